@@ -1,0 +1,106 @@
+// Checks of the tensors that an operator is handed. hdtorch/backends/shapes.py is their twin.
+#pragma once
+
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+#include <unistd.h>
+
+#include <initializer_list>
+#include <vector>
+
+#include "errors.h"
+#include "format.h"
+
+namespace hdtorch {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+
+inline void check_dim(int64_t dim) {
+  require(dim >= 1 && dim <= kMaxDim, "dim must be between 1 and ", kMaxDim, ", got ", dim);
+}
+
+inline void check_rank(const Tensor& t, const char* name, int64_t rank) {
+  require(t.defined(), name, " must be a tensor");
+  require(t.dim() == rank, name, " must have ", rank, " axes, got ", t.dim());
+}
+
+inline void check_size(const Tensor& t, const char* name, int64_t axis, int64_t size) {
+  require(t.size(axis) == size, name, " must have size ", size, " on axis ", axis, ", got ",
+          t.size(axis));
+}
+
+inline void check_same_device(const Tensor& a, const Tensor& b, const char* name) {
+  require(a.device() == b.device(), name, " must be on the same device as the other arguments");
+}
+
+inline void check_real(const Tensor& t, const char* name, int64_t rank) {
+  check_rank(t, name, rank);
+  require(t.scalar_type() == ScalarType::Float || t.scalar_type() == ScalarType::Double, name,
+          " must be float32 or float64");
+}
+
+inline void check_words(const Tensor& t, const char* name, int64_t rank) {
+  check_rank(t, name, rank);
+  require(t.scalar_type() == ScalarType::Long, name, " must be packed words of dtype int64");
+  require(t.size(rank - 1) >= 1 && t.size(rank - 1) <= word_count(kMaxDim), name,
+          " must have between 1 and ", word_count(kMaxDim), " words a row");
+}
+
+inline void check_columns(const Tensor& columns, const Tensor& input, int64_t count) {
+  check_rank(columns, "columns", 2);
+  require(columns.scalar_type() == ScalarType::Long, "columns must be int64");
+  check_size(columns, "columns", 0, count);
+  check_size(columns, "columns", 1, 3);
+  check_same_device(columns, input, "columns");
+}
+
+// Refuses host memory that the machine lacks, which the system would grant and later kill for.
+inline void check_memory(const Tensor& like, double bytes, const char* name) {
+  static const double limit = double(sysconf(_SC_PHYS_PAGES)) * double(sysconf(_SC_PAGESIZE));
+  require(!like.is_cpu() || bytes <= limit, name, " would need ", bytes / 0x1p30,
+          " GiB of memory; the limit here is ", limit / 0x1p30, " GiB");
+}
+
+inline Tensor dense(const Tensor& t, const char* name) {
+  if (t.is_contiguous()) return t;
+  check_memory(t, double(t.numel()) * double(t.element_size()), name);
+  return torch::stable::contiguous(t);
+}
+
+template <typename T>
+const T* in(const Tensor& t) {
+  return static_cast<const T*>(t.const_data_ptr());
+}
+
+template <typename T>
+T* out(const Tensor& t) {
+  return static_cast<T*>(t.mutable_data_ptr());
+}
+
+// Contiguous words of `dim` components. Looking at a GPU's stray bits would stall the stream,
+// so its kernels ignore them.
+inline Tensor dense_words(const Tensor& t, const char* name, int64_t rank, int64_t dim) {
+  check_dim(dim);
+  check_words(t, name, rank);
+  const int64_t width = word_count(dim);
+  require(t.size(rank - 1) == width, name, " must have ", width, " words a row for dim ", dim,
+          ", got ", t.size(rank - 1));
+  Tensor words = dense(t, name);
+  if (words.is_cpu() && dim % 64 != 0) {
+    const Word* data = in<Word>(words);
+    Word last = 0;
+    for (int64_t i = width - 1, end = words.numel(); i < end; i += width) last |= data[i];
+    require((last & ~valid_bits(dim, width - 1)) == 0, name, " has set bits past dim ", dim);
+  }
+  return words;
+}
+
+inline Tensor allocate(const Tensor& like, std::initializer_list<int64_t> shape, ScalarType type) {
+  double bytes = type == ScalarType::Float || type == ScalarType::Int ? 4 : 8;
+  for (const int64_t size : shape) bytes *= double(size);
+  check_memory(like, bytes, "the result");
+  return torch::stable::new_empty(like, std::vector<int64_t>(shape), type);
+}
+
+}  // namespace hdtorch

@@ -1,0 +1,29 @@
+// The primitives that both AVX-512 variants share.
+constexpr int kBytes = 64;
+#include "generic/types.h"
+
+template <int Table>
+HD_HOT Bits logic(Bits a, Bits b, Bits c) {
+  return Bits(_mm512_ternarylogic_epi32(__m512i(a), __m512i(b), __m512i(c), Table));
+}
+HD_HOT Bits xor3(Bits a, Bits b, Bits c) { return logic<0x96>(a, b, c); }
+HD_HOT Bits majority(Bits a, Bits b, Bits c) { return logic<0xe8>(a, b, c); }
+HD_HOT Bits select(Bits mask, Bits a, Bits b) { return logic<0xca>(mask, a, b); }
+
+// The instruction overwrites an operand, so the carry is taken from the new sum to spare a copy.
+HD_HOT Bits full_add(Bits& sum, Bits a, Bits b) {
+  sum = xor3(sum, a, b);
+  return logic<0xd4>(a, b, sum);
+}
+
+HD_HOT Real<float> signs(float, uint32_t bits) {
+  return _mm512_mask_blend_ps(__mmask16(bits), _mm512_set1_ps(1), _mm512_set1_ps(-1));
+}
+HD_HOT Real<double> signs(double, uint32_t bits) {
+  return _mm512_mask_blend_pd(__mmask8(bits), _mm512_set1_pd(1), _mm512_set1_pd(-1));
+}
+
+HD_HOT Word negative(Real<float> x) { return _mm512_cmp_ps_mask(x, __m512{}, _CMP_LT_OQ); }
+HD_HOT Word negative(Real<double> x) { return _mm512_cmp_pd_mask(x, __m512d{}, _CMP_LT_OQ); }
+HD_HOT Word zero(Real<float> x) { return _mm512_cmp_ps_mask(x, __m512{}, _CMP_EQ_OQ); }
+HD_HOT Word zero(Real<double> x) { return _mm512_cmp_pd_mask(x, __m512d{}, _CMP_EQ_OQ); }

@@ -1,0 +1,61 @@
+// The contract between the operators and the kernels of a device.
+//
+// Arrays are contiguous and row-major, W = word_count(dim), and shapes are already checked.
+// No output is empty, and every element of it gets written. Values are the kernels' to check:
+// the CPU throws std::invalid_argument, and a GPU asserts on the device.
+#pragma once
+
+#include "format.h"
+
+namespace hdtorch {
+
+// `batch` independent products between `rows` packed rows and `k` real vectors.
+struct Product {
+  int64_t batch, rows, dim, k;
+};
+
+class Device {
+ public:
+  virtual ~Device() = default;
+
+  // x [rows, dim] <-> words [rows, W]
+  virtual void pack(const float* x, int64_t rows, int64_t dim, Word* out) = 0;
+  virtual void pack(const double* x, int64_t rows, int64_t dim, Word* out) = 0;
+  virtual void unpack(const Word* words, int64_t rows, int64_t dim, float* out) = 0;
+
+  // Rows of `a` and `b` lie `a_step` and `b_step` words apart; a step of 0 repeats one row.
+  virtual void bind(const Word* a, int64_t a_step, const Word* b, int64_t b_step, int64_t rows,
+                    int64_t width, Word* out) = 0;
+  // `shift` is in [0, dim).
+  virtual void permute(const Word* words, int64_t rows, int64_t dim, int64_t shift, Word* out) = 0;
+  // [rows, W] -> [dim, word_count(rows)]
+  virtual void transpose(const Word* words, int64_t rows, int64_t dim, Word* out) = 0;
+  // [batch, terms, W] -> [batch, W]
+  virtual void bundle(const Word* words, int64_t batch, int64_t terms, int64_t dim, Word* out) = 0;
+
+  // [n, width], [m, width] -> [n, m], or its k smallest a row: ascending, lower index first.
+  virtual void hamming(const Word* a, int64_t n, const Word* b, int64_t m, int64_t width,
+                       int32_t* out) = 0;
+  virtual void topk(const Word* queries, int64_t n, const Word* keys, int64_t m, int64_t width,
+                    int64_t k, int32_t* distances, int64_t* indices) = 0;
+
+  // [batch, rows, W], [batch, k, dim] -> [batch, rows, k], divided by dim
+  virtual void linear(const Word* words, const float* weight, Product p, float* out) = 0;
+  virtual void linear(const Word* words, const double* weight, Product p, double* out) = 0;
+  // [batch, rows, W], [batch, rows, k] -> [batch, k, dim]
+  virtual void accumulate(const Word* words, const float* weights, Product p, float* out) = 0;
+  virtual void accumulate(const Word* words, const double* weights, Product p, double* out) = 0;
+
+  // x [rows, fields] -> [rows, W]: the binding of each field's encoding by its own column.
+  virtual void encode_product(const double* x, const Column* columns, int64_t rows, int64_t fields,
+                              int64_t dim, Word* out) = 0;
+  // The majority of roles [fields, W] bound to fillers of one column. `ties` is [rows, W].
+  virtual void encode_record(const double* x, const Column* column, const Word* roles,
+                             const Word* ties, int64_t rows, int64_t fields, int64_t dim,
+                             Word* out) = 0;
+  // tokens [rows, length], padded at the end with -1 -> the majority of each text's n-grams.
+  virtual void encode_ngram(const int64_t* tokens, const Column* column, int64_t rows,
+                            int64_t length, int64_t n, int64_t dim, Word* out) = 0;
+};
+
+}  // namespace hdtorch

@@ -1,0 +1,70 @@
+// The CPU library: declares the operators, and runs them on torch's threads.
+#include <atomic>
+#include <cstdlib>
+#include <string>
+
+#include "cpu/cpu_device.h"
+#include "operators.h"
+
+namespace hdtorch {
+namespace {
+
+// HDTORCH_BACKEND may name a back end that is Python's to serve or to refuse.
+std::atomic<const cpu::Kernels*>& selected() {
+  static std::atomic<const cpu::Kernels*> kernels{[] {
+    const char* name = std::getenv("HDTORCH_BACKEND");
+    const cpu::Kernels* forced = name ? cpu::find_kernels(name) : nullptr;
+    return forced ? forced : cpu::best_kernels();
+  }()};
+  return kernels;
+}
+
+void run_on_torch_threads(int64_t tasks, const cpu::Range& body) {
+  torch::stable::parallel_for(0, tasks, 1, body);
+}
+
+struct CpuScope {
+  explicit CpuScope(const Tensor&)
+      : device(*selected().load(), torch::stable::get_num_threads(), run_on_torch_threads) {}
+  Device* operator->() { return &device; }
+  cpu::CpuDevice device;
+};
+
+const char* const kSchemas[] = {
+#include "../hdtorch/backends/schemas.inc"
+};
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY(hdtorch, library) {
+  for (const char* schema : kSchemas) library.def(schema);
+}
+
+STABLE_TORCH_LIBRARY_IMPL(hdtorch, CPU, library) { Operators<CpuScope>::implement(library); }
+
+}  // namespace hdtorch
+
+// Python reads and sets the instruction set through ctypes.
+#pragma GCC visibility push(default)
+extern "C" {
+
+const char* hdtorch_selected() { return hdtorch::selected().load()->name; }
+
+bool hdtorch_supports(const char* name) { return hdtorch::cpu::find_kernels(name) != nullptr; }
+
+bool hdtorch_select(const char* name) {
+  const hdtorch::cpu::Kernels* kernels = hdtorch::cpu::find_kernels(name);
+  if (kernels) hdtorch::selected() = kernels;
+  return kernels != nullptr;
+}
+
+const char* hdtorch_cpu_features() {
+  static const std::string features = hdtorch::cpu::features();
+  return features.c_str();
+}
+
+// Runs `steps` rounds of the vector instructions that count bits, with no memory traffic, and
+// returns how many bits that would have compared. Benchmarks time it to find the CPU's limit.
+int64_t hdtorch_peak_bits(int64_t steps) { return hdtorch::selected().load()->peak_bits(steps); }
+}
+#pragma GCC visibility pop

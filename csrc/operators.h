@@ -1,0 +1,216 @@
+// The operators: check the tensors, allocate the result, and hand raw pointers to a device.
+// `Scope(tensor)` makes the tensor's device current, and its `->` leads to a Device.
+#pragma once
+
+#include <torch/csrc/stable/library.h>
+
+#include <tuple>
+
+#include "checks.h"
+#include "device.h"
+
+namespace hdtorch {
+
+template <typename Scope>
+struct Operators {
+  static Tensor pack(Tensor x) {
+    check_real(x, "x", 2);
+    const int64_t rows = x.size(0), dim = x.size(1);
+    check_dim(dim);
+    x = dense(x, "x");
+    Tensor result = allocate(x, {rows, word_count(dim)}, ScalarType::Long);
+    if (rows == 0) return result;
+    if (x.scalar_type() == ScalarType::Float) {
+      Scope(x)->pack(in<float>(x), rows, dim, out<Word>(result));
+    } else {
+      Scope(x)->pack(in<double>(x), rows, dim, out<Word>(result));
+    }
+    return result;
+  }
+
+  static Tensor unpack(Tensor words, int64_t dim) {
+    words = dense_words(words, "words", 2, dim);
+    const int64_t rows = words.size(0);
+    Tensor result = allocate(words, {rows, dim}, ScalarType::Float);
+    if (rows > 0) Scope(words)->unpack(in<Word>(words), rows, dim, out<float>(result));
+    return result;
+  }
+
+  static Tensor bind(Tensor a, Tensor b) {
+    check_pair(a, "a", b, "b");
+    const int64_t rows = a.size(0), width = a.size(1);
+    check_size(b, "b", 0, rows);
+    if (a.stride(1) != 1) a = dense(a, "a");
+    if (b.stride(1) != 1) b = dense(b, "b");
+    Tensor result = allocate(a, {rows, width}, ScalarType::Long);
+    if (rows == 0) return result;
+    Scope(a)->bind(in<Word>(a), a.stride(0), in<Word>(b), b.stride(0), rows, width,
+                   out<Word>(result));
+    return result;
+  }
+
+  static Tensor permute(Tensor words, int64_t dim, int64_t shifts) {
+    words = dense_words(words, "words", 2, dim);
+    const int64_t rows = words.size(0), shift = (shifts % dim + dim) % dim;
+    Tensor result = allocate(words, {rows, word_count(dim)}, ScalarType::Long);
+    if (rows > 0) Scope(words)->permute(in<Word>(words), rows, dim, shift, out<Word>(result));
+    return result;
+  }
+
+  static Tensor transpose(Tensor words, int64_t dim) {
+    words = dense_words(words, "words", 2, dim);
+    const int64_t rows = words.size(0);
+    Tensor result = allocate(words, {dim, word_count(rows)}, ScalarType::Long);
+    if (rows > 0) Scope(words)->transpose(in<Word>(words), rows, dim, out<Word>(result));
+    return result;
+  }
+
+  static Tensor bundle(Tensor words, int64_t dim) {
+    words = dense_words(words, "words", 3, dim);
+    const int64_t batch = words.size(0), terms = words.size(1);
+    Tensor result = allocate(words, {batch, word_count(dim)}, ScalarType::Long);
+    if (batch > 0) Scope(words)->bundle(in<Word>(words), batch, terms, dim, out<Word>(result));
+    return result;
+  }
+
+  static Tensor hamming(Tensor a, Tensor b) {
+    check_pair(a, "a", b, "b");
+    const int64_t n = a.size(0), m = b.size(0);
+    Tensor result = allocate(a, {n, m}, ScalarType::Int);
+    if (n == 0 || m == 0) return result;
+    a = dense(a, "a");
+    b = dense(b, "b");
+    Scope(a)->hamming(in<Word>(a), n, in<Word>(b), m, a.size(1), out<int32_t>(result));
+    return result;
+  }
+
+  static std::tuple<Tensor, Tensor> topk(Tensor queries, Tensor keys, int64_t k) {
+    check_pair(queries, "queries", keys, "keys");
+    const int64_t n = queries.size(0), m = keys.size(0);
+    require(k >= 0 && k <= m, "k must be between 0 and the number of keys, ", m, ", got ", k);
+    Tensor indices = allocate(queries, {n, k}, ScalarType::Long);
+    Tensor distances = allocate(queries, {n, k}, ScalarType::Int);
+    if (n == 0 || k == 0) return {distances, indices};
+    queries = dense(queries, "queries");
+    keys = dense(keys, "keys");
+    Scope(keys)->topk(in<Word>(queries), n, in<Word>(keys), m, keys.size(1), k,
+                      out<int32_t>(distances), out<int64_t>(indices));
+    return {distances, indices};
+  }
+
+  static Tensor linear(Tensor words, Tensor weight) {
+    check_real(weight, "weight", 3);
+    words = dense_words(words, "words", 3, weight.size(2));
+    check_same_device(words, weight, "weight");
+    check_size(weight, "weight", 0, words.size(0));
+    const Product p{words.size(0), words.size(1), weight.size(2), weight.size(1)};
+    Tensor result = allocate(words, {p.batch, p.rows, p.k}, weight.scalar_type());
+    if (result.numel() == 0) return result;
+    weight = dense(weight, "weight");
+    if (weight.scalar_type() == ScalarType::Float) {
+      Scope(words)->linear(in<Word>(words), in<float>(weight), p, out<float>(result));
+    } else {
+      Scope(words)->linear(in<Word>(words), in<double>(weight), p, out<double>(result));
+    }
+    return result;
+  }
+
+  static Tensor accumulate(Tensor words, Tensor weights, int64_t dim) {
+    check_real(weights, "weights", 3);
+    words = dense_words(words, "words", 3, dim);
+    check_same_device(words, weights, "weights");
+    check_size(weights, "weights", 0, words.size(0));
+    check_size(weights, "weights", 1, words.size(1));
+    const Product p{words.size(0), words.size(1), dim, weights.size(2)};
+    Tensor result = allocate(words, {p.batch, p.k, dim}, weights.scalar_type());
+    if (result.numel() == 0) return result;
+    weights = dense(weights, "weights");
+    if (weights.scalar_type() == ScalarType::Float) {
+      Scope(words)->accumulate(in<Word>(words), in<float>(weights), p, out<float>(result));
+    } else {
+      Scope(words)->accumulate(in<Word>(words), in<double>(weights), p, out<double>(result));
+    }
+    return result;
+  }
+
+  static Tensor encode_product(Tensor x, Tensor columns, int64_t dim) {
+    check_dim(dim);
+    x = dense_positions(x);
+    const int64_t rows = x.size(0), fields = x.size(1);
+    check_columns(columns, x, fields);
+    columns = dense(columns, "columns");
+    Tensor result = allocate(x, {rows, word_count(dim)}, ScalarType::Long);
+    if (rows == 0) return result;
+    Scope(x)->encode_product(in<double>(x), in<Column>(columns), rows, fields, dim,
+                             out<Word>(result));
+    return result;
+  }
+
+  static Tensor encode_record(Tensor x, Tensor columns, Tensor roles, Tensor ties, int64_t dim) {
+    x = dense_positions(x);
+    const int64_t rows = x.size(0), fields = x.size(1);
+    check_columns(columns, x, 1);
+    columns = dense(columns, "columns");
+    roles = dense_words(roles, "roles", 2, dim);
+    ties = dense_words(ties, "ties", 2, dim);
+    check_size(roles, "roles", 0, fields);
+    check_size(ties, "ties", 0, rows);
+    check_same_device(x, roles, "roles");
+    check_same_device(x, ties, "ties");
+    Tensor result = allocate(x, {rows, word_count(dim)}, ScalarType::Long);
+    if (rows == 0) return result;
+    Scope(x)->encode_record(in<double>(x), in<Column>(columns), in<Word>(roles), in<Word>(ties),
+                            rows, fields, dim, out<Word>(result));
+    return result;
+  }
+
+  static Tensor encode_ngram(Tensor tokens, Tensor columns, int64_t n, int64_t dim) {
+    check_dim(dim);
+    check_rank(tokens, "tokens", 2);
+    require(tokens.scalar_type() == ScalarType::Long, "tokens must be int64");
+    require(n >= 1 && n <= kMaxGram, "n must be between 1 and ", kMaxGram, ", got ", n);
+    check_columns(columns, tokens, 1);
+    tokens = dense(tokens, "tokens");
+    columns = dense(columns, "columns");
+    const int64_t rows = tokens.size(0);
+    Tensor result = allocate(tokens, {rows, word_count(dim)}, ScalarType::Long);
+    if (rows == 0) return result;
+    Scope(tokens)->encode_ngram(in<int64_t>(tokens), in<Column>(columns), rows, tokens.size(1), n,
+                                dim, out<Word>(result));
+    return result;
+  }
+
+  template <typename Library>
+  static void implement(Library& library) {
+    library.impl("pack", TORCH_BOX(&pack));
+    library.impl("unpack", TORCH_BOX(&unpack));
+    library.impl("bind", TORCH_BOX(&bind));
+    library.impl("permute", TORCH_BOX(&permute));
+    library.impl("transpose", TORCH_BOX(&transpose));
+    library.impl("bundle", TORCH_BOX(&bundle));
+    library.impl("hamming", TORCH_BOX(&hamming));
+    library.impl("topk", TORCH_BOX(&topk));
+    library.impl("linear", TORCH_BOX(&linear));
+    library.impl("accumulate", TORCH_BOX(&accumulate));
+    library.impl("encode_product", TORCH_BOX(&encode_product));
+    library.impl("encode_record", TORCH_BOX(&encode_record));
+    library.impl("encode_ngram", TORCH_BOX(&encode_ngram));
+  }
+
+ private:
+  static void check_pair(const Tensor& a, const char* a_name, const Tensor& b, const char* b_name) {
+    check_words(a, a_name, 2);
+    check_words(b, b_name, 2);
+    check_size(b, b_name, 1, a.size(1));
+    check_same_device(a, b, b_name);
+  }
+
+  static Tensor dense_positions(const Tensor& x) {
+    check_rank(x, "x", 2);
+    require(x.scalar_type() == ScalarType::Double, "x must be float64");
+    require(x.size(1) >= 1, "x must have at least one column");
+    return dense(x, "x");
+  }
+};
+
+}  // namespace hdtorch

@@ -1,0 +1,15 @@
+// The operators of torch.ops.hdtorch. The C++ library includes this list; Python reads it
+// when there is no library. Exported models name these schemas, so they never change.
+"pack(Tensor x) -> Tensor",
+"unpack(Tensor words, int dim) -> Tensor",
+"bind(Tensor a, Tensor b) -> Tensor",
+"permute(Tensor words, int dim, int shifts) -> Tensor",
+"transpose(Tensor words, int dim) -> Tensor",
+"bundle(Tensor words, int dim) -> Tensor",
+"hamming(Tensor a, Tensor b) -> Tensor",
+"topk(Tensor queries, Tensor keys, int k) -> (Tensor, Tensor)",
+"linear(Tensor words, Tensor weight) -> Tensor",
+"accumulate(Tensor words, Tensor weights, int dim) -> Tensor",
+"encode_product(Tensor x, Tensor columns, int dim) -> Tensor",
+"encode_record(Tensor x, Tensor columns, Tensor roles, Tensor ties, int dim) -> Tensor",
+"encode_ngram(Tensor tokens, Tensor columns, int n, int dim) -> Tensor",
