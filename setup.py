@@ -99,7 +99,7 @@ class BuildKernels(build_ext):
             nvcc, major = self.find_nvcc(torch.version.cuda)
             listed = subprocess.check_output([nvcc, "--list-gpu-code"], text=True)
             known = [int(number) for number in re.findall(r"sm_(\d+)", listed)]
-            commands[".cpp"] += ["-DUSE_CUDA", f"-DHD_CUDA_MAJOR={major}"]
+            commands[".cpp"] += ["-DUSE_CUDA"]
             commands[".cu"] = [nvcc, *COMMON, *gencode(min(known), max(known))]
             commands[".cu"] += ["-Xcompiler=-fPIC,-fvisibility=hidden"]
             link = [nvcc, "-shared"]
@@ -150,6 +150,12 @@ setup(
             "hdtorch._lib.libhdtorch_cpu",
             files("csrc/library_cpu.cpp", "csrc/cpu/*.cpp"),
             depends=SHARED + files("csrc/cpu/**/*.h"),
+            optional=True,
+        ),
+        Extension(
+            "hdtorch._lib.libhdtorch_cuda",
+            files("csrc/library_cuda.cpp", "csrc/cuda/*.cu"),
+            depends=SHARED + files("csrc/cuda/*h"),
             optional=True,
         ),
     ],

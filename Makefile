@@ -1,0 +1,83 @@
+# Every target works alone in a fresh clone: it creates .venv, installs what it needs, and
+# rebuilds what changed.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+JOBS ?= 2
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet
+PYTEST := $(BIN)/python -m pytest
+NATIVE := $(shell find csrc -type f) hdtorch/backends/schemas.inc setup.py
+export HDTORCH_STRICT_BUILD := 1
+
+.PHONY: demo test lint format bench accuracy paper docs build clean \
+	test-native test-triton test-examples test-install test-slow
+.PRECIOUS: .venv/%.extra
+
+demo: build .venv/sklearn.extra
+	$(BIN)/python examples/quickstart.py
+
+test: build .venv/test.extra
+	$(PYTEST) -n $(JOBS)
+
+# Sanitizers, the CUDA emulator, nvcc and QEMU.
+test-native: build .venv/test.extra
+	$(PYTEST) -n $(JOBS) -m slow tests/native
+
+# Triton's interpreter and compiler.
+test-triton: build .venv/test.extra
+	$(PYTEST) -n $(JOBS) -m slow tests/triton
+
+# Every example, benchmark script and code block of the docs.
+test-examples: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
+	$(PYTEST) -n $(JOBS) -m slow tests/examples
+
+# The wheel, the source archive and a git URL, each in a new environment.
+test-install: build .venv/test.extra
+	TORCH='$(TORCH)' $(PYTEST) -m slow tests/install
+
+test-slow: test-native test-triton test-examples test-install
+
+lint: build .venv/lint.extra .venv/sklearn.extra .venv/plot.extra
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	find csrc -type f | xargs $(BIN)/clang-format --dry-run --Werror
+
+format: .venv/lint.extra
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+	find csrc -type f | xargs $(BIN)/clang-format -i
+
+bench: build .venv/bench.extra
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+accuracy: build .venv/bench.extra
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+paper: build .venv/plot.extra .venv/sklearn.extra
+	for script in examples/paper/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
+
+docs: .venv/docs.extra
+	$(BIN)/mkdocs build --strict
+
+build: hdtorch/_lib/libhdtorch_cpu.so
+
+hdtorch/_lib/libhdtorch_cpu.so: $(NATIVE) .venv/installed
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	touch $@
+
+# The build uses the torch of .venv, so that it is installed only once.
+.venv/installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) 'setuptools>=77' '$(TORCH)' numpy
+	$(PIP) --no-build-isolation --editable .
+	touch $@
+
+.venv/%.extra: .venv/installed
+	$(BIN)/python -c "import sys; from setuptools.config.pyprojecttoml import load_file; \
+	print('\n'.join(load_file('pyproject.toml')['project']['optional-dependencies']['$*']))" > $@.txt
+	$(PIP) --requirement $@.txt
+	touch $@
+
+clean:
+	rm -rf build site hdtorch/_lib

@@ -1,0 +1,54 @@
+"""The public data sets, from the folder that HDTORCH_DATA names. See docs/benchmarks.md."""
+
+import gzip
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+UCI = ("yacht", "energy", "concrete", "kin8nm", "power")
+
+
+class Missing(Exception):
+    """A data set is not there."""
+
+
+def path(name: str) -> Path:
+    folder = os.environ.get("HDTORCH_DATA")
+    if not folder or not (Path(folder) / name).exists():
+        raise Missing(f"set HDTORCH_DATA to a folder that holds {name}")
+    return Path(folder) / name
+
+
+def uci_splits(name: str) -> Iterator[tuple[np.ndarray, ...]]:
+    """x_train, y_train, x_test, y_test for each of the 20 standard splits."""
+    data = np.load(path(f"uci/{name}.npz"))
+    x, y = data["x"].astype(float), data["y"].astype(float).ravel()
+    for test in data["test"]:
+        yield x[~test], y[~test], x[test], y[test]
+
+
+def isolet() -> tuple[np.ndarray, ...]:
+    data = np.load(path("isolet.npz"))
+    return tuple(data[key] for key in ("x_train", "y_train", "x_test", "y_test"))
+
+
+def languages(part: str) -> tuple[list[str], np.ndarray]:
+    """The sentences and language codes of "train" or "test"."""
+    with gzip.open(path(f"languages_{part}.tsv.gz"), "rt", encoding="utf-8") as lines:
+        codes, texts = zip(*(line.rstrip("\n").split("\t", 1) for line in lines))
+    return list(texts), np.array(codes)
+
+
+def proteins() -> tuple[list[str], list[str]]:
+    """The human and the yeast sequences."""
+    human, yeast = [], []
+    for record in ("\n" + path("proteins.fasta").read_text()).split("\n>")[1:]:
+        header, *lines = record.splitlines()
+        (yeast if "YEAST" in header else human).append("".join(lines))
+    return human, yeast
+
+
+def geyser() -> np.ndarray:
+    return np.loadtxt(path("geyser.csv"), delimiter=",", skiprows=1, usecols=(0, 1))

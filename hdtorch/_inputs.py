@@ -1,0 +1,110 @@
+"""Takes inputs in: conversion to tensors, checks of values, and chunking."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Returns a tensor as it is, and converts anything else without losing precision."""
+    if not isinstance(value, Tensor):
+        value = _convert(value, name).to(device)
+    if value.is_complex():
+        raise ValueError(f"{name} must hold real numbers, got {value.dtype}")
+    if value.layout != torch.strided:
+        raise ValueError(f"{name} must be a dense tensor, got {value.layout}")
+    return value
+
+
+def _convert(value: Any, name: str) -> Tensor:
+    try:
+        if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+            return torch.stack(list(value))
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufcO" or value is None:
+            raise TypeError(f"got {type(value).__name__} of dtype {array.dtype}")
+        kind, size = array.dtype.kind, array.dtype.itemsize
+        if kind == "O" or (kind == "f" and size > 8):
+            array = array.astype(np.float64)
+        elif kind == "u" and size > 1:
+            array = array.astype(np.int64)
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "E"]))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def as_count(value: Any, name: str, least: int = 1, most: int = 1 << 62) -> int:
+    """Checks an integer argument."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if not least <= int(value) <= most:
+        bound = f"at least {least}" if int(value) < least else f"at most {most}"
+        raise ValueError(f"{name} must be {bound}, got {value}")
+    return int(value)
+
+
+def as_positive(value: Any, name: str, or_zero: bool = False) -> float:
+    """Checks a real argument."""
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        kind = "not negative" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {kind}, got {value}")
+    return number
+
+
+def widen(x: Tensor) -> Tensor:
+    """At least float32."""
+    return x if x.dtype == torch.float64 else x.to(torch.float32)
+
+
+def is_concrete(x: Tensor) -> bool:
+    """Whether Python may branch on the size of x: no graph is being recorded."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return not x.is_meta and not isinstance(x, torch._subclasses.FakeTensor)
+
+
+def require(ok: Tensor, message: str) -> None:
+    """Raises unless all of `ok` holds. A GPU or a compiled graph asserts, with no host sync."""
+    if torch.jit.is_scripting():
+        if ok.is_cpu and not bool(ok.all()):
+            raise ValueError(message)
+    else:
+        _require_eagerly(ok, message)
+
+
+def _require_eagerly(ok: Tensor, message: str) -> None:
+    if torch.jit.is_tracing():
+        return
+    if not (ok.is_cpu and is_concrete(ok)):
+        torch._assert_async(ok.all(), message)
+    elif not ok.all():
+        raise ValueError(message)
+
+
+def require_finite(x: Tensor, name: str) -> None:
+    """Refuses NaN and infinity on the CPU. Elsewhere they pass on into float outputs."""
+    if x.is_cpu and x.is_floating_point():
+        require(x.detach() * 0 == 0, name + " holds NaN or infinity")
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Tensor:
+    """Applies a row-wise function to at most `rows` rows at a time, in eager mode."""
+    if not is_concrete(x) or len(x) <= rows:
+        return function(x)
+    return torch.cat([function(part) for part in x.split(rows)])
+
+
+def as_rows(x: Tensor) -> Tensor:
+    """[..., F] -> [n, F], also where F is 0."""
+    return x.unsqueeze(0).flatten(0, -2)
+
+
+def like_rows(result: Tensor, x: Tensor) -> Tensor:
+    """Undoes `as_rows(x)` on a result [n, K]."""
+    return result.reshape(list(x.shape[:-1]) + [result.shape[-1]])

@@ -1,0 +1,100 @@
+"""The base of every hdtorch module, which routes its operators, and `portable`."""
+
+import copy
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from hdtorch._inputs import as_rows, like_rows
+from hdtorch._state import Stateful
+from hdtorch.backends import gradients, reference
+
+M = TypeVar("M", bound=nn.Module)
+
+
+class Module(Stateful):
+    """Calls `torch.ops.hdtorch`, or in a portable copy the reference functions.
+
+    `_portable` is a constant, so TorchScript compiles one branch only.
+    """
+
+    __constants__ = ["_portable"]
+    _portable = False
+
+    def _pack(self, x: Tensor) -> Tensor:
+        if self._portable:
+            return reference.pack(x.detach())
+        else:
+            return like_rows(torch.ops.hdtorch.pack(as_rows(x.detach())), x)
+
+    def _unpack(self, words: Tensor, dim: int) -> Tensor:
+        if self._portable:
+            return reference.unpack(words, dim)
+        else:
+            return like_rows(torch.ops.hdtorch.unpack(as_rows(words), dim), words)
+
+    def _permute(self, words: Tensor, dim: int, shifts: int) -> Tensor:
+        if self._portable:
+            return reference.permute(words, dim, shifts)
+        else:
+            return like_rows(torch.ops.hdtorch.permute(as_rows(words), dim, shifts), words)
+
+    def _inner(self, a: Tensor, b: Tensor, dim: int) -> Tensor:
+        if self._portable:
+            distances = reference.hamming(a, b)
+        else:
+            distances = torch.ops.hdtorch.hamming(a, b)
+        return (dim - 2 * distances).to(torch.float32) / dim
+
+    def _linear(self, words: Tensor, weight: Tensor) -> Tensor:
+        """[n, W], [k, D] -> [n, k]"""
+        if self._portable:
+            return reference.linear(words.unsqueeze(0), weight.unsqueeze(0)).squeeze(0)
+        else:
+            return gradients.linear(words.unsqueeze(0), weight.unsqueeze(0)).squeeze(0)
+
+    def _accumulate(self, words: Tensor, weights: Tensor, dim: int) -> Tensor:
+        """[B, m, W], [B, m, k] -> [B, k, D]"""
+        if self._portable:
+            return reference.accumulate(words, weights, dim)
+        else:
+            return gradients.accumulate(words, weights, dim)
+
+    def _encode_product(self, x: Tensor, columns: Tensor, dim: int) -> Tensor:
+        if self._portable:
+            return reference.encode_product(x.detach(), columns, dim)
+        else:
+            return torch.ops.hdtorch.encode_product(x.detach(), columns, dim)
+
+    def _encode_record(
+        self, x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: int
+    ) -> Tensor:
+        if self._portable:
+            return reference.encode_record(x.detach(), columns, roles, ties, dim)
+        else:
+            return torch.ops.hdtorch.encode_record(x.detach(), columns, roles, ties, dim)
+
+    def _encode_ngram(self, tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
+        if self._portable:
+            return reference.encode_ngram(tokens, columns, n, dim)
+        else:
+            return torch.ops.hdtorch.encode_ngram(tokens, columns, n, dim)
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b in the dtype of b. Autocast leaves in-place operators alone."""
+    return b.new_zeros([a.shape[0], b.shape[1]]).addmm_(a.to(b.dtype), b)
+
+
+def portable(model: M) -> M:
+    """A copy of `model` that uses stock torch operators only.
+
+    Scripted, traced or exported, it loads where hdtorch is not installed. It gives the same bits,
+    more slowly. `model` may be any network that holds hdtorch modules.
+    """
+    clone = copy.deepcopy(model)
+    for module in clone.modules():
+        if isinstance(module, Module):
+            module._portable = True
+    return clone

@@ -1,0 +1,83 @@
+"""Declares `torch.ops.hdtorch`, and gives each device its back end. Private."""
+
+import importlib
+import importlib.util
+import os
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hdtorch.backends import chunked, gradients, native, shapes
+
+NAMES = ("reference", *native.CPU_BACKENDS, "cuda", "triton")
+SCHEMAS = [
+    line.strip('",')
+    for line in Path(__file__).with_name("schemas.inc").read_text().splitlines()
+    if line.startswith('"')
+]
+OPERATORS = [schema.partition("(")[0] for schema in SCHEMAS]
+
+_forced = os.environ.get("HDTORCH_BACKEND", "")
+if _forced and _forced not in NAMES:
+    raise ImportError(f"HDTORCH_BACKEND must be one of {', '.join(NAMES)}; got {_forced!r}")
+_overruled = f"HDTORCH_BACKEND is {_forced}"
+# Triton's interpreter runs its kernels on CPU tensors.
+_interpreted = _forced == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+
+cpu_library, _no_cpu = (
+    (None, _overruled) if _forced == "reference" or _interpreted else native.load_cpu()
+)
+_library = torch.library.Library("hdtorch", "FRAGMENT")
+if cpu_library is None:
+    for _schema in SCHEMAS:
+        _library.define(_schema)
+_no_cuda = _overruled if _forced in ("reference", "triton") else native.load_cuda()
+
+
+def unavailable(name: str) -> str:
+    """Why a back end cannot be used in this process; empty if it can."""
+    if name in native.CPU_BACKENDS:
+        if cpu_library is None:
+            return _no_cpu
+        return "" if cpu_library.hdtorch_supports(name.encode()) else "this CPU cannot run it"
+    if name == "triton":
+        if _forced == "reference":
+            return _overruled
+        return "" if importlib.util.find_spec("triton") else "Triton is not installed"
+    return _no_cuda if name == "cuda" else ""
+
+
+def backend(device: str | torch.device = "cpu") -> str:
+    """The name of the back end that serves `device`. `HDTORCH_BACKEND` forces one."""
+    kind = torch.device(device).type
+    if kind == "cpu" and cpu_library is not None:
+        return cpu_library.hdtorch_selected().decode()
+    if kind == "cuda":
+        return next(name for name in ("cuda", "triton", "reference") if not unavailable(name))
+    return "triton" if kind == "cpu" and _interpreted else "reference"
+
+
+def _run_on_triton(name: str, *args: Any) -> Any:
+    return importlib.import_module("hdtorch.backends.triton").run(name, *args)
+
+
+if _forced and unavailable(_forced):
+    raise ImportError(f"{_overruled}, but {unavailable(_forced)}")
+if cpu_library is None and _no_cpu != _overruled:
+    warnings.warn(
+        f"hdtorch is running on its slow reference back end, because {_no_cpu}. "
+        "Reinstall it where a C++ compiler works, or set HDTORCH_BACKEND=reference to accept this.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+_triton_keys = [key for key in ("CPU", "CUDA") if backend(key.lower()) == "triton"]
+for _name in OPERATORS:
+    _library.impl(_name, partial(chunked.run, _name), "CompositeExplicitAutograd")
+    torch.library.register_fake(f"hdtorch::{_name}", getattr(shapes, _name), lib=_library)
+    for _key in _triton_keys:
+        _library.impl(_name, partial(_run_on_triton, _name), _key)
+gradients.register(_library)

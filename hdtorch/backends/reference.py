@@ -1,0 +1,201 @@
+"""Every operator in stock torch: the oracle for all other back ends.
+
+These functions also make up portable models, so they script and export, and never loop over the
+batch. csrc/format.h explains the hash. Its 64-bit constants are written as signed literals here,
+because TorchScript reads no global numbers.
+"""
+
+import torch
+from torch import Tensor
+
+from hdtorch._inputs import require
+
+
+def _shift_down(z: Tensor, bits: int) -> Tensor:
+    return torch.bitwise_and(torch.bitwise_right_shift(z, bits), (1 << (64 - bits)) - 1)
+
+
+def _xor(a: Tensor, b: Tensor) -> Tensor:
+    return torch.bitwise_xor(a, b)
+
+
+def _mix(z: Tensor) -> Tensor:
+    z = _xor(z, _shift_down(z, 30)) * -4658895280553007687
+    z = _xor(z, _shift_down(z, 27)) * -7723592293110705685
+    return _xor(z, _shift_down(z, 31))
+
+
+def _golden(z: Tensor) -> Tensor:
+    return z * -7046029254386353131
+
+
+def _bits(words: Tensor, dim: int) -> Tensor:
+    """[..., W] -> bool [..., dim], by way of bytes to spare memory."""
+    places = torch.arange(8, device=words.device)
+    octets = torch.bitwise_right_shift(words.unsqueeze(-1), 8 * places).to(torch.uint8)
+    bits = torch.bitwise_right_shift(octets.unsqueeze(-1), places.to(torch.uint8))
+    return torch.bitwise_and(bits, 1).flatten(-3)[..., :dim] != 0
+
+
+def _words(bits: Tensor) -> Tensor:
+    """bool [..., dim] -> [..., W]"""
+    width = (bits.shape[-1] + 63) // 64
+    places = torch.arange(8, device=bits.device)
+    padded = torch.constant_pad_nd(bits.to(torch.uint8), [0, 64 * width - bits.shape[-1]])
+    spread = torch.bitwise_left_shift(padded.unflatten(-1, [width, 8, 8]), places.to(torch.uint8))
+    return torch.bitwise_left_shift(spread.sum(-1), 8 * places).sum(-1)
+
+
+def _trim(words: Tensor, dim: int) -> Tensor:
+    return torch.bitwise_and(words, _words(torch.ones(dim, dtype=torch.bool, device=words.device)))
+
+
+def _count(words: Tensor) -> Tensor:
+    """The set bits of each word."""
+    z = words - torch.bitwise_and(_shift_down(words, 1), 0x5555555555555555)
+    pairs = torch.bitwise_and(_shift_down(z, 2), 0x3333333333333333)
+    z = torch.bitwise_and(z, 0x3333333333333333) + pairs
+    z = torch.bitwise_and(z + _shift_down(z, 4), 0x0F0F0F0F0F0F0F0F)
+    return _shift_down(z * 0x0101010101010101, 56)
+
+
+def _select(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return _xor(b, torch.bitwise_and(mask, _xor(a, b)))
+
+
+def _majority(words: Tensor, terms: Tensor, ties: Tensor, dim: int) -> Tensor:
+    """Of [n, m, W], where rows past the first `terms` [n, 1] are zero."""
+    excess = 2 * _bits(words, dim).sum(1, dtype=torch.int32) - terms
+    return _words(torch.where(excess == 0, _bits(ties, dim), excess > 0))
+
+
+def _tie_words(dim: int, device: torch.device) -> Tensor:
+    return _mix(_golden(torch.arange(1, (dim + 63) // 64 + 1, device=device)))
+
+
+def _random_rows(keys: Tensor, dim: int) -> Tensor:
+    """[...] -> [..., W], with stray bits past dim."""
+    width = (dim + 63) // 64
+    keys = keys.unsqueeze(-1)
+    x = _shift_down(_mix(torch.arange(1, 2 * width + 1, device=keys.device)), 32)
+    x = torch.bitwise_and(_xor(x, keys) * 0x85EBCA6B, 0xFFFFFFFF)
+    x = _xor(x, _shift_down(x, 15)) + _shift_down(keys, 32)
+    x = torch.bitwise_and(x * 0xC2B2AE35, 0xFFFFFFFF)
+    x = _xor(x, _shift_down(x, 16)).unflatten(-1, [width, 2])
+    return torch.bitwise_or(x[..., 0], torch.bitwise_left_shift(x[..., 1], 32))
+
+
+def _table(seed: Tensor, rows: Tensor, dim: int) -> Tensor:
+    return _random_rows(_mix(seed + _golden(rows)), dim)
+
+
+def _float_bits(x: Tensor) -> Tensor:
+    """The bit pattern of doubles beyond 2^62; TorchScript cannot view one dtype as another."""
+    mantissa, exponent = torch.frexp(x.abs())
+    bits = (exponent.long() + 1021) * 4503599627370496 + (mantissa * 9007199254740992.0).long()
+    return bits + torch.bitwise_left_shift((x < 0).long(), 63)
+
+
+def _encode_columns(x: Tensor, columns: Tensor, dim: int) -> Tensor:
+    """[n, F] -> [n, F, W], by columns [F, 3] or [1, 3]."""
+    seed, period, symbols = columns[:, 0], columns[:, 1], columns[:, 2]
+    whole = x.floor()
+    require(torch.isfinite(x), "x holds NaN or infinity")
+    known = (x >= 0) & (x < symbols) & (x == whole)
+    require(torch.logical_or(known, symbols <= 0), "x holds an unknown symbol")
+    cell = torch.where(x.abs() < 4611686018427387904.0, whole.long(), _float_bits(x))
+    here = torch.where(period > 0, cell.remainder(period.clamp(min=1)), cell)
+    after = torch.where(period > 0, (here + 1).remainder(period.clamp(min=1)), cell + 1)
+    fraction = ((x - whole) * 65536.0).clamp(max=65535.0).long().unsqueeze(-1)
+    planes = _table(torch.bitwise_not(seed).unsqueeze(1), torch.arange(16, device=x.device), dim)
+    carry = torch.zeros_like(fraction)
+    for b in range(16):
+        digit = -torch.bitwise_and(torch.bitwise_right_shift(fraction, b), 1)
+        carry = _select(_xor(planes[:, b], digit), carry, digit)
+    return _select(carry, _table(seed, after, dim), _table(seed, here, dim))
+
+
+def tie_signs(dim: int, device: torch.device) -> Tensor:
+    """The signs that zeros take at a threshold."""
+    return unpack(_tie_words(dim, device), dim)
+
+
+def pack(x: Tensor) -> Tensor:
+    require(torch.isfinite(x), "x holds NaN or infinity")
+    dim = x.shape[-1]
+    return _words(torch.where(x == 0, _bits(_tie_words(dim, x.device), dim), x < 0))
+
+
+def unpack(words: Tensor, dim: int) -> Tensor:
+    return 1 - 2 * _bits(words, dim).to(torch.float32)
+
+
+def bind(a: Tensor, b: Tensor) -> Tensor:
+    return _xor(a, b).contiguous()
+
+
+def permute(words: Tensor, dim: int, shifts: int) -> Tensor:
+    return _words(_bits(words, dim).roll([shifts % dim], [-1]))
+
+
+def transpose(words: Tensor, dim: int) -> Tensor:
+    return _words(_bits(words, dim).t())
+
+
+def bundle(words: Tensor, dim: int) -> Tensor:
+    terms = torch.full([1], words.shape[1], device=words.device)
+    return _majority(words, terms, _tie_words(dim, words.device), dim)
+
+
+def hamming(a: Tensor, b: Tensor) -> Tensor:
+    return _count(_xor(a.unsqueeze(1), b)).sum(-1).to(torch.int32)
+
+
+def topk(queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    distances, indices = hamming(queries, keys).sort(dim=1, stable=True)
+    return distances[:, :k].contiguous(), indices[:, :k].contiguous()
+
+
+def _batched_product(a: Tensor, b: Tensor) -> Tensor:
+    # Autocast leaves in-place operators alone.
+    return a.new_zeros([a.shape[0], a.shape[1], b.shape[2]]).baddbmm_(a, b)
+
+
+def linear(words: Tensor, weight: Tensor) -> Tensor:
+    dim = weight.shape[-1]
+    return _batched_product(unpack(words, dim).to(weight.dtype), weight.transpose(1, 2)) / dim
+
+
+def accumulate(words: Tensor, weights: Tensor, dim: int) -> Tensor:
+    return _batched_product(weights.transpose(1, 2), unpack(words, dim).to(weights.dtype))
+
+
+def encode_product(x: Tensor, columns: Tensor, dim: int) -> Tensor:
+    parts = _encode_columns(x, columns, dim).unbind(1)
+    words = parts[0]
+    for part in parts[1:]:
+        words = _xor(words, part)
+    return _trim(words, dim)
+
+
+def encode_record(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: int) -> Tensor:
+    terms = torch.full([1], x.shape[1], device=x.device)
+    return _majority(_xor(_encode_columns(x, columns, dim), roles), terms, ties, dim)
+
+
+def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
+    seed, starts = columns[0, :1], tokens.shape[1] + 1
+    text = torch.constant_pad_nd(tokens, [0, n], -1)
+    known = (tokens >= 0) & (tokens < columns[0, 2:])
+    padding = (tokens == -1) & (text[:, 1:starts] == -1)
+    require(known | padding, "tokens holds an unknown symbol, or one after padding")
+    # A text shorter than n is one padded n-gram.
+    first = torch.arange(starts, device=tokens.device) == 0
+    counted = torch.logical_or(text[:, n - 1 :] >= 0, first).long()
+    grams, digests = torch.zeros_like(seed), seed
+    for place in range(n):
+        token = text[:, place : place + starts]
+        grams = _xor(grams, _table(seed, (token + 1) * n + place, dim))
+        digests = _golden(digests + token)
+    ties = _random_rows((_mix(digests) * counted).sum(1), dim)
+    return _majority(grams * counted.unsqueeze(-1), counted.sum(1, keepdim=True), ties, dim)

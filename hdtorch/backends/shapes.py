@@ -1,0 +1,147 @@
+"""Each operator's checks and empty result: the fakes, and the front of the Python back ends.
+
+csrc/checks.h is their twin.
+"""
+
+import torch
+from torch import Tensor
+
+from hdtorch._inputs import is_concrete
+from hdtorch._limits import MAX_DIM, MAX_GRAM, require_memory
+
+_REAL = (torch.float32, torch.float64)
+
+
+def _width(dim: int) -> int:
+    if not 1 <= dim <= MAX_DIM:
+        raise ValueError(f"dim must be between 1 and {MAX_DIM}, got {dim}")
+    return (dim + 63) // 64
+
+
+def _check(
+    t: Tensor, name: str, shape: tuple[int | None, ...], dtypes: tuple[torch.dtype, ...], by: Tensor
+) -> None:
+    if t.dim() != len(shape):
+        raise ValueError(f"{name} must have {len(shape)} axes, got {t.dim()}")
+    if t.dtype not in dtypes:
+        raise ValueError(f"{name} must be {' or '.join(map(str, dtypes))}, got {t.dtype}")
+    for axis, size in enumerate(shape):
+        if size is not None and t.shape[axis] != size:
+            raise ValueError(f"{name} must have size {size} on axis {axis}, got {t.shape[axis]}")
+    if t.device != by.device:
+        raise ValueError(f"{name} must be on the same device as the other arguments")
+
+
+def _check_words(t: Tensor, name: str, rank: int, dim: int | None = None) -> None:
+    if t.dtype != torch.int64:
+        raise ValueError(f"{name} must be packed words of dtype int64")
+    _check(t, name, (None,) * rank, (torch.int64,), t)
+    if dim is None:
+        if not 1 <= t.shape[-1] <= MAX_DIM // 64:
+            raise ValueError(f"{name} must have between 1 and {MAX_DIM // 64} words a row")
+    elif t.shape[-1] != _width(dim):
+        raise ValueError(
+            f"{name} must have {_width(dim)} words a row for dim {dim}, got {t.shape[-1]}"
+        )
+    elif t.is_cpu and is_concrete(t) and dim % 64 and (t[..., -1] >> dim % 64).any():
+        raise ValueError(f"{name} has set bits past dim {dim}")
+
+
+def _check_pair(a: Tensor, a_name: str, b: Tensor, b_name: str, rows: int | None = None) -> None:
+    _check_words(a, a_name, 2)
+    _check_words(b, b_name, 2)
+    _check(b, b_name, (rows, a.shape[1]), (torch.int64,), a)
+
+
+def _check_positions(x: Tensor) -> None:
+    _check(x, "x", (None, None), (torch.float64,), x)
+    if x.shape[1] < 1:
+        raise ValueError("x must have at least one column")
+
+
+def _empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.int64) -> Tensor:
+    if like.is_cpu and is_concrete(like):
+        size = float(dtype.itemsize)
+        for length in shape:
+            size *= length
+        require_memory(size, "the result")
+    return like.new_empty(shape, dtype=dtype)
+
+
+def pack(x: Tensor) -> Tensor:
+    _check(x, "x", (None, None), _REAL, x)
+    return _empty(x, (x.shape[0], _width(x.shape[1])))
+
+
+def unpack(words: Tensor, dim: int) -> Tensor:
+    _check_words(words, "words", 2, dim)
+    return _empty(words, (words.shape[0], dim), torch.float32)
+
+
+def bind(a: Tensor, b: Tensor) -> Tensor:
+    _check_pair(a, "a", b, "b", a.shape[0] if a.dim() else None)
+    return _empty(a, a.shape)
+
+
+def permute(words: Tensor, dim: int, shifts: int) -> Tensor:
+    _check_words(words, "words", 2, dim)
+    return _empty(words, words.shape)
+
+
+def transpose(words: Tensor, dim: int) -> Tensor:
+    _check_words(words, "words", 2, dim)
+    return _empty(words, (dim, (words.shape[0] + 63) // 64))
+
+
+def bundle(words: Tensor, dim: int) -> Tensor:
+    _check_words(words, "words", 3, dim)
+    return _empty(words, (words.shape[0], words.shape[2]))
+
+
+def hamming(a: Tensor, b: Tensor) -> Tensor:
+    _check_pair(a, "a", b, "b")
+    return _empty(a, (a.shape[0], b.shape[0]), torch.int32)
+
+
+def topk(queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    _check_pair(queries, "queries", keys, "keys")
+    if not 0 <= k <= keys.shape[0]:
+        raise ValueError(f"k must be between 0 and the number of keys, {keys.shape[0]}, got {k}")
+    shape = (queries.shape[0], k)
+    return _empty(keys, shape, torch.int32), _empty(keys, shape)
+
+
+def linear(words: Tensor, weight: Tensor) -> Tensor:
+    _check(weight, "weight", (None, None, None), _REAL, words)
+    _check_words(words, "words", 3, weight.shape[2])
+    _check(weight, "weight", (words.shape[0], None, None), _REAL, words)
+    return _empty(words, (words.shape[0], words.shape[1], weight.shape[1]), weight.dtype)
+
+
+def accumulate(words: Tensor, weights: Tensor, dim: int) -> Tensor:
+    _check_words(words, "words", 3, dim)
+    _check(weights, "weights", (words.shape[0], words.shape[1], None), _REAL, words)
+    return _empty(words, (words.shape[0], weights.shape[2], dim), weights.dtype)
+
+
+def encode_product(x: Tensor, columns: Tensor, dim: int) -> Tensor:
+    _check_positions(x)
+    _check(columns, "columns", (x.shape[1], 3), (torch.int64,), x)
+    return _empty(x, (x.shape[0], _width(dim)))
+
+
+def encode_record(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: int) -> Tensor:
+    _check_positions(x)
+    _check(columns, "columns", (1, 3), (torch.int64,), x)
+    for words, name, rows in ((roles, "roles", x.shape[1]), (ties, "ties", x.shape[0])):
+        _check_words(words, name, 2, dim)
+        _check(words, name, (rows, None), (torch.int64,), x)
+    return _empty(x, (x.shape[0], _width(dim)))
+
+
+def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
+    _check(tokens, "tokens", (None, None), (torch.int64,), tokens)
+    _check(columns, "columns", (1, 3), (torch.int64,), tokens)
+    if not 1 <= n <= MAX_GRAM:
+        raise ValueError(f"n must be between 1 and {MAX_GRAM}, got {n}")
+    return _empty(tokens, (tokens.shape[0], _width(dim)))

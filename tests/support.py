@@ -1,0 +1,125 @@
+"""What several test files need: back ends, operator cases, and new processes."""
+
+import contextlib
+import importlib
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+
+from hdtorch import backends
+from hdtorch.backends import chunked, reference
+
+ROOT = Path(__file__).parent.parent
+DIMS = (1, 63, 64, 65, 5000, 10_240)
+GPU_BACKENDS = ("cuda", "triton")
+
+
+def _param(name):
+    reason = backends.unavailable(name)
+    if not reason and name in GPU_BACKENDS and not torch.cuda.is_available():
+        reason = "there is no GPU"
+    return pytest.param(name, marks=pytest.mark.skipif(bool(reason), reason=f"{name}: {reason}"))
+
+
+BACKENDS = [_param(name) for name in backends.NAMES]
+
+
+@contextlib.contextmanager
+def operators(backend):
+    """Yields run(name, *args), which takes and gives CPU tensors. A CPU back end is also made
+    the one that the public functions use."""
+    if backend == "reference":
+        yield chunked.run
+    elif backend in GPU_BACKENDS:
+        yield partial(_run_on_gpu, backend)
+    else:
+        before = backends.cpu_library.hdtorch_selected()
+        assert backends.cpu_library.hdtorch_select(backend.encode())
+        try:
+            yield run_op
+        finally:
+            backends.cpu_library.hdtorch_select(before)
+
+
+def run_op(name, *args):
+    return getattr(torch.ops.hdtorch, name)(*args)
+
+
+def _run_on_gpu(backend, name, *args):
+    run = run_op if backend == "cuda" else importlib.import_module("hdtorch.backends.triton").run
+    out = run(name, *(a.cuda() if isinstance(a, torch.Tensor) else a for a in args))
+    return tuple(t.cpu() for t in out) if isinstance(out, tuple) else out.cpu()
+
+
+def words(*shape):
+    """Random packed rows; the last size is dim."""
+    return reference.pack(torch.randn(shape))
+
+
+def cases(dim, rows, terms=5, outputs=(1, 3, 26)):
+    """(operator, arguments) for every operator, and for each path through its kernels."""
+    x = torch.randn(rows, dim)
+    x[:, ::3] = 0
+    a = words(rows, dim)
+    yield from (("pack", (x,)), ("pack", (-x.double(),)), ("unpack", (a, dim)))
+    yield from (("bind", (a, words(rows, dim))), ("bind", (a, words(1, dim).expand(rows, -1))))
+    for shifts in (0, 1, -67, 3 * dim + 64):
+        yield "permute", (a, dim, shifts)
+    yield "transpose", (a, dim)
+    for batch, count in ((2, rows), (rows, terms), (1, rows + 1)):
+        yield "bundle", (words(batch, count, dim), dim)
+    keys = torch.cat([words(37, dim), a[:3], a[:3]])
+    yield from (("hamming", (a, keys)), ("hamming", (keys, a)))
+    for k in (0, 1, 10, len(keys)):
+        yield "topk", (a, keys, k)
+    for k in outputs:
+        for dtype, batch in ((torch.float32, 1), (torch.float64, 2)):
+            some = words(batch, rows, dim)
+            yield "linear", (some, torch.randn(batch, k, dim, dtype=dtype))
+            yield "accumulate", (some, torch.randn(batch, rows, k, dtype=dtype), dim)
+
+    columns = torch.tensor([[11, 0, 0], [-(2**62), 3, 0], [7, 0, 5], [2**62 + 5, 0, 0]])
+    t = torch.randn(rows, 4, dtype=torch.float64) * torch.tensor([2, 9, 0, 1e6])
+    t[:, 2] = torch.randint(5, (rows,))
+    extremes = torch.tensor([-1e-300, 1e300, -(2.0**62), 4.0], dtype=torch.float64)[:rows]
+    t[: len(extremes), 1] = t[: len(extremes), 3] = extremes
+    yield "encode_product", (t, columns, dim)
+    for fields, column in ((terms, 0), (terms + 1, 1), (2, 2)):
+        t = 3 * torch.rand(rows, fields, dtype=torch.float64)
+        t = t.floor() if column == 2 else t - 1
+        yield "encode_record", (t, columns[column, None], words(fields, dim), a, dim)
+    for n, alphabet, length in ((3, 5, 4 * terms), (1, 2**40, terms), (4, 5, 2), (2, 5, 0)):
+        tokens = torch.randint(alphabet, (rows, length))
+        tokens[torch.arange(length) >= torch.randint(length + 1, (rows, 1))] = -1
+        yield "encode_ngram", (tokens, torch.tensor([[99, 0, alphabet]]), n, dim)
+
+
+def assert_agree(actual, expected, name):
+    """Bit for bit, and to rounding for real sums."""
+    if isinstance(expected, tuple):
+        for pair in zip(actual, expected):
+            assert_agree(*pair, name)
+        return
+    tolerance = 0
+    if name in ("linear", "accumulate") and expected.numel():
+        tolerance = 100 * torch.finfo(expected.dtype).eps * max(float(expected.abs().max()), 0.1)
+    torch.testing.assert_close(
+        actual, expected, rtol=0, atol=tolerance, msg=lambda m: f"{name}: {m}"
+    )
+
+
+def run(command, cwd=ROOT, check=True, **env):
+    done = subprocess.run(
+        list(map(str, command)), cwd=cwd, env={**os.environ, **env}, capture_output=True, text=True
+    )
+    assert not check or done.returncode == 0, done.stdout[-3000:] + done.stderr[-6000:]
+    return done
+
+
+def python(code, *args, **options):
+    return run([sys.executable, "-c", code, *args], **options)

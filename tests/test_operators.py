@@ -1,0 +1,115 @@
+"""Every back end against the reference, and the operators' own checks."""
+
+import functools
+import math
+
+import pytest
+import torch
+
+from hdtorch import backends
+from hdtorch.backends import chunked
+from tests.support import (
+    BACKENDS,
+    DIMS,
+    GPU_BACKENDS,
+    assert_agree,
+    cases,
+    operators,
+    run_op,
+    words,
+)
+
+NATIVE = [b for b in BACKENDS if b.values[0] != "reference"]
+
+
+@functools.lru_cache(maxsize=1)
+def solved(dim, rows, terms):
+    return [(name, args, chunked.run(name, *args)) for name, args in cases(dim, rows, terms)]
+
+
+def strided(arg):
+    if not isinstance(arg, torch.Tensor):
+        return arg
+    return torch.stack([arg, arg], -1)[..., 0]
+
+
+@pytest.mark.parametrize("backend", NATIVE)
+@pytest.mark.parametrize(
+    "dim, rows, terms",
+    [*((dim, rows, 5) for dim in DIMS for rows in (0, 3, 70)), (130, 2100, 2), (17_000, 9, 33)],
+)
+def test_back_end_equals_reference(backend, dim, rows, terms):
+    before = torch.get_num_threads()
+    try:
+        with operators(backend) as run:
+            for name, args, expected in solved(dim, rows, terms):
+                for threads, form in ((1, args), (3, map(strided, args))):
+                    torch.set_num_threads(threads)
+                    assert_agree(run(name, *form), expected, name)
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("backend", NATIVE)
+def test_topk_over_many_keys_prefers_the_lower_index(backend):
+    queries, keys = words(400, 64), words(5000, 64)
+    with operators(backend) as run:
+        for some in (queries, queries[:1]):
+            assert_agree(run("topk", some, keys, 70), chunked.run("topk", some, keys, 70), "topk")
+
+
+def test_the_cases_cover_every_operator():
+    assert {name for name, _ in cases(65, 3)} == set(backends.OPERATORS)
+
+
+@pytest.mark.parametrize("name", backends.OPERATORS)
+def test_opcheck(name):
+    args = next(
+        args
+        for case, args in cases(65, 3)
+        if case == name and not (isinstance(args[-1], int) and args[-1] == 0)
+    )
+    if name in ("linear", "accumulate"):
+        args[1].requires_grad_()
+    torch.library.opcheck(getattr(torch.ops.hdtorch, name).default, args)
+
+
+def spoilt(name, args):
+    """The arguments with one thing wrong."""
+    for i, arg in enumerate(args):
+        if isinstance(arg, torch.Tensor):
+            bad = [arg.to(torch.int16), arg[None], arg.flatten()[0]]
+            if name not in ("pack", "accumulate", "encode_ngram") or (name, i) == ("accumulate", 0):
+                bad += [arg[..., :0], torch.cat([arg] * 3, -1)]
+            if arg.dtype == torch.float64 or name == "pack":
+                bad += [torch.full_like(arg, value) for value in (math.nan, math.inf)]
+            if arg.shape[-1] == 2 and name not in ("bind", "hamming", "topk"):
+                bad.append(torch.full_like(arg, -1))  # Bits past dim.
+        else:
+            bad = [] if (name, i) == ("permute", 2) else [-1, 2**62, -(2**63)]
+        for value in bad:
+            yield (*args[:i], value, *args[i + 1 :])
+
+
+@pytest.mark.parametrize("backend", [b for b in BACKENDS if b.values[0] not in GPU_BACKENDS])
+@pytest.mark.parametrize("name", backends.OPERATORS)
+def test_bad_arguments_are_refused(backend, name):
+    args = next(args for case, args in cases(65, 3) if case == name)
+    with operators(backend) as run:
+        for bad in spoilt(name, args):
+            with pytest.raises(ValueError):
+                run(name, *bad)
+
+
+@pytest.mark.parametrize("run", [run_op, chunked.run])
+def test_unknown_symbols_and_huge_results_are_refused(run):
+    column = torch.tensor([[1, 0, 5]])
+    for value in (5.0, -1.0, 0.5):
+        with pytest.raises(ValueError, match="unknown symbol"):
+            run("encode_product", torch.tensor([[value]], dtype=torch.float64), column, 64)
+    for text in ([0, 5], [-2, 0], [0, -1, 0]):
+        with pytest.raises(ValueError, match="unknown symbol"):
+            run("encode_ngram", torch.tensor([text]), column, 2, 64)
+    many = torch.zeros(1, 1, dtype=torch.int64).expand(1 << 24, 1)
+    with pytest.raises(ValueError, match="the limit here"):
+        run("hamming", many, many)
