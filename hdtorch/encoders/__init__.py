@@ -1,0 +1,1 @@
+"""Encoders: maps from a domain to hypervectors. Import them from `hdtorch`."""

@@ -1,0 +1,200 @@
+import math
+
+import torch
+from torch import Tensor, nn
+
+from hdtorch._inputs import as_positive, require_finite, widen
+from hdtorch.encoders import cumulative
+from hdtorch.encoders.domain import Box, Side
+from hdtorch.encoders.hashed import Column
+from hdtorch.encoders.normalization import interval_profile, profile_span, spline
+from hdtorch.encoders.seeds import stream
+
+
+class IntervalEncoder(Column):
+    """Encodes real numbers, so that those closer than a length scale are similar.
+
+    Each component cuts the line into cells of width l at a random phase, and has a random sign in
+    each cell. The bipolar kernel is max(0, 1 − |x − x′| / l). The real-valued encoding multiplies
+    each sign by a raised cosine over its cell, which makes it differentiable.
+
+    Args:
+        low: The lower bound of the domain; may be −inf. Values beyond it are encoded all the same.
+        high: The upper bound; may be inf.
+        length_scale: l. With `high - low` this is the classic level encoding.
+        dim: D.
+        bipolar: Whether components are ±1.
+        periodic: Whether `high` meets `low`. Then l is rounded to divide the period.
+        learnable: Whether l is trained, through the parameter `log_stretch`.
+        seed: Fixes the bits on every platform; by default drawn from torch's generator.
+
+    Shapes: [...] -> [..., dim].
+
+    >>> phi = IntervalEncoder(0, 1, 0.2, 100_000, seed=0)([0.3, 0.4])
+    >>> round(float((phi[0] * phi[1]).mean()), 1)
+    0.5
+    """
+
+    __constants__ = [*Column.__constants__, "periodic", "_stretches"]
+    __jit_unused_properties__ = ["low", "high", "length_scale"]
+    _exact = ("_geometry", "_profile")
+    _profile: Tensor
+
+    def __init__(
+        self,
+        low: float,
+        high: float,
+        length_scale: float,
+        dim: int,
+        *,
+        bipolar: bool = True,
+        periodic: bool = False,
+        learnable: bool = False,
+        seed: int | None = None,
+    ) -> None:
+        low, high, scale = float(low), float(high), as_positive(length_scale, "length_scale")
+        if not low < high:
+            raise ValueError(f"low must be below high, got {low} and {high}")
+        cells = 0
+        if periodic:
+            if not math.isfinite(high - low) or learnable:
+                raise ValueError("periodic needs finite bounds, and cannot be learnable")
+            cells = max(1, round((high - low) / scale))
+            scale = (high - low) / cells
+        origin = next(end for end in (low, high, 0.0) if math.isfinite(end))
+        super().__init__(
+            dim,
+            bipolar,
+            [stream(seed, "interval"), cells, 0],
+            [origin, scale, low, high],
+            periodic=bool(periodic),
+            learnable=bool(learnable),
+        )
+        self.periodic = bool(periodic)
+        self._stretches = self.learnable
+        if learnable:
+            self.log_stretch = nn.Parameter(torch.zeros(()))
+        self.register_buffer("_profile", None, persistent=False)
+        self._refresh()
+
+    @property
+    def low(self) -> float:
+        return float(self._geometry[2])
+
+    @property
+    def high(self) -> float:
+        return float(self._geometry[3])
+
+    @property
+    def length_scale(self) -> float:
+        """The length scale in use, after any rounding or training."""
+        return float(self._scale().detach())
+
+    @torch.jit.export
+    def derivative(self, x: Tensor, order: int = 1, normalized: bool = True) -> Tensor:
+        """A derivative of Δ, or of φ: [...] -> [..., dim].
+
+        It is exact for the real-valued encoding, and a central difference for the bipolar one.
+        """
+        rows, shape = self._flatten(x)
+        require_finite(rows, "x")
+        result = self._derivative(rows, [order], normalized)
+        return result.to(widen(self._like).dtype).reshape(shape + [self.dim])
+
+    def extra_repr(self) -> str:
+        if self._geometry.is_meta:
+            return super().extra_repr()
+        flags = f"bipolar={self.bipolar}, periodic={self.periodic}, learnable={self.learnable}"
+        return f"{self.low:g}, {self.high:g}, {self.length_scale:g}, dim={self.dim}, {flags}"
+
+    def _refresh(self) -> None:
+        _, scale, low, high = self._geometry
+        self._profile = interval_profile((high - low) / scale, self.bipolar)
+
+    def _scale(self) -> Tensor:
+        if self._stretches:
+            return self._geometry[1] * self.log_stretch.to(torch.float64).exp()
+        else:
+            return self._geometry[1]
+
+    def _domain(self) -> Box:
+        return Box([Side(self.low, self.high, self.length_scale, periodic=self.periodic)])
+
+    def _phases(self) -> Tensor:
+        """Each component's phase, from 0 to 65,535: the hash holds their 16 bit planes."""
+        column = torch.constant_pad_nd(torch.bitwise_not(self._column[:, :1]), [0, 2])
+        bits = torch.arange(16, dtype=torch.float64, device=column.device).unsqueeze(1)
+        planes = self._encode_product(bits, column, self.dim).unsqueeze(0)
+        return (65535 - self._accumulate(planes, bits.exp2().unsqueeze(0), self.dim).flatten()) / 2
+
+    def _waves(self, t: Tensor, order: int, like: Tensor) -> Tensor:
+        """A derivative in t of the real-valued encoding, in the dtype of `like`."""
+        finite = torch.nan_to_num(t.detach(), 0.0, 0.0, 0.0).unsqueeze(1)
+        signs = self._unpack(self._encode_product(finite, self._column, self.dim), self.dim)
+        turns = (t.unsqueeze(1) - finite.floor()).to(like.dtype)
+        turns = turns + (self._phases() / 65536 + order / 4).to(like.dtype)
+        wave = torch.cos(2 * math.pi * turns) * (-0.5 * (2 * math.pi) ** order)
+        return (wave + 0.5 if order == 0 else wave) * signs
+
+    def _dense(self, x: Tensor) -> Tensor:
+        if self.bipolar:
+            return self._unpacked(x)
+        return self._waves(self._positions(x), 0, widen(self._like))
+
+    def _norm(self, x: Tensor) -> Tensor:
+        return 1 / self._reciprocal(x, 0)
+
+    def _reciprocal(self, x: Tensor, order: int) -> Tensor:
+        """A derivative of 1 / n(x)."""
+        x, scale = x.to(torch.float64), self._scale()
+        if self.periodic:
+            return torch.full_like(x, (1.0 if self.bipolar else 2.0) * (order == 0)) / scale.sqrt()
+        low, high = self._geometry[2], self._geometry[3]
+        length = (high - low).clamp(max=1e100) / scale
+        profile = interval_profile(length, self.bipolar) if self._stretches else self._profile
+        span = profile_span(length)
+        # The profile is symmetric, so the distance to the nearer bound decides.
+        nearer = torch.minimum(x - low, high - x)
+        distance = nearer.clamp(0.0, 1e100) / scale
+        value = spline(profile, (distance / span).clamp(max=0.5), order) / scale.sqrt()
+        if order == 0:
+            return value
+        direction = 1 - 2 * (high - x < x - low).to(x.dtype)
+        varies = (nearer >= 0) & (distance <= span / 2)
+        return value * varies * (direction / (span * scale)) ** order
+
+    def _plain_derivative(self, x: Tensor, order: int) -> Tensor:
+        t = self._positions(x)
+        if not self.bipolar:
+            return self._waves(t, order, t) / self._scale() ** order
+        # Repeated central differences over ± l / 4.
+        stencil = torch.ones(1, dtype=t.dtype, device=t.device)
+        for _ in range(order):
+            stencil = -2 * torch.constant_pad_nd(stencil, [1, 1]).diff()
+        offsets = torch.arange(order + 1, dtype=t.dtype, device=t.device) / 2 - order / 4
+        points = (t.unsqueeze(1) + offsets).reshape(-1, 1)
+        words = self._encode_product(points, self._column, self.dim)
+        weights = (stencil / self._scale() ** order).expand(t.shape[0], order + 1).unsqueeze(2)
+        words = words.unflatten(0, [t.shape[0], order + 1])
+        return self._accumulate(words, weights, self.dim).squeeze(1)
+
+    def _derivative(self, x: Tensor, orders: list[int], normalized: bool) -> Tensor:
+        if len(orders) != 1 or orders[0] < 0 or orders[0] > 16:
+            raise ValueError("order must be one integer from 0 to 16 for an interval")
+        order = orders[0]
+        total = self._plain_derivative(x, order)
+        if normalized:  # Leibniz's rule
+            total = total * self._reciprocal(x, 0).unsqueeze(1)
+            binomial = 1.0
+            for j in range(1, order + 1):
+                binomial = binomial * (order - j + 1) / j
+                factor = binomial * self._reciprocal(x, j).unsqueeze(1)
+                total = total + factor * self._plain_derivative(x, order - j)
+        return total
+
+    def _transform(self, x: Tensor, weights: Tensor, normalized: bool = True) -> Tensor:
+        if self.bipolar and not self._wants_grad(x):
+            total = cumulative.transform(self, x, weights, normalized)
+            if total is not None:
+                return total
+        return super()._transform(x, weights, normalized)

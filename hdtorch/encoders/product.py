@@ -1,0 +1,152 @@
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from hdtorch._inputs import require_finite, widen
+from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.domain import Box
+from hdtorch.encoders.hashed import Column, Hashed
+from hdtorch.encoders.wrapped import as_encoder
+
+
+def require_independent(encoders: Iterable[Encoder]) -> None:
+    """Refuses encoders that cannot be bound: φ ⊗ φ is the constant 1."""
+    encoders = list(encoders)
+    if len({encoder.dim for encoder in encoders}) > 1:
+        raise ValueError(f"encoders must share one dim, got {[e.dim for e in encoders]}")
+    streams = [stream for encoder in encoders for stream in set(encoder._streams())]
+    if len(set(streams)) < len(streams):
+        raise ValueError(
+            "encoders that get bound must be independent, but one encoder or one seed is used "
+            "twice; give each its own seed"
+        )
+
+
+def columns_of(encoder: Encoder) -> list[Encoder]:
+    """The encoders of each column."""
+    return list(encoder.encoders) if isinstance(encoder, ProductEncoder) else [encoder]  # type: ignore[arg-type]
+
+
+class ProductEncoder(Hashed):
+    """Binds the encoding of each column: φ(x) = ⊗ⱼ φⱼ(xⱼ). Kernels and normalisers multiply.
+
+    Bipolar interval and symbol columns are encoded in one fused kernel.
+
+    Args:
+        encoders: An encoder of single numbers for each column, all of one `dim` and each with its
+            own seed. A product among them stands for its columns.
+
+    Shapes: [..., F] -> [..., dim].
+
+    >>> import hdtorch as hd
+    >>> encoder = ProductEncoder([hd.IntervalEncoder(0, 1, 0.2, 640), hd.SymbolEncoder(3, 640)])
+    >>> encoder.packed([[0.5, 2]]).shape
+    torch.Size([1, 10])
+    """
+
+    __constants__ = [*Hashed.__constants__, "_fused"]
+
+    def __init__(self, encoders: Iterable[nn.Module]) -> None:
+        parts = [part for encoder in encoders for part in columns_of(as_encoder(encoder))]
+        if not parts or any(part._event_axes > 0 for part in parts):
+            raise ValueError("encoders must hold at least one encoder, each of a single column")
+        require_independent(parts)
+        bipolar = all(part.bipolar for part in parts)
+        super().__init__(parts[0].dim, bipolar, 1, len(parts))
+        self.encoders = nn.ModuleList(parts)
+        self.learnable = any(part.learnable for part in parts)
+        self._measured = all(part._measured for part in parts)
+        self._fused = bipolar and all(isinstance(part, Column) for part in parts)
+        self._like = parts[0]._like.clone()
+
+    def derivative(self, x: Tensor, order: Iterable[int], normalized: bool = True) -> Tensor:
+        """A partial derivative of Δ, or of φ, with an order for each column.
+
+        An order of −1 integrates that column out.
+        """
+        rows, shape = self._flatten(x)
+        require_finite(rows, "x")
+        result = derivative(self, rows, order, normalized)
+        return result.to(widen(self._like).dtype).reshape(shape + [self.dim])
+
+    def _layout(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Positions [n, F] and columns [F, 3] for the fused kernel."""
+        geometry = torch.stack([part._geometry for part in self.encoders])
+        scales = geometry[:, 1]
+        if self.learnable:
+            scales = torch.stack([part._scale() for part in self.encoders])
+        columns = torch.cat([part._column for part in self.encoders])
+        return (x.to(torch.float64) - geometry[:, 0]) / scales, columns
+
+    def _terms(self, x: Tensor, probed: bool) -> tuple[Tensor, Tensor]:
+        if self._fused:
+            positions, columns = self._layout(x)
+            return self._column_terms(positions, columns, probed)
+        else:
+            raise ValueError("only a product of bipolar intervals and symbols has probes")
+
+    def _signs(self, x: Tensor) -> Tensor:
+        if self._fused:
+            positions, columns = self._layout(x)
+            return self._encode_product(positions, columns, self.dim)
+        else:
+            words = torch.zeros(1, dtype=torch.int64, device=x.device)
+            for j, part in enumerate(self.encoders):
+                words = torch.bitwise_xor(words, part._words(x[:, j]))
+            return words
+
+    def _dense(self, x: Tensor) -> Tensor:
+        if self._fused:
+            return self._unpacked(x)
+        else:
+            dense = widen(self._like)
+            for j, part in enumerate(self.encoders):
+                dense = dense * part._dense(x[:, j])
+            return dense
+
+    def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
+        return self._probed_score(x, weight) if self._fused else self._dense_score(x, weight)
+
+    def _norm(self, x: Tensor) -> Tensor:
+        norms = torch.ones(1, dtype=torch.float64, device=x.device)
+        for j, part in enumerate(self.encoders):
+            norms = norms * part._norm(x[:, j])
+        return norms
+
+    def _derivative(self, x: Tensor, orders: list[int], normalized: bool) -> Tensor:
+        if len(orders) != self._width:
+            raise ValueError(f"order must have one integer for each of {self._width} columns")
+        total = torch.ones(1, dtype=torch.float64, device=x.device)
+        for j, part in enumerate(self.encoders):
+            total = total * part._derivative(x[:, j], [orders[j]], normalized)
+        return total
+
+    def _domain(self) -> Box:
+        return Box([part._box().sides[0] for part in columns_of(self)])
+
+    def _ones(self) -> Tensor:
+        return torch.stack([part._ones() for part in columns_of(self)]).prod(0)
+
+
+def derivative(encoder: Encoder, x: Tensor, order: int | Iterable[int], normalized: bool) -> Tensor:
+    """Any partial derivative of Δ or φ at checked rows, in float64. An order of −1 integrates."""
+    orders = list(order) if isinstance(order, Iterable) else [order]
+    if any(o != int(o) or o < -1 for o in orders):
+        raise ValueError(f"order must hold integers from -1 up, got {order!r}")
+    orders = [int(o) for o in orders]
+    if not any(orders) and len(orders) in (1, encoder._width):
+        dense = encoder._dense(x).double()
+        return dense / encoder._norm(x).unsqueeze(1) if normalized else dense
+    if -1 not in orders:
+        return encoder._derivative(x, orders, normalized)
+    parts = columns_of(encoder)
+    if len(orders) != len(parts):
+        raise ValueError(f"order must have one integer for each of {len(parts)} columns")
+    total = x.new_ones(len(x), encoder.dim, dtype=torch.float64)
+    for part, column, o in zip(parts, x.reshape(len(x), len(parts)).T, orders):
+        if o == -1:
+            total = total * part._integral(part._domain(), normalized)
+        else:
+            total = total * derivative(part, column, o, normalized)
+    return total

@@ -1,0 +1,40 @@
+import torch
+from torch import Tensor
+
+from hdtorch._inputs import as_count, require
+from hdtorch.encoders.domain import Box, Side
+from hdtorch.encoders.hashed import Column
+from hdtorch.encoders.seeds import stream
+
+
+class SymbolEncoder(Column):
+    """Independent bipolar vectors for the integers below `num_symbols`, under the counting measure.
+
+    Shapes: [...] -> [..., dim].
+
+    >>> SymbolEncoder(26, 1000, seed=0)([0, 25]).shape
+    torch.Size([2, 1000])
+    """
+
+    def __init__(self, num_symbols: int, dim: int, *, seed: int | None = None) -> None:
+        count = as_count(num_symbols, "num_symbols", 1, 1 << 53)
+        column = [stream(seed, "symbol"), 0, count]
+        super().__init__(dim, True, column, [0, 1, 0, count - 1], num_symbols=count)
+        self.num_symbols = count
+
+    def extra_repr(self) -> str:
+        return f"num_symbols={self.num_symbols}, dim={self.dim}"
+
+    def _domain(self) -> Box:
+        return Box([Side(0, self.num_symbols - 1, discrete=True)])
+
+    def _norm(self, x: Tensor) -> Tensor:
+        symbol = torch.nan_to_num(x.detach().to(torch.float64), 0.0, 0.0, 0.0)
+        known = symbol == symbol.floor().clamp(0, self.num_symbols - 1)
+        require(known, "x holds an unknown symbol")
+        return torch.ones_like(symbol)
+
+    def _derivative(self, x: Tensor, orders: list[int], normalized: bool) -> Tensor:
+        if len(orders) != 1 or orders[0] != 0:
+            raise ValueError("order must be 0 for a symbol column, which has no derivatives")
+        return self._dense(x).to(torch.float64)
