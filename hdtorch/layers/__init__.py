@@ -1,0 +1,1 @@
+"""Layers, and the base of the models. Import them from `hdtorch`."""

@@ -1,0 +1,15 @@
+"""The empirical transform of a function, which regression and classification share."""
+
+from torch import Tensor
+
+from hdtorch.encoders.base import Encoder
+
+
+def empirical_transform(encoder: Encoder, x: Tensor, y: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    """F̂ = Σᵢ wᵢ yᵢ Δ(xᵢ) / p̂(xᵢ) for y [n, k], and P̂, with the weights scaled to sum to 1."""
+    shares = (w / w.sum())[:, None]
+    p = encoder._transform(x, shares)
+    # Noise can take the estimate below a row's own share of it, even to zero.
+    own_share = shares * encoder.squared_norm(x)[:, None]
+    density = encoder._inverse(x, p, True).maximum(own_share).clamp(min=1e-300)
+    return encoder._transform(x, shares * y / density), p[0]

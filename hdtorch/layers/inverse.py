@@ -1,0 +1,59 @@
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hdtorch._inputs import as_rows, as_tensor, in_chunks, widen
+from hdtorch._module import Module, matmul
+from hdtorch.encoders.product import derivative
+from hdtorch.encoders.wrapped import as_encoder
+
+
+class InverseTransform(Module):
+    """The inverse transform, f̃(x) = ⟨F, Δ(x)⟩, or one of its derivatives.
+
+    Shapes: F [dim] or [k, dim], and x [...] or [..., F] -> [...] or [..., k].
+
+    >>> import hdtorch as hd
+    >>> encoder = hd.IntervalEncoder(0, 3, 0.2, 100_000, seed=0)
+    >>> F = hd.Transform(encoder).of_function(torch.sin)
+    >>> round(float(InverseTransform(encoder)(F, 1.57)), 1)
+    1.0
+    """
+
+    def __init__(self, encoder: nn.Module) -> None:
+        super().__init__()
+        self.encoder = as_encoder(encoder)
+        self._like = self.encoder._like.clone()
+
+    def forward(self, F: Tensor, x: Tensor, order: int = 0) -> Tensor:
+        """For a product, `order` is a tuple with one integer a column; −1 integrates it out."""
+        if not torch.jit.is_scripting():
+            F = as_tensor(F, "F", self._like.device)
+        if not torch.jit.is_tracing():
+            if F.dim() < 1 or F.dim() > 2 or F.shape[-1] != self.encoder.dim:
+                raise ValueError(
+                    f"F must be [dim] or [k, dim] with dim {self.encoder.dim}, got {list(F.shape)}"
+                )
+        rows, shape = self.encoder._flatten(x)
+        vectors = as_rows(widen(F))
+        # NaN passes on by addition, so that the rows can stay packed.
+        spoilt = (rows.detach() * 0).unsqueeze(-1).flatten(1).sum(1, keepdim=True)
+        if rows.is_floating_point():
+            rows = torch.nan_to_num(rows, 0.0, 0.0, 0.0)
+        if order == 0:
+            values = self.encoder._inverse(rows, vectors, True)
+        elif torch.jit.is_scripting():
+            values = (
+                matmul(self.encoder._derivative(rows, [order], True), vectors.t()) / F.shape[-1]
+            )
+        else:
+            values = self._derivative(rows, vectors, order)
+        dtype = torch.float64 if F.dtype == torch.float64 else self._like.dtype
+        return (values + spoilt).to(dtype).reshape(shape + list(F.shape[:-1]))
+
+    def _derivative(self, rows: Tensor, vectors: Tensor, order: Any) -> Tensor:
+        def score(x: Tensor) -> Tensor:
+            return matmul(derivative(self.encoder, x, order, True), vectors.double().T)
+
+        return in_chunks(score, rows, max(1, (1 << 22) // self.encoder.dim)) / self.encoder.dim

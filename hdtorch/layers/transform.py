@@ -1,0 +1,144 @@
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from hdtorch._inputs import as_tensor, is_concrete, require_finite, widen
+from hdtorch._module import Module
+from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.domain import Box, Domain
+from hdtorch.encoders.wrapped import as_encoder
+
+
+def values_at(
+    f: Callable[[Tensor], Any], encoder: Encoder, domain: Domain, nodes: Tensor
+) -> Tensor:
+    """A user's function at quadrature nodes, in float64: [N] or [N, k]."""
+    points = domain.present(encoder._table(nodes)[0], widen(encoder._like).dtype)
+    values = as_tensor(f(points), "the value of f", nodes.device).double()
+    if values.dim() == 0:
+        values = values.expand(len(nodes))
+    if values.dim() > 2 or len(values) != len(nodes):
+        raise ValueError(f"f must give [N] or [N, k] for N points, got {list(values.shape)}")
+    require_finite(values, "the value of f")
+    return values
+
+
+class Transform(Module):
+    """The hyperdimensional transform, F = Σᵢ wᵢ Δ(xᵢ), of samples, functions and distributions.
+
+    Shapes: x [..., m] or [..., m, F], and weights [..., m] -> [..., dim].
+
+    >>> import hdtorch as hd
+    >>> transform = Transform(hd.IntervalEncoder(0, 1, 0.1, 1000))
+    >>> transform(torch.rand(4, 50)).shape, transform.of_function(torch.sin).shape
+    (torch.Size([4, 1000]), torch.Size([1000]))
+    """
+
+    def __init__(self, encoder: nn.Module) -> None:
+        super().__init__()
+        self.encoder = as_encoder(encoder)
+        self._like = self.encoder._like.clone()
+
+    def forward(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Sums over the sample axis. The weights default to 1 / m; a spectrum's are its peaks."""
+        if weights is not None:
+            if not torch.jit.is_scripting():
+                weights = as_tensor(weights, "weights", self._like.device)
+        rows, shape = self.encoder._flatten(x)
+        if len(shape) == 0:
+            raise ValueError("x must have a sample axis")
+        dtype = self._like.dtype
+        if weights is None:
+            ones = widen(self._like).expand(shape)
+            shares = ones / ones.sum(-1, keepdim=True)
+        else:
+            if (
+                not torch.jit.is_tracing()
+                and list(weights.shape) != shape[-max(1, weights.dim()) :]
+            ):
+                raise ValueError(f"weights must have shape {shape}, got {list(weights.shape)}")
+            dtype = torch.float64 if weights.dtype == torch.float64 else dtype
+            shares = widen(weights).expand(shape)
+        shares = shares.unsqueeze(0).flatten(0, -2)
+        # NaN passes on through the weights, so that the rows can stay packed.
+        if rows.is_floating_point():
+            spoilt = (rows.detach() * 0).unsqueeze(-1).flatten(1).sum(1)
+            shares = shares + spoilt.to(shares.dtype).reshape(shares.shape)
+            rows = torch.nan_to_num(rows, 0.0, 0.0, 0.0)
+        return self._total(rows, shares).to(dtype).reshape(shape[:-1] + [self.encoder.dim])
+
+    def _total(self, rows: Tensor, shares: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():
+            if is_concrete(rows) and len(rows) > self.encoder._chunk():
+                return self._total_in_chunks(rows, shares)
+        shares = shares / self.encoder._norm(rows).to(shares.dtype).reshape(shares.shape)
+        return self.encoder._sum(rows, shares.unsqueeze(2))
+
+    def _total_in_chunks(self, rows: Tensor, shares: Tensor) -> Tensor:
+        step = self.encoder._chunk() // shares.shape[1]
+        if step == 0:
+            sets = zip(rows.split(shares.shape[1]), shares)
+            return torch.cat([self.encoder._transform(x, w[:, None]) for x, w in sets])
+        groups = zip(rows.split(step * shares.shape[1]), shares.split(step))
+        return torch.cat([self._total(x, w) for x, w in groups])
+
+    def of_function(self, f: Callable[[Tensor], Any]) -> Tensor:
+        """F = ∫ f Δ dμ by quadrature. `f` maps N points to [N] or [N, k], giving [dim] or [k, dim]."""
+        domain = self.encoder._domain()
+        nodes, weights = domain.quadrature(self._like.device)
+        values = values_at(f, self.encoder, domain, nodes)
+        vectors = self._quadrature(nodes, values.reshape(len(nodes), -1) * weights[:, None])
+        return vectors.reshape(*values.shape[1:], -1)
+
+    def of_distribution(self, distribution: Distribution) -> Tensor:
+        """P = ∫ Δ dp by quadrature, [dim]. Mass outside the domain is left out."""
+        if distribution.batch_shape.numel() != 1:
+            raise ValueError("distribution must have no batch shape; see distributions.Independent")
+        domain, device = self.encoder._domain(), self._like.device
+        if isinstance(domain, Box):
+            if len(domain.sides) == 1 and (nodes := _quantiles(distribution)) is not None:
+                nodes = nodes[domain.contains(nodes)].to(device)
+                return self._quadrature(nodes, nodes.new_full((len(nodes), 1), 1 / _QUANTILES))[0]
+            domain = _around(distribution, domain)
+        nodes, weights = domain.quadrature(device)
+        if not isinstance(domain, Box):
+            weights = torch.ones_like(weights)  # On a finite set, log_prob is of a mass.
+        points = domain.present(nodes, widen(self._like).dtype)
+        points = points.reshape(len(nodes), *distribution.event_shape)
+        inside = torch.ones(len(nodes), dtype=torch.bool, device=device)
+        if distribution.support is not None:
+            inside = distribution.support.check(points).reshape(len(nodes), -1).all(1)
+        masses = distribution.log_prob(points[inside]).exp().flatten() * weights[inside]
+        return self._quadrature(nodes[inside], masses[:, None])[0]
+
+    def _quadrature(self, nodes: Tensor, weights: Tensor) -> Tensor:
+        vectors = self.encoder._transform(self.encoder._table(nodes)[0], weights)
+        return vectors.to(widen(self._like).dtype)
+
+
+_QUANTILES = 1 << 14
+
+
+def _quantiles(distribution: Distribution) -> Tensor | None:
+    """Nodes of equal mass, which resolve a distribution however narrow it is."""
+    try:
+        shares = (torch.arange(_QUANTILES, dtype=torch.float64) + 0.5) / _QUANTILES
+        return distribution.icdf(shares).flatten()
+    except NotImplementedError:
+        return None
+
+
+def _around(distribution: Distribution, box: Box) -> Box:
+    """The part of a box where a distribution has mass, so that the nodes are spent there."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        points = distribution.sample((1 << 16,)).reshape(1 << 16, -1).double()
+    if points.shape[1] != len(box.sides):
+        raise ValueError(f"distribution must be over {len(box.sides)} columns")
+    low, high = points.aminmax(dim=0)
+    margin = (high - low) / 4
+    margin = torch.where(margin.new_tensor([s.discrete for s in box.sides]) > 0, torch.inf, margin)
+    return box.within((low - margin).tolist(), (high + margin).tolist())

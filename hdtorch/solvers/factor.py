@@ -1,0 +1,151 @@
+"""Inverts A + αI for the α that leave-one-out prefers, by the cheaper of two factorisations."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hdtorch._progress import progress
+
+_BLOCK = 1024  # Blocks keep each call short, so that Ctrl-C is heard, and let it work in place.
+_EIGEN_COST = 7  # In Cholesky factors with their inverses.
+_MOST_EIGEN = 4096  # An eigendecomposition cannot be interrupted.
+
+
+@dataclass
+class Inverses:
+    """(A + αI)⁻¹ = Hᵀ diag(d) H, with one row of `d` for each of `alphas`."""
+
+    half: Tensor
+    d: Tensor
+    alphas: list[float]
+
+    def solve(self, which: int, b: Tensor) -> Tensor:
+        return self.half.T @ (self.d[which, :, None] * (self.half @ b))
+
+
+def cholesky_(a: Tensor) -> Tensor:
+    """Overwrites a matrix, given by its lower triangle, with its Cholesky factor."""
+    for i in progress(range(0, len(a), _BLOCK), "factorise"):
+        band, below = slice(i, i + _BLOCK), slice(i + _BLOCK, None)
+        a[i:, band].addmm_(a[i:, :i], a[band, :i].T, alpha=-1)
+        a[band, band] = corner = torch.linalg.cholesky(a[band, band])
+        a[below, band] = torch.linalg.solve_triangular(
+            corner.T, a[below, band], upper=True, left=False
+        )
+        a[band, below] = 0
+    return a
+
+
+def invert_lower_(a: Tensor) -> Tensor:
+    """Overwrites a lower triangular matrix with its inverse, in n³ / 3 operations."""
+    step = _BLOCK // 2
+    for i in range(0, len(a), step):
+        band = slice(i, i + step)
+        eye = torch.eye(len(a[band]), dtype=a.dtype, device=a.device)
+        corner = torch.linalg.solve_triangular(a[band, band], eye, upper=False)
+        left = -corner @ a[band, :i]
+        for j in range(0, i, step):
+            a[band, j : j + step] = left[:, j:] @ a[j:i, j : j + step]
+        a[band, band] = corner
+    return a
+
+
+def shifted_factor(matrix: Tensor, alpha: float) -> tuple[Tensor, float]:
+    """The Cholesky factor of A + αI, with α raised to where rounding cannot break it."""
+    alpha = max(alpha, least_alpha(matrix))
+    while True:
+        shifted = matrix.clone()
+        shifted.diagonal().add_(alpha)
+        try:
+            if matrix.requires_grad:
+                return torch.linalg.cholesky(shifted.tril() + shifted.tril(-1).T), alpha
+            return cholesky_(shifted), alpha
+        except torch.linalg.LinAlgError:
+            if not alpha < float(matrix.detach().trace().abs()) + 1:
+                raise
+            alpha *= 100
+
+
+def least_alpha(matrix: Tensor) -> float:
+    return 1e-12 * float(matrix.detach().trace().abs()) + 1e-100
+
+
+def _by_cholesky(matrix: Tensor, alpha: float) -> Inverses:
+    factor, _ = shifted_factor(matrix, alpha)
+    if factor.requires_grad:
+        eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+        half = torch.linalg.solve_triangular(factor, eye, upper=False)
+    else:
+        half = invert_lower_(factor)
+    return Inverses(half, half.new_ones(1, len(half)), [alpha])
+
+
+def _by_eigenvalues(matrix: Tensor, alphas: Sequence[float]) -> Inverses:
+    values, vectors = torch.linalg.eigh(matrix)
+    shifts = values.new_tensor(alphas).clamp(min=least_alpha(matrix))
+    return Inverses(vectors.T, 1 / (values.clamp(min=0) + shifts[:, None]), list(alphas))
+
+
+def choose(
+    matrix: Tensor,
+    alphas: Sequence[float] | None,
+    unit: float,
+    predict: Callable[[Inverses], Tensor],
+    loss: Callable[[Tensor], Tensor],
+    extra_cost: float = 0.0,
+) -> tuple[Inverses, int, Tensor]:
+    """The best of `alphas`, or of all α: its inverses, its place in them, and its predictions.
+
+    Args:
+        matrix: A, by its lower triangle.
+        alphas: The candidates, or None to search.
+        unit: The mean of wᵢ ⟨xᵢ, xᵢ⟩, around which to search.
+        predict: Gives the leave-one-out predictions [len(alphas), n, k].
+        loss: Scores those, [len(alphas)].
+        extra_cost: Of one call of `predict`, in factorisations.
+    """
+    if matrix.requires_grad and (alphas is None or len(alphas) > 1):
+        with torch.no_grad():
+            found, which, _ = choose(matrix.detach(), alphas, unit, predict, loss, extra_cost)
+        alphas = [found.alphas[which]]
+    unit, size = unit or 1.0, len(matrix)
+    tries = 5 if alphas is None else len(alphas)
+    best: list[tuple[float, Inverses, int, Tensor]] = []
+
+    def attempt(inverses: Inverses) -> float:
+        predictions = predict(inverses)
+        value, which = loss(predictions.detach()).nan_to_num(math.inf).min(0)
+        if not best or value < best[0][0]:
+            best[:] = [(float(value), inverses, int(which), predictions[which])]
+        return float(value)
+
+    cheaper = _EIGEN_COST + extra_cost < tries * (1 + extra_cost) or (
+        alphas is None and size <= 1500
+    )
+    if cheaper and size <= _MOST_EIGEN:
+        attempt(_by_eigenvalues(matrix, alphas or [unit * 10 ** (e / 4) for e in range(-28, 17)]))
+    elif alphas is None:
+        _descend(lambda exponent: attempt(_by_cholesky(matrix, unit * 10**exponent)))
+    else:
+        for alpha in alphas:
+            attempt(_by_cholesky(matrix, alpha))
+    return best[0][1:]
+
+
+def _descend(loss: Callable[[float], float]) -> None:
+    """Walks downhill a decade at a time, then tries the vertex of a parabola through the bracket."""
+    seen = {-1: loss(-1), 0: loss(0)}
+    step = -1 if seen[-1] < seen[0] else 1
+    at = min(seen, key=seen.__getitem__)
+    while -7 < at < 4:
+        seen[at + step] = loss(at + step)
+        if not seen[at + step] < seen[at] * (1 - 1e-4):
+            break
+        at += step
+    if at - 1 in seen and at + 1 in seen:
+        bend = seen[at - 1] + seen[at + 1] - 2 * seen[at]
+        if 0 < bend < math.inf:
+            loss(at + max(-1.0, min(1.0, (seen[at - 1] - seen[at + 1]) / (2 * bend))))

@@ -1,0 +1,69 @@
+"""A ridge problem, min Σᵢ wᵢ (yᵢ − ⟨M, xᵢ⟩ − uᵢ b)² + α ⟨M, M⟩, as a stream of blocks."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hdtorch.solvers.rows import Rows
+
+
+@dataclass
+class Block:
+    rows: Rows
+    y: Tensor  # [n, k]
+    w: Tensor  # [n], not negative
+    u: Tensor  # [n]: 1 for data, the intercept's coefficient for an equation, and 0 without one
+
+    def __len__(self) -> int:
+        return len(self.w)
+
+    def __getitem__(self, index: slice | Tensor) -> "Block":
+        return Block(self.rows[index], self.y[index], self.w[index], self.u[index])
+
+
+@dataclass
+class Solution:
+    vectors: Tensor  # M [k, D]
+    intercept: Tensor  # b [k]
+    alpha: float
+    loo: Tensor | None  # Leave-one-out predictions [n, k]; NaN for rows that were not scored.
+
+
+def merged(blocks: Iterable[Block], size: float) -> Iterator[Block]:
+    """Joins neighbours of one layout into blocks of about `size` bytes."""
+    run: list[Block] = []
+    held = 0
+    for block in blocks:
+        if run and (held >= size or block.rows.layout != run[0].rows.layout):
+            yield _join(run)
+            run, held = [], 0
+        run.append(block)
+        held += block.rows.nbytes
+    if run:
+        yield _join(run)
+
+
+def _join(run: Sequence[Block]) -> Block:
+    return Block(Rows.stack([block.rows for block in run]), *targets(run))
+
+
+def targets(blocks: Sequence[Block]) -> tuple[Tensor, Tensor, Tensor]:
+    """y, w and u of all the blocks."""
+    y, w, u = zip(*((block.y, block.w, block.u) for block in blocks))
+    return torch.cat(y), torch.cat(w), torch.cat(u)
+
+
+def score(blocks: Sequence[Block], vectors: Tensor) -> Tensor:
+    return torch.cat([block.rows.score(vectors) for block in blocks])
+
+
+def weighted_sum(blocks: Sequence[Block], weights: Tensor) -> Tensor:
+    shares = weights.split([len(block) for block in blocks])
+    return torch.stack([block.rows.sum(w) for block, w in zip(blocks, shares)]).sum(0)
+
+
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """a / b, or zero where b is zero: an intercept that no row involves."""
+    return a / b.masked_fill(b == 0, 1.0) * (b != 0)
