@@ -1,0 +1,79 @@
+"""The hyperdimensional transform for PyTorch, on bit-packed kernels.
+
+`hdtorch.sklearn` and `hdtorch.plot` need their own import.
+"""
+
+from hdtorch import packed
+from hdtorch._module import portable
+from hdtorch._progress import show_progress
+from hdtorch._version import __version__
+from hdtorch.classification.centroid import CentroidClassifier
+from hdtorch.classification.empirical import EmpiricalClassifier
+from hdtorch.classification.generative import GenerativeClassifier
+from hdtorch.classification.iterative import IterativeClassifier
+from hdtorch.classification.ridge import RidgeClassifier
+from hdtorch.distributions.compare import deconvolve, mmd, mmd_test
+from hdtorch.distributions.compose import mixture, product
+from hdtorch.distributions.density import Density
+from hdtorch.encoders.finite_set import FiniteSetEncoder
+from hdtorch.encoders.fourier import FourierEncoder
+from hdtorch.encoders.interval import IntervalEncoder
+from hdtorch.encoders.ngram import NGramEncoder
+from hdtorch.encoders.product import ProductEncoder
+from hdtorch.encoders.projection import ProjectionEncoder
+from hdtorch.encoders.record import RecordEncoder
+from hdtorch.encoders.sinusoid import SinusoidEncoder
+from hdtorch.encoders.symbol import SymbolEncoder
+from hdtorch.functional import bind, bundle, inner, permute, sign
+from hdtorch.layers.inverse import InverseTransform
+from hdtorch.layers.mmd_loss import MMDLoss
+from hdtorch.layers.readout import Readout
+from hdtorch.layers.sign import Sign
+from hdtorch.layers.transform import Transform
+from hdtorch.regression.empirical import EmpiricalRegressor
+from hdtorch.regression.equation import DifferentialEquation
+from hdtorch.regression.generative import GenerativeRegressor
+from hdtorch.regression.iterative import IterativeRegressor
+from hdtorch.regression.ridge import RidgeRegressor
+
+__all__ = [
+    "CentroidClassifier",
+    "Density",
+    "DifferentialEquation",
+    "EmpiricalClassifier",
+    "EmpiricalRegressor",
+    "FiniteSetEncoder",
+    "FourierEncoder",
+    "GenerativeClassifier",
+    "GenerativeRegressor",
+    "IntervalEncoder",
+    "InverseTransform",
+    "IterativeClassifier",
+    "IterativeRegressor",
+    "MMDLoss",
+    "NGramEncoder",
+    "ProductEncoder",
+    "ProjectionEncoder",
+    "Readout",
+    "RecordEncoder",
+    "RidgeClassifier",
+    "RidgeRegressor",
+    "Sign",
+    "SinusoidEncoder",
+    "SymbolEncoder",
+    "Transform",
+    "__version__",
+    "bind",
+    "bundle",
+    "deconvolve",
+    "inner",
+    "mixture",
+    "mmd",
+    "mmd_test",
+    "packed",
+    "permute",
+    "portable",
+    "product",
+    "show_progress",
+    "sign",
+]

@@ -1,0 +1,1 @@
+"""Densities and what can be done with them. Import them from `hdtorch`."""

@@ -1,0 +1,142 @@
+"""One small instance of every encoder, layer and model, for the contract tests.
+
+Inputs are small integers, which every dtype holds exactly.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+import hdtorch as hd
+
+DIM, ROWS = 200, 24
+
+
+class Case(NamedTuple):
+    make: Callable  # From a seed to an unfitted module.
+    columns: int = 0  # 0 for single numbers.
+    target: str = ""  # What `fit` takes: "none", "real" or "label"; empty if there is no fit.
+    after: Callable = lambda model: model
+
+    def data(self):
+        generator = torch.Generator().manual_seed(1)
+        x = torch.randint(8, (ROWS, self.columns or 1), generator=generator).float()
+        y = {"real": [x.sum(1) % 7], "label": [x[:, 0].long() % 3]}.get(self.target, [])
+        return (x if self.columns else x[:, 0], *y)
+
+    def ready(self, seed=0):
+        module = self.make(seed)
+        return (self.after(module.fit(*self.data())) if self.target else module).eval()
+
+
+class Own(nn.Module):
+    """A user's encoder."""
+
+    def __init__(self, seed):
+        super().__init__()
+        self.dim = DIM
+        generator = torch.Generator().manual_seed(seed)
+        self.register_buffer("weight", torch.randint(-4, 5, (3, DIM), generator=generator) / 8)
+
+    def forward(self, x):
+        return (x.unsqueeze(-1) * self.weight).sum(-2).cos()
+
+
+class Inverse(nn.Module):
+    def __init__(self, encoder, order=0):
+        super().__init__()
+        self.layer, self.order = hd.InverseTransform(encoder), order
+        self.register_buffer("F", torch.arange(2.0 * DIM).reshape(2, DIM) % 5 - 2)
+
+    def forward(self, x):
+        return self.layer(self.F, x, self.order)
+
+
+class PackedReadout(nn.Module):
+    def __init__(self, seed):
+        super().__init__()
+        self.encoder, self.readout = product(seed), seeded_readout(seed, True)
+
+    def forward(self, x):
+        return self.readout(self.encoder.packed(x))
+
+
+def seeded_readout(seed, bipolar):
+    torch.manual_seed(seed)
+    return hd.Readout(DIM, 2, bipolar)
+
+
+def interval(seed, **options):
+    return hd.IntervalEncoder(0, 8, 3, DIM, seed=seed, **options)
+
+
+def product(seed, **options):
+    symbols = hd.SymbolEncoder(8, DIM, seed=seed)
+    return hd.ProductEncoder([interval(seed, **options), interval(seed + 50), symbols])
+
+
+def finite(seed):
+    universe = torch.arange(24).reshape(8, 3) * 5 % 8
+    return hd.FiniteSetEncoder(
+        hd.NGramEncoder(8, 2, 2 * DIM, seed=seed), universe, offset=0.25, keep=DIM
+    )
+
+
+ENCODERS = {
+    "interval": Case(interval),
+    "real_interval": Case(lambda s: interval(s, bipolar=False)),
+    "periodic": Case(lambda s: interval(s, periodic=True)),
+    "learnable": Case(lambda s: interval(s, learnable=True)),
+    "symbol": Case(lambda s: hd.SymbolEncoder(8, DIM, seed=s)),
+    "product": Case(product, 3),
+    "real_product": Case(lambda s: product(s, bipolar=False), 3),
+    "record": Case(lambda s: hd.RecordEncoder(interval(s), 4, seed=s), 4),
+    "real_record": Case(lambda s: hd.RecordEncoder(interval(s, bipolar=False), 3, seed=s), 3),
+    "ngram": Case(lambda s: hd.NGramEncoder(8, 3, DIM, seed=s), 6),
+    "projection": Case(lambda s: hd.ProjectionEncoder(3, DIM, learnable=True, seed=s), 3),
+    "sinusoid": Case(lambda s: hd.SinusoidEncoder(3, DIM, seed=s), 3),
+    "fourier": Case(lambda s: hd.FourierEncoder(3, DIM, 2.0, seed=s), 3),
+    "fourier_signs": Case(lambda s: hd.FourierEncoder(3, DIM, 2.0, bipolar=True, seed=s), 3),
+    "finite_set": Case(finite, 3),
+}
+LAYERS = {
+    "transform": Case(lambda s: hd.Transform(interval(s)), 5),
+    "real_transform": Case(lambda s: hd.Transform(interval(s, bipolar=False)), 5),
+    "inverse": Case(lambda s: Inverse(product(s)), 3),
+    "slope": Case(lambda s: Inverse(interval(s, bipolar=False), 1)),
+    "readout": Case(lambda s: nn.Sequential(product(s), seeded_readout(s, False)), 3),
+    "bipolar_readout": Case(
+        lambda s: nn.Sequential(interval(s, bipolar=False), hd.Sign(), seeded_readout(s, True))
+    ),
+}
+MODELS = {
+    "density": Case(lambda s: hd.Density(interval(s)), 0, "none"),
+    "joint_density": Case(lambda s: hd.Density(product(s)), 3, "none"),
+    "finite_density": Case(lambda s: hd.Density(finite(s)), 3, "none"),
+    "empirical": Case(lambda s: hd.EmpiricalRegressor(interval(s)), 0, "real"),
+    "generative": Case(lambda s: hd.GenerativeRegressor(interval(s), interval(s + 9)), 0, "real"),
+    "iterative": Case(lambda s: hd.IterativeRegressor(product(s), epochs=2, clusters=2), 3, "real"),
+    "ridge": Case(lambda s: hd.RidgeRegressor(product(s), 0.1), 3, "real"),
+    "own_ridge": Case(lambda s: hd.RidgeRegressor(Own(s), 0.1), 3, "real"),
+    "one_bit_ridge": Case(
+        lambda s: hd.RidgeRegressor(interval(s), 0.1, normalized=True),
+        0,
+        "real",
+        lambda m: m.binarize(),
+    ),
+    "centroid": Case(
+        lambda s: hd.CentroidClassifier(hd.NGramEncoder(8, 2, DIM, seed=s)), 6, "label"
+    ),
+    "empirical_classifier": Case(lambda s: hd.EmpiricalClassifier(interval(s)), 0, "label"),
+    "generative_classifier": Case(lambda s: hd.GenerativeClassifier(product(s)), 3, "label"),
+    "iterative_classifier": Case(
+        lambda s: hd.IterativeClassifier(product(s), epochs=2, bipolar=True), 3, "label"
+    ),
+    "ridge_classifier": Case(
+        lambda s: hd.RidgeClassifier(hd.RecordEncoder(interval(s), 4, seed=s), 0.1), 4, "label"
+    ),
+}
+PACKED = {"packed_readout": Case(PackedReadout, 3)}
+ALL = {**ENCODERS, **LAYERS, **PACKED, **MODELS}
