@@ -1,6 +1,7 @@
 // Checks of the tensors that an operator is handed. hdtorch/backends/shapes.py is their twin.
 #pragma once
 
+#include <sys/resource.h>
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 #include <unistd.h>
@@ -57,8 +58,12 @@ inline void check_columns(const Tensor& columns, const Tensor& input, int64_t co
 
 // Refuses host memory that the machine lacks, which the system would grant and later kill for.
 inline void check_memory(const Tensor& like, double bytes, const char* name) {
-  static const double limit = double(sysconf(_SC_PHYS_PAGES)) * double(sysconf(_SC_PAGESIZE));
-  require(!like.is_cpu() || bytes <= limit, name, " would need ", bytes / 0x1p30,
+  if (bytes < 0x1p28 || !like.is_cpu()) return;
+  rlimit cap{RLIM_INFINITY, RLIM_INFINITY};
+  getrlimit(RLIMIT_AS, &cap);
+  const double installed = double(sysconf(_SC_PHYS_PAGES)) * double(sysconf(_SC_PAGESIZE));
+  const double limit = fmin(installed, double(cap.rlim_cur));
+  require(bytes <= limit, name, " would need ", bytes / 0x1p30,
           " GiB of memory; the limit here is ", limit / 0x1p30, " GiB");
 }
 

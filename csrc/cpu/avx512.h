@@ -6,13 +6,12 @@ template <int Table>
 HD_HOT Bits logic(Bits a, Bits b, Bits c) {
   return Bits(_mm512_ternarylogic_epi32(__m512i(a), __m512i(b), __m512i(c), Table));
 }
-HD_HOT Bits xor3(Bits a, Bits b, Bits c) { return logic<0x96>(a, b, c); }
 HD_HOT Bits majority(Bits a, Bits b, Bits c) { return logic<0xe8>(a, b, c); }
 HD_HOT Bits select(Bits mask, Bits a, Bits b) { return logic<0xca>(mask, a, b); }
 
 // The instruction overwrites an operand, so the carry is taken from the new sum to spare a copy.
 HD_HOT Bits full_add(Bits& sum, Bits a, Bits b) {
-  sum = xor3(sum, a, b);
+  sum = logic<0x96>(sum, a, b);
   return logic<0xd4>(a, b, sum);
 }
 

@@ -4,7 +4,8 @@
 // includes generic/all.h, which builds every kernel from them:
 //
 //   kBytes, Bits, Real<T>   the vector width, and vectors of 32-bit lanes and of T
-//   xor3, majority, select  three-input logic; select(m, a, b) is m ? a : b for each bit
+//   majority, select        three-input logic; select(m, a, b) is m ? a : b for each bit
+//   full_add                adds two bits to a running sum, and returns the carry
 //   count_bits              set bits in each 32-bit lane; kCheapCount if that is one instruction
 //   signs(T, bits)          -1 or +1 for each of the low bits
 //   negative, zero          one bit for each lane of a Real

@@ -1,0 +1,95 @@
+// Runs operator cases on a Device, with no torch: `runner DEVICE < cases > results`.
+// A case is a line "name ints... | bytes of each input... | bytes of each output...", and then its
+// inputs. Each array gets an allocation of its exact size, so that a sanitizer sees any overrun.
+#include <iostream>
+#include <list>
+#include <sstream>
+#include <thread>
+
+#ifdef HD_EMULATOR
+#include "cuda/launch.cuh"
+#else
+#include "cpu/cpu_device.h"
+#endif
+
+using namespace hdtorch;
+
+struct Array {
+  explicit Array(size_t size) : size(size), bytes(new char[size]) {
+    memset(bytes.get(), 0xa5, size);
+  }
+  template <typename T>
+  operator T*() const {
+    return reinterpret_cast<T*>(bytes.get());
+  }
+  size_t size;
+  std::unique_ptr<char[]> bytes;
+};
+
+template <typename T>
+void run_real(Device& d, const std::string& name, const int64_t* n, const Array* a) {
+  if (name == "pack") return d.pack(static_cast<const T*>(a[0]), n[0], n[1], a[1]);
+  const Product p{n[0], n[1], n[2], n[3]};
+  if (name == "linear")
+    return d.linear(a[0], static_cast<const T*>(a[1]), p, static_cast<T*>(a[2]));
+  if (name != "accumulate") throw std::logic_error("unknown operator " + name);
+  d.accumulate(a[0], static_cast<const T*>(a[1]), p, static_cast<T*>(a[2]));
+}
+
+void run(Device& d, const std::string& name, const std::vector<int64_t>& n, const Array* a) {
+  if (name == "unpack") return d.unpack(a[0], n[0], n[1], a[1]);
+  if (name == "bind") return d.bind(a[0], n[0], a[1], n[1], n[2], n[3], a[2]);
+  if (name == "permute") return d.permute(a[0], n[0], n[1], n[2], a[1]);
+  if (name == "transpose") return d.transpose(a[0], n[0], n[1], a[1]);
+  if (name == "bundle") return d.bundle(a[0], n[0], n[1], n[2], a[1]);
+  if (name == "hamming") return d.hamming(a[0], n[0], a[1], n[1], n[2], a[2]);
+  if (name == "topk") return d.topk(a[0], n[0], a[1], n[1], n[2], n[3], a[2], a[3]);
+  if (name == "encode_product") return d.encode_product(a[0], a[1], n[0], n[1], n[2], a[2]);
+  if (name == "encode_record")
+    return d.encode_record(a[0], a[1], a[2], a[3], n[0], n[1], n[2], a[4]);
+  if (name == "encode_ngram") return d.encode_ngram(a[0], a[1], n[0], n[1], n[2], n[3], a[2]);
+  (n.back() == 8 ? run_real<double> : run_real<float>)(d, name, n.data(), a);
+}
+
+std::vector<int64_t> numbers(std::istream& line) {
+  std::vector<int64_t> found;
+  for (std::string word; line >> word && word != "|";) found.push_back(std::stoll(word));
+  return found;
+}
+
+int main(int, char** argv) {
+  const std::string which = argv[1];
+#ifdef HD_EMULATOR
+  std::list<Array> scratch;
+  cuda::CudaDevice device(nullptr, which == "tensor_cores", [&](int64_t words) -> uint64_t* {
+    return scratch.emplace_back(8 * words);
+  });
+#else
+  const cpu::Kernels* kernels = which == "best" ? cpu::best_kernels() : cpu::find_kernels(which);
+#ifdef HD_EXTRA_KERNELS
+  if (which == "extra") kernels = &cpu::HD_EXTRA_KERNELS;
+#endif
+  if (!kernels) return 2;
+  std::cerr << "kernels " << kernels->name << "\n";
+  cpu::CpuDevice device(*kernels, 3, [](int64_t tasks, const cpu::Range& body) {
+    std::vector<std::thread> pool;
+    for (int64_t task = 0; task < tasks; ++task) pool.emplace_back(body, task, task + 1);
+    for (std::thread& thread : pool) thread.join();
+  });
+#endif
+  for (std::string text, name; std::getline(std::cin, text);) {
+    std::istringstream line(text);
+    line >> name;
+    const std::vector<int64_t> ints = numbers(line), inputs = numbers(line),
+                               outputs = numbers(line);
+    std::vector<Array> arrays;
+    for (const int64_t size : inputs) std::cin.read(arrays.emplace_back(size), size);
+    for (const int64_t size : outputs) arrays.emplace_back(size);
+    run(device, name, ints, arrays.data());
+    for (size_t i = inputs.size(); i < arrays.size(); ++i)
+      std::cout.write(arrays[i], arrays[i].size);
+  }
+#ifdef HD_EMULATOR
+  std::cerr << "tensor core calls " << emulator::tensor_core_calls << "\n";
+#endif
+}
