@@ -1,0 +1,30 @@
+"""XOR of words."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from hdtorch.backends.triton import common
+from hdtorch.backends.triton.common import magnitude, place, tuned
+
+
+@tuned(["size"], {"BLOCK": 512}, {"BLOCK": 2048})
+@triton.jit
+def _kernel(
+    a: tl.tensor,
+    b: tl.tensor,
+    out: tl.tensor,
+    count: tl.tensor,
+    size: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> None:
+    _, i = place(count, BLOCK)
+    inside = i < count
+    tl.store(out + i, tl.load(a + i, mask=inside) ^ tl.load(b + i, mask=inside), mask=inside)
+
+
+def launch(a: Tensor, b: Tensor, out: Tensor) -> None:
+    count = out.numel()
+    common.start(
+        _kernel, lambda t: triton.cdiv(count, t["BLOCK"]), a, b, out, count, magnitude(count)
+    )

@@ -1,0 +1,52 @@
+"""The majority of rows."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from hdtorch.backends.triton import common
+from hdtorch.backends.triton.common import (
+    count_bits,
+    halves,
+    load_bits,
+    magnitude,
+    majority,
+    place,
+    store_bits,
+    tie_half,
+    tuned,
+    valid,
+)
+
+
+@tuned(["dim", "size"], {"HALVES": 32, "TERMS": 8}, {"HALVES": 8, "TERMS": 32})
+@triton.jit
+def _kernel(
+    words: tl.tensor,
+    out: tl.tensor,
+    terms: tl.tensor,
+    dim: tl.tensor,
+    depth: tl.tensor,
+    size: tl.tensor,
+    HALVES: tl.constexpr,
+    TERMS: tl.constexpr,
+) -> None:
+    b, h = place(depth, HALVES)
+    counts = tl.zeros((HALVES, 32), tl.int32)
+    for first in range(0, terms, TERMS):
+        t = (first + tl.arange(0, TERMS))[:, None]
+        inside = (t < terms) & (h[None, :] < depth)
+        counts += count_bits(load_bits(words + (b * terms + t) * depth + h[None, :], inside))
+    store_bits(out + b * depth + h, majority(counts, terms, tie_half(h)) & valid(h, dim), h < depth)
+
+
+def launch(words: Tensor, dim: int, out: Tensor) -> None:
+    batch, terms, width = words.shape
+    sizes = terms, dim, 2 * width, magnitude(terms)
+    common.start(
+        _kernel,
+        lambda t: batch * triton.cdiv(2 * width, t["HALVES"]),
+        halves(words),
+        halves(out),
+        *sizes,
+    )

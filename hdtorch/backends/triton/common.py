@@ -1,0 +1,188 @@
+"""What the kernels share: tuning, launching, and the twin of csrc/format.h.
+
+Kernels see packed rows as 32-bit half words, and index memory in 64 bits.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from hdtorch._inputs import require
+
+
+def tuned(key: list[str], *tiles: dict[str, int]) -> Callable[[Any], Any]:
+    """Times the tile sizes on first use, for each value of `key`. The interpreter cannot time."""
+    configs = [triton.Config(tile) for tile in tiles]
+    if os.environ.get("TRITON_INTERPRET") == "1":
+        configs = [configs[int(os.environ.get("_HDTORCH_TILE", "0")) % len(configs)]]
+    return triton.autotune(configs, key=key)
+
+
+def start(kernel: Any, programs: Callable[[dict[str, int]], int], *args: Any, **fixed: Any) -> None:
+    """Launches on one grid axis, the only one that holds 2^31 programs."""
+    kernel[lambda tile: (programs(tile),)](*args, **fixed)
+
+
+def halves(words: Tensor) -> Tensor:
+    return words.view(-1).view(torch.int32)
+
+
+def magnitude(count: int) -> int:
+    """A tuning key that changes only when a size grows fourfold."""
+    return count.bit_length() // 2
+
+
+def check_positions(x: Tensor, columns: Tensor) -> None:
+    require(x.isfinite(), "x holds NaN or infinity")
+    known = (x >= 0) & (x < columns[:, 2]) & (x == x.floor())
+    require(known | (columns[:, 2] <= 0), "x holds an unknown symbol")
+
+
+@triton.jit
+def place(count: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
+    """Splits the program's number into an outer index, and a block of an axis of this length."""
+    program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(count, BLOCK)
+    return program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
+
+
+@triton.jit
+def load_bits(pointer: tl.tensor, mask: tl.tensor) -> tl.tensor:
+    return tl.load(pointer, mask=mask, other=0).to(tl.uint32, bitcast=True)
+
+
+@triton.jit
+def store_bits(pointer: tl.tensor, bits: tl.tensor, mask: tl.tensor) -> None:
+    tl.store(pointer, bits.to(tl.int32, bitcast=True), mask=mask)
+
+
+@triton.jit
+def popcount(x: tl.tensor) -> tl.tensor:
+    """LLVM turns this pattern into `popc` or `bcnt`; the interpreter has no intrinsic for it."""
+    x = x - ((x >> 1) & 0x55555555)
+    x = (x & 0x33333333) + ((x >> 2) & 0x33333333)
+    return ((((x + (x >> 4)) & 0x0F0F0F0F) * 0x01010101) >> 24).to(tl.int32)
+
+
+@triton.jit
+def distances(
+    a: tl.tensor,
+    i: tl.tensor,
+    n: tl.tensor,
+    b: tl.tensor,
+    j: tl.tensor,
+    m: tl.tensor,
+    depth: tl.tensor,
+) -> tl.tensor:
+    """The Hamming distances between rows i of a and rows j of b."""
+    total = tl.zeros((i.shape[0], j.shape[0]), tl.int32)
+    for first in range(0, depth, 8):
+        h = (first + tl.arange(0, 8))[None, :]
+        left = load_bits(a + i[:, None] * depth + h, (i[:, None] < n) & (h < depth))
+        right = load_bits(b + j[:, None] * depth + h, (j[:, None] < m) & (h < depth))
+        total += tl.sum(popcount(left[:, None, :] ^ right[None, :, :]), 2)
+    return total
+
+
+@triton.jit
+def times(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    """a @ b, never through TF32."""
+    if a.dtype == tl.float32 and a.shape[0] >= 16 and b.shape[1] >= 16:
+        product = tl.dot(a, b, input_precision="ieee")
+    else:
+        product = tl.sum(a[:, :, None] * b[None, :, :], 1)
+    return product
+
+
+@triton.jit
+def signs(row: tl.tensor, component: tl.tensor, mask: tl.tensor) -> tl.tensor:
+    bits = load_bits(row + component // 32, mask) >> (component % 32).to(tl.uint32)
+    return 1 - 2 * (bits & 1).to(tl.int32)
+
+
+@triton.jit
+def lanes() -> tl.tensor:
+    return tl.arange(0, 32).to(tl.uint32)
+
+
+@triton.jit
+def valid(h: tl.tensor, dim: tl.tensor) -> tl.tensor:
+    """The bits of half word h that lie below dim."""
+    count = tl.minimum(tl.maximum(dim - 32 * h.to(tl.int64), 0), 32)
+    return ((tl.full((), 1, tl.int64) << count) - 1).to(tl.uint32)
+
+
+@triton.jit
+def count_bits(terms: tl.tensor) -> tl.tensor:
+    """[terms, halves] -> how many terms have each bit set, [halves, 32]."""
+    return tl.sum(((terms[:, :, None] >> lanes()[None, None, :]) & 1).to(tl.int32), 0)
+
+
+@triton.jit
+def majority(counts: tl.tensor, terms: tl.tensor, ties: tl.tensor) -> tl.tensor:
+    excess = 2 * counts.to(tl.int64) - terms
+    bits = tl.where(
+        excess == 0, (ties[:, None] >> lanes()[None, :]) & 1, (excess > 0).to(tl.uint32)
+    )
+    return tl.sum(bits << lanes()[None, :], 1).to(tl.uint32)
+
+
+@triton.jit
+def unsigned(x: tl.tensor) -> tl.tensor:
+    return x.to(tl.int64).to(tl.uint64, bitcast=True)
+
+
+@triton.jit
+def golden(z: tl.tensor) -> tl.tensor:
+    return z * tl.full((), 0x9E3779B97F4A7C15, tl.uint64)
+
+
+@triton.jit
+def mix(z: tl.tensor) -> tl.tensor:
+    z = (z ^ (z >> 30)) * tl.full((), 0xBF58476D1CE4E5B9, tl.uint64)
+    z = (z ^ (z >> 27)) * tl.full((), 0x94D049BB133111EB, tl.uint64)
+    return z ^ (z >> 31)
+
+
+@triton.jit
+def tie_half(h: tl.tensor) -> tl.tensor:
+    return (mix(golden(unsigned(h // 2 + 1))) >> unsigned(h % 2 * 32)).to(tl.uint32)
+
+
+@triton.jit
+def salt(h: tl.tensor) -> tl.tensor:
+    return (mix(unsigned(h + 1)) >> 32).to(tl.uint32)
+
+
+@triton.jit
+def hashed(salts: tl.tensor, key: tl.tensor) -> tl.tensor:
+    x = (salts ^ key.to(tl.uint32)) * tl.full((), 0x85EBCA6B, tl.uint32)
+    x = ((x ^ (x >> 15)) + (key >> 32).to(tl.uint32)) * tl.full((), 0xC2B2AE35, tl.uint32)
+    return x ^ (x >> 16)
+
+
+@triton.jit
+def encode(x: tl.tensor, column: tl.tensor, salts: tl.tensor) -> tl.tensor:
+    """Positions [n] of one column, and salts [halves] -> their encodings [n, halves]."""
+    seed, period = unsigned(tl.load(column)), tl.load(column + 1)
+    whole, small = tl.floor(x), tl.abs(x) < 4611686018427387904.0
+    cell = tl.where(small, tl.where(small, whole, 0.0).to(tl.int64), x.to(tl.int64, bitcast=True))
+    modulus = tl.maximum(period, 1)
+    wrapped = cell % modulus
+    wrapped = tl.where(wrapped < 0, wrapped + modulus, wrapped)
+    after = tl.where(period > 0, (wrapped + 1) % modulus, cell + 1)
+    cell = tl.where(period > 0, wrapped, cell)
+    fraction = tl.minimum((x - whole) * 65536.0, 65535.0).to(tl.int32)[:, None]
+    carry = tl.zeros((x.shape[0], salts.shape[0]), tl.uint32)
+    key = seed ^ tl.full((), 0xFFFFFFFFFFFFFFFF, tl.uint64)
+    for b in range(16):
+        plane = hashed(salts, mix(key))[None, :]
+        carry = tl.where((fraction >> b) & 1 != 0, plane | carry, plane & carry)
+        key += tl.full((), 0x9E3779B97F4A7C15, tl.uint64)
+    here = hashed(salts[None, :], mix(seed + golden(unsigned(cell)))[:, None])
+    there = hashed(salts[None, :], mix(seed + golden(unsigned(after)))[:, None])
+    return here ^ (carry & (here ^ there))

@@ -1,0 +1,76 @@
+"""The fused n-gram encoder."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from hdtorch._inputs import require
+from hdtorch.backends.triton import common
+from hdtorch.backends.triton.common import (
+    count_bits,
+    golden,
+    halves,
+    hashed,
+    majority,
+    mix,
+    place,
+    salt,
+    store_bits,
+    tuned,
+    unsigned,
+    valid,
+)
+
+
+@tuned(["dim", "n"], {"HALVES": 32, "TERMS": 8}, {"HALVES": 16, "TERMS": 32})
+@triton.jit
+def _kernel(
+    tokens: tl.tensor,
+    lengths: tl.tensor,
+    column: tl.tensor,
+    out: tl.tensor,
+    length: tl.tensor,
+    n: tl.tensor,
+    dim: tl.tensor,
+    depth: tl.tensor,
+    HALVES: tl.constexpr,
+    TERMS: tl.constexpr,
+) -> None:
+    r, h = place(depth, HALVES)
+    seed, salts = unsigned(tl.load(column)), salt(h)
+    grams = tl.maximum(tl.load(lengths + r) - n + 1, 1)
+    counts, digests = tl.zeros((HALVES, 32), tl.int32), tl.zeros((TERMS,), tl.uint64)
+    for first in range(0, grams, TERMS):
+        g = first + tl.arange(0, TERMS)
+        terms, digest = tl.zeros((TERMS, HALVES), tl.uint32), tl.zeros((TERMS,), tl.uint64) + seed
+        for j in range(n):
+            token = tl.load(tokens + r * length + g + j, mask=g + j < length, other=-1)
+            terms ^= hashed(
+                salts[None, :], mix(seed + golden(unsigned((token + 1) * n + j)))[:, None]
+            )
+            digest = golden(digest + unsigned(token))
+        counts += count_bits(tl.where(g[:, None] < grams, terms, 0))
+        digests += tl.where(g < grams, mix(digest), 0)
+    result = majority(counts, grams, hashed(salts, tl.sum(digests, 0)))
+    store_bits(out + r * depth + h, result & valid(h, dim), h < depth)
+
+
+def launch(tokens: Tensor, columns: Tensor, n: int, dim: int, out: Tensor) -> None:
+    length, depth = tokens.shape[1], 2 * out.shape[1]
+    lengths = (tokens >= 0).sum(1)
+    used = torch.arange(length, device=tokens.device) < lengths[:, None]
+    known = torch.where(used, (tokens >= 0) & (tokens < columns[0, 2]), tokens == -1)
+    require(known, "tokens holds an unknown symbol, or one after padding")
+    common.start(
+        _kernel,
+        lambda t: len(out) * triton.cdiv(depth, t["HALVES"]),
+        tokens,
+        lengths,
+        columns,
+        halves(out),
+        length,
+        n,
+        dim,
+        depth,
+    )

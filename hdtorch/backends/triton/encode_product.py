@@ -1,0 +1,59 @@
+"""The fused product encoder."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from hdtorch.backends.triton import common
+from hdtorch.backends.triton.common import (
+    check_positions,
+    encode,
+    halves,
+    magnitude,
+    place,
+    salt,
+    store_bits,
+    tuned,
+    valid,
+)
+
+
+@tuned(["dim", "size"], {"ROWS": 16, "HALVES": 64}, {"ROWS": 4, "HALVES": 128})
+@triton.jit
+def _kernel(
+    x: tl.tensor,
+    columns: tl.tensor,
+    out: tl.tensor,
+    rows: tl.tensor,
+    fields: tl.tensor,
+    dim: tl.tensor,
+    depth: tl.tensor,
+    size: tl.tensor,
+    ROWS: tl.constexpr,
+    HALVES: tl.constexpr,
+) -> None:
+    block, h = place(depth, HALVES)
+    r, salts = block * ROWS + tl.arange(0, ROWS), salt(h)
+    bound = tl.zeros((ROWS, HALVES), tl.uint32)
+    for f in range(fields):
+        bound ^= encode(
+            tl.load(x + r * fields + f, mask=r < rows, other=0.0), columns + 3 * f, salts
+        )
+    inside = (r[:, None] < rows) & (h[None, :] < depth)
+    store_bits(out + r[:, None] * depth + h[None, :], bound & valid(h, dim)[None, :], inside)
+
+
+def launch(x: Tensor, columns: Tensor, dim: int, out: Tensor) -> None:
+    check_positions(x, columns)
+    depth = 2 * out.shape[1]
+    common.start(
+        _kernel,
+        lambda t: triton.cdiv(len(x), t["ROWS"]) * triton.cdiv(depth, t["HALVES"]),
+        x,
+        columns,
+        halves(out),
+        *x.shape,
+        dim,
+        depth,
+        magnitude(len(x)),
+    )

@@ -1,0 +1,61 @@
+"""The fused record encoder."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from hdtorch.backends.triton import common
+from hdtorch.backends.triton.common import (
+    check_positions,
+    count_bits,
+    encode,
+    halves,
+    load_bits,
+    majority,
+    place,
+    salt,
+    store_bits,
+    tuned,
+    valid,
+)
+
+
+@tuned(["dim", "fields"], {"HALVES": 32, "TERMS": 8}, {"HALVES": 16, "TERMS": 32})
+@triton.jit
+def _kernel(
+    x: tl.tensor,
+    column: tl.tensor,
+    roles: tl.tensor,
+    ties: tl.tensor,
+    out: tl.tensor,
+    fields: tl.tensor,
+    dim: tl.tensor,
+    depth: tl.tensor,
+    HALVES: tl.constexpr,
+    TERMS: tl.constexpr,
+) -> None:
+    r, h = place(depth, HALVES)
+    salts, counts = salt(h), tl.zeros((HALVES, 32), tl.int32)
+    for first in range(0, fields, TERMS):
+        f = (first + tl.arange(0, TERMS)).to(tl.int64)
+        fillers = encode(tl.load(x + r * fields + f, mask=f < fields, other=0.0), column, salts)
+        inside = (f[:, None] < fields) & (h[None, :] < depth)
+        terms = fillers ^ load_bits(roles + f[:, None] * depth + h[None, :], inside)
+        counts += count_bits(tl.where(inside, terms, 0))
+    result = majority(counts, fields, load_bits(ties + r * depth + h, h < depth))
+    store_bits(out + r * depth + h, result & valid(h, dim), h < depth)
+
+
+def launch(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: int, out: Tensor) -> None:
+    check_positions(x, columns)
+    depth, arrays = 2 * out.shape[1], [halves(t) for t in (roles, ties, out)]
+    common.start(
+        _kernel,
+        lambda t: len(x) * triton.cdiv(depth, t["HALVES"]),
+        x,
+        columns,
+        *arrays,
+        x.shape[1],
+        dim,
+        depth,
+    )
