@@ -90,6 +90,9 @@ def _require_eagerly(ok: Tensor, message: str) -> None:
 def require_finite(x: Tensor, name: str) -> None:
     """Refuses NaN and infinity on the CPU. Elsewhere they pass on into float outputs."""
     if x.is_cpu and x.is_floating_point():
+        if not torch.jit.is_scripting():
+            if is_concrete(x) and math.isfinite(x.detach().sum()):
+                return  # One pass, and no temporary.
         require(x.detach() * 0 == 0, name + " holds NaN or infinity")
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 FORMAT = 1
+Names = tuple[str, ...]
 S = TypeVar("S", bound="Stateful")
 
 
@@ -20,10 +21,10 @@ class Stateful(nn.Module):
     dtype of the outputs, which the buffer `_like` records.
     """
 
-    _exact = ("",)  # Tensors that keep their dtype under every cast.
-    _ordinary = ("_like",)  # Tensors that follow every cast.
-    _learned = ("",)  # Tensors whose shape comes with the data.
-    _unbounded = ("",)  # Tensors that may hold infinity.
+    _exact: Names = ()  # Tensors that keep their dtype under every cast.
+    _ordinary: Names = ("_like",)  # Tensors that follow every cast.
+    _learned: Names = ()  # Tensors whose shape comes with the data.
+    _unbounded: Names = ()  # Tensors that may hold infinity.
     _header: Tensor
     _like: Tensor
 

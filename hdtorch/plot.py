@@ -50,17 +50,24 @@ def _flat(values: Any) -> Any:
 @torch.no_grad()
 def kernel(
     encoder: nn.Module,
-    at: float | None = None,
+    at: Any = None,
     x: Any = None,
     *,
     normalized: bool = False,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draws ⟨φ(x), φ(at)⟩ over x, or with `normalized` ⟨Δ(x), Δ(at)⟩. `at` defaults to the middle."""
+    """Draws ⟨φ(x), φ(at)⟩ over x, or with `normalized` ⟨Δ(x), Δ(at)⟩.
+
+    `at` defaults to the middle.
+    """
     ax, encoder = ax or plt.gca(), as_encoder(encoder)
     rows = _points(encoder, x)
-    centre = rows[len(rows) // 2, None] if at is None else encoder._table([at])[0]
+    centre = (
+        rows[len(rows) // 2, None]
+        if at is None
+        else encoder._table(as_tensor([at], "at", rows.device))[0]
+    )
     encode = encoder.normalized if normalized else encoder
     ax.plot(_flat(rows), _flat(inner(encode(rows), encode(centre))), **style)
     ax.set(xlabel="x", ylabel="similarity")

@@ -9,14 +9,15 @@ from torch import Tensor
 from hdtorch import _distributed
 from hdtorch._inputs import as_tensor
 from hdtorch._limits import require_memory
+from hdtorch._state import Names
 from hdtorch.layers.model import Model
 
 
 class Classifier(Model):
     """Scores classes. With two, a discriminative model has one score, positive for the greater."""
 
-    _exact = (*Model._exact, "classes_")
-    _learned = (*Model._learned, "classes_")
+    _exact: Names = (*Model._exact, "classes_")
+    _learned: Names = (*Model._learned, "classes_")
     classes_: Tensor
 
     @torch.jit.export

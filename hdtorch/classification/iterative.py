@@ -61,27 +61,29 @@ class IterativeClassifier(Classifier):
         self, x: Any, y: Any, sample_weight: Any = None, *, classes: Any = None
     ) -> "IterativeClassifier":
         """`classes` adds labels that y lacks."""
-        sample = self._sample(x, y, sample_weight)
-        x, y, w = sample
+        x, y, w = self._sample(x, y, sample_weight)
         classes = self._classes(y, classes)
         labels, shares = torch.searchsorted(classes, y), one_hot(y, classes) * w[:, None]
-        vectors = self.encoder._transform(x, shares / shares.sum(0).clamp(min=1e-300), False)
+        shuffler = Shuffler(self.encoder, x, w, stream(self.seed, "order"))
+        vectors = shuffler.sum(shares / shares.sum(0).clamp(min=1e-300))
+        centre = shares.sum(0) @ vectors / w.sum()
         norm = float(vectors.square().mean().sqrt())
         margin = self.margin * norm * (self.update == "margin")
         steps = self.learning_rate * len(classes) * w / w.sum()
-        shuffler = Shuffler(self.encoder, x, w, stream(self.seed, "order"))
-        best = (self._mistakes(vectors, x, labels, w), vectors)
+        best = (self._mistakes(vectors, shuffler, labels, w), vectors)
         for _ in progress(range(self.epochs if len(classes) > 1 else 0), "epochs"):
             before = vectors
             for index, rows in shuffler.epoch(32 if self.bipolar else 256):
                 scores = rows.score(self._in_use(vectors))
                 moves = self._sweep(scores, rows.gram(rows), labels[index], steps[index], margin)
                 vectors = vectors + rows.sum(moves)
-            best = min((self._mistakes(vectors, x, labels, w), vectors), best, key=lambda b: b[0])
+            best = min(
+                (self._mistakes(vectors, shuffler, labels, w), vectors), best, key=lambda b: b[0]
+            )
             if torch.equal(vectors, before):
                 break
         weight = contrast(best[1])
-        self._learn(weight, None, self._mean_row(sample), classes_=classes)
+        self._learn(weight, None, centre, classes_=classes)
         if self.bipolar:
             scale = torch.ones_like(as_rows(weight)[:, 0])
             self._store(weight=weight.new_zeros(0), _bits=self._pack(weight), _scale=scale)
@@ -95,8 +97,8 @@ class IterativeClassifier(Classifier):
             vectors = torch.stack([-contrast(vectors), contrast(vectors)]) / 2
         return hard_sign(vectors) * vectors.square().mean().sqrt() * math.sqrt(math.pi / 2)
 
-    def _mistakes(self, vectors: Tensor, x: Tensor, labels: Tensor, w: Tensor) -> float:
-        scores = self.encoder._inverse(x, self._in_use(vectors).float(), False)
+    def _mistakes(self, vectors: Tensor, rows: Shuffler, labels: Tensor, w: Tensor) -> float:
+        scores = rows.score(self._in_use(vectors))
         return float(w[scores.argmax(1) != labels].sum())
 
     def _sweep(

@@ -3,6 +3,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hdtorch._state import Names
 from hdtorch.classification.base import Classifier, signed_targets
 from hdtorch.layers.model import Sample
 from hdtorch.solvers.model import RidgeModel
@@ -11,7 +12,7 @@ _PAPER_SCALE = 3.0  # β of the quadratic stand-in for the logistic loss, γ (z 
 
 
 class RidgeClassifier(RidgeModel, Classifier):
-    """The closed-form quadratic-logistic model: ridge on targets of ±1, each class against the rest.
+    """The closed-form quadratic-logistic model: ridge on targets of ±1, a class against the rest.
 
     `predict_proba` is the sigmoid, or softmax, of the scores times `scale_`. That scale maximises
     the likelihood of the leave-one-out scores. The arguments are those of `RidgeRegressor`.
@@ -23,8 +24,8 @@ class RidgeClassifier(RidgeModel, Classifier):
     tensor([0, 1])
     """
 
-    _exact = (*RidgeModel._exact, "classes_")
-    _learned = (*RidgeModel._learned, "classes_", "scale_")
+    _exact: Names = (*RidgeModel._exact, "classes_")
+    _learned: Names = (*RidgeModel._learned, "classes_", "scale_")
     scale_: Tensor
 
     def fit(

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from hdtorch import _distributed
+from hdtorch._state import Names
 from hdtorch.classification.base import Classifier, one_hot
 
 S = TypeVar("S", bound="SummedClassifier")
 
 
 class SummedClassifier(Classifier):
-    _exact = (*Classifier._exact, "_sums", "_masses")
-    _learned = (*Classifier._learned, "_sums", "_masses")
+    _exact: Names = (*Classifier._exact, "_sums", "_masses")
+    _learned: Names = (*Classifier._learned, "_sums", "_masses")
     _sums: Tensor  # Σ w φ(x), or Σ w Δ(x), over each class.
     _masses: Tensor
 

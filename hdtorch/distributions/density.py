@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from hdtorch import _distributed
 from hdtorch._inputs import as_count, as_rows, as_tensor, in_chunks
+from hdtorch._state import Names
 from hdtorch.distributions import sampling
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.domain import Box, Domain
@@ -34,9 +35,9 @@ class Density(Model):
     tensor([0.5000, 0.0000])
     """
 
-    _exact = (*Model._exact, "_totals", "_sides", "_support")
-    _learned = (*Model._learned, "_totals", "_support")
-    _unbounded = ("_sides",)
+    _exact: Names = (*Model._exact, "_totals", "_sides", "_support")
+    _learned: Names = (*Model._learned, "_totals", "_support")
+    _unbounded: Names = ("_sides",)
     _totals: Tensor  # The total weight, the mass of the faded estimate, and the background's share.
     _support: Tensor  # The lows and highs [2, F] beyond which the kernel estimate is zero.
     _sides: Tensor  # The lows, highs, and flags for symbols and periods [4, F] of the domain.
@@ -120,7 +121,7 @@ class Density(Model):
         kept = self._columns([keep] if not isinstance(keep, Iterable) else keep, "keep")
         return self._over(kept, self._integrated(kept))
 
-    def condition(self, values: Mapping[int, float]) -> "Density":
+    def condition(self, values: Mapping[int, Any]) -> "Density":
         """The density of the other columns given these: P ⊗ Δ(y) / p(y), which is Bayes' rule.
 
         Where p(y) is lost in the noise, it is their marginal.

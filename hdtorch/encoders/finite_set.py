@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_positive, in_chunks
+from hdtorch._state import Names
 from hdtorch.encoders.base import Encoder, Part
 from hdtorch.encoders.domain import FiniteSet
 from hdtorch.encoders.normalization import solve_normalizer
@@ -31,8 +32,8 @@ class FiniteSetEncoder(Encoder):
     """
 
     __constants__ = [*Encoder.__constants__, "offset", "_selects", "_packs"]
-    _exact = ("universe", "_unit", "_least")
-    _learned = ("universe",)
+    _exact: Names = ("universe", "_unit", "_least")
+    _learned: Names = ("universe",)
     _measured = True
     universe: Tensor
     _kept: Tensor

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_tensor, widen
+from hdtorch._state import Names
 from hdtorch.encoders.projected import Projected
 
 
@@ -31,7 +32,7 @@ class FourierEncoder(Projected):
     """
 
     __jit_unused_properties__ = ["length_scale"]
-    _exact = ("_geometry",)
+    _exact: Names = ("_geometry",)
     _geometry: Tensor  # The centre and the length scale of each column.
     phases: Tensor
     log_stretch: Tensor

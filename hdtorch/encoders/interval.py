@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_positive, require_finite, widen
+from hdtorch._state import Names
 from hdtorch.encoders import cumulative
 from hdtorch.encoders.domain import Box, Side
 from hdtorch.encoders.hashed import Column
@@ -37,7 +38,7 @@ class IntervalEncoder(Column):
 
     __constants__ = [*Column.__constants__, "periodic", "_stretches"]
     __jit_unused_properties__ = ["low", "high", "length_scale"]
-    _exact = ("_geometry", "_profile")
+    _exact: Names = ("_geometry", "_profile")
     _profile: Tensor
 
     def __init__(

@@ -1,4 +1,5 @@
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,7 +26,7 @@ def require_independent(encoders: Iterable[Encoder]) -> None:
 
 def columns_of(encoder: Encoder) -> list[Encoder]:
     """The encoders of each column."""
-    return list(encoder.encoders) if isinstance(encoder, ProductEncoder) else [encoder]  # type: ignore[arg-type]
+    return list(encoder.encoders) if isinstance(encoder, ProductEncoder) else [encoder]
 
 
 class ProductEncoder(Hashed):
@@ -54,7 +55,7 @@ class ProductEncoder(Hashed):
         require_independent(parts)
         bipolar = all(part.bipolar for part in parts)
         super().__init__(parts[0].dim, bipolar, 1, len(parts))
-        self.encoders = nn.ModuleList(parts)
+        self.encoders: Any = nn.ModuleList(parts)
         self.learnable = any(part.learnable for part in parts)
         self._measured = all(part._measured for part in parts)
         self._fused = bipolar and all(isinstance(part, Column) for part in parts)

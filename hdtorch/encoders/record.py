@@ -1,3 +1,5 @@
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -37,7 +39,7 @@ class RecordEncoder(Hashed):
         if values._event_axes > 0:
             raise ValueError("value_encoder must encode single numbers")
         super().__init__(values.dim, True, 1, as_count(num_fields, "num_fields", 1, 1 << 24))
-        self.value_encoder = values
+        self.value_encoder: Any = values
         self.num_fields = self._width
         self.learnable = values.learnable
         self._fused = values.bipolar and isinstance(values, Column)

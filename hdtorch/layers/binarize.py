@@ -1,5 +1,6 @@
 """From a real hypervector M to scale · sign(M) and a bias."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from hdtorch._inputs import as_count, as_rows
+from hdtorch._limits import require_memory
 from hdtorch._progress import progress
 from hdtorch.functional import hard_sign
 
@@ -26,6 +28,34 @@ def calibrate(model: "Model") -> tuple[Tensor, Tensor]:
     return scale, model.bias + (error * model._centre).mean(1).reshape(model.bias.shape)
 
 
+def _scorer(model: "Model", x: Tensor) -> Callable[[Tensor | slice, Tensor], Tensor]:
+    """Scores some of the rows against vectors, from encodings that are made once."""
+    encoder = model.encoder
+    size = sum(part.data.nbytes for part in encoder._parts(x[:1])) * len(x)
+    require_memory(2.0 * size, f"fine-tuning on {len(x)} rows", x.device)
+    chunks = [
+        [
+            p._replace(data=p.data.float()) if p.data.is_floating_point() else p
+            for p in encoder._parts(rows)
+        ]
+        for rows in x.split(encoder._chunk())
+    ]
+    parts = [same[0]._replace(data=torch.cat([p.data for p in same])) for same in zip(*chunks)]
+    norms = encoder._norm(x).float()[:, None] ** model.normalized * encoder.dim
+
+    def score(index: Tensor | slice, vectors: Tensor) -> Tensor:
+        total = vectors.new_zeros(())
+        for part, some in zip(parts, vectors.split([part.dim for part in parts], 1)):
+            data = part.data[index]
+            dots = (
+                data @ some.T if data.is_floating_point() else model._linear(data, some) * part.dim
+            )
+            total = total + part.gain * (dots + part.offset * some.sum(1))
+        return total / norms[index]
+
+    return score
+
+
 def fine_tune(
     model: "Model", x: Tensor, labels: Tensor | None, epochs: int
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -34,8 +64,7 @@ def fine_tune(
     The bias is solved for in each batch, which hides what all encodings share from the gradient.
     Returns the signs, scale and bias of the best epoch.
     """
-    encoder, normalized = model.encoder, model.normalized
-    teacher = model._scores(x).float()
+    score, teacher = _scorer(model, x), model._scores(x).float()
     spread = (teacher - teacher.mean(0)).square().mean().sqrt().clamp(min=1e-30)
     vectors = as_rows(model._vectors()).float()
     size = vectors.square().mean(1, keepdim=True).sqrt().clamp(min=1e-30)
@@ -43,11 +72,9 @@ def fine_tune(
     start = calibrate(model)[0].float()
     stretch = torch.zeros_like(start, requires_grad=True)
 
-    def student(rows: Tensor) -> Tensor:
+    def student(index: Tensor | slice) -> Tensor:
         signs = hard_sign(latent) + (latent - latent.detach())
-        return encoder._inverse(
-            rows, model._expand(signs * (start * stretch.exp())[:, None]), normalized
-        )
+        return score(index, model._expand(signs * (start * stretch.exp())[:, None]))
 
     def loss(scores: Tensor, index: Tensor | slice) -> Tensor:
         scores = scores + (teacher[index] - scores).mean(0)
@@ -58,7 +85,7 @@ def fine_tune(
         return value
 
     def snapshot() -> tuple[float, Tensor, Tensor, Tensor]:
-        scores = student(x)
+        scores = student(slice(None))
         bias = (teacher - scores).double().mean(0).reshape(model.bias.shape)
         return float(loss(scores, slice(None))), hard_sign(latent), start * stretch.exp(), bias
 
@@ -67,7 +94,7 @@ def fine_tune(
     rounds = -(-16 // batches)
     steps = as_count(epochs, "epochs") * batches * rounds
     optimizer = torch.optim.Adam(
-        [{"params": [latent], "lr": 0.05}, {"params": [stretch], "lr": 0.01}]
+        [{"params": [latent], "lr": 0.01}, {"params": [stretch], "lr": 0.003}]
     )
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 - step / steps) ** 2)
     generator = torch.Generator().manual_seed(0)
@@ -78,7 +105,7 @@ def fine_tune(
                 torch.randperm(len(x), generator=generator).to(x.device).tensor_split(batches)
             ):
                 with torch.enable_grad():
-                    value = loss(student(x[index].detach()), index)
+                    value = loss(student(index), index)
                     latent.grad, stretch.grad = torch.autograd.grad(value, [latent, stretch])
                 optimizer.step()
                 schedule.step()

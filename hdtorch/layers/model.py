@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from hdtorch import _distributed
 from hdtorch._inputs import as_rows, as_tensor, in_chunks, widen
 from hdtorch._module import Module
+from hdtorch._state import Names
 from hdtorch.encoders.wrapped import as_encoder
 from hdtorch.layers import binarize
 
@@ -31,8 +32,8 @@ class Model(Module):
     A 1-bit model holds the packed signs of M and a scale in place of M.
     """
 
-    _exact = ("bias",)
-    _learned = ("weight", "bias", "_bits", "_scale", "_centre")
+    _exact: Names = ("bias",)
+    _learned: Names = ("weight", "bias", "_bits", "_scale", "_centre")
     __jit_unused_properties__ = ["hypervector", "intercept_"]
     weight: Tensor  # M, [dim] or [k, dim]; empty before a fit and in a 1-bit model.
     bias: Tensor  # b, in the shape of one row's scores.
@@ -243,11 +244,6 @@ class Model(Module):
             raise ValueError("the fit overflowed; scale y and sample_weight down")
         empty = {"_bits": self._bits.new_zeros(0), "_scale": self._scale[:0]}
         self._store(weight=weight, bias=bias.double(), _centre=centre.detach(), **empty, **more)
-
-    def _mean_row(self, sample: Sample) -> Tensor:
-        with torch.no_grad():
-            shares = (sample.w / sample.w.sum()).unsqueeze(1)
-            return self.encoder._transform(sample.x, shares, self.normalized)[0]
 
     # State
 

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_rows, as_tensor, like_rows, widen
-from hdtorch._limits import MAX_DIM
+from hdtorch._limits import MAX_DIM, require_memory
 from hdtorch._module import Module
+from hdtorch._state import Names
 from hdtorch.functional import sign
 
 
@@ -29,12 +30,13 @@ class Readout(Module):
     """
 
     __constants__ = [*Module.__constants__, "dim", "out_features", "bipolar"]
-    _ordinary = ("_like", "bias", "scale")
+    _ordinary: Names = ("_like", "bias", "scale")
 
     def __init__(self, dim: int, out_features: int, bipolar: bool = False) -> None:
         dim, out_features = as_count(dim, "dim", 1, MAX_DIM), as_count(out_features, "out_features")
         super().__init__(dim=dim, out_features=out_features, bipolar=bool(bipolar))
         self.dim, self.out_features, self.bipolar = dim, out_features, bool(bipolar)
+        require_memory(4.0 * out_features * dim, "the weight")
         self.weight = nn.Parameter(torch.empty(out_features, dim))
         self.bias = nn.Parameter(torch.empty(out_features))
         if bipolar:

@@ -86,7 +86,7 @@ class Transform(Module):
         return torch.cat([self._total(x, w) for x, w in groups])
 
     def of_function(self, f: Callable[[Tensor], Any]) -> Tensor:
-        """F = ∫ f Δ dμ by quadrature. `f` maps N points to [N] or [N, k], giving [dim] or [k, dim]."""
+        """F = ∫ f Δ dμ by quadrature: [dim] if `f` maps N points to [N], or [k, dim] for [N, k]."""
         domain = self.encoder._domain()
         nodes, weights = domain.quadrature(self._like.device)
         values = values_at(f, self.encoder, domain, nodes)

@@ -6,8 +6,9 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_positive, in_chunks
 from hdtorch._progress import progress
+from hdtorch._state import Names
 from hdtorch.encoders.seeds import stream
-from hdtorch.layers.model import Model, Sample
+from hdtorch.layers.model import Model
 from hdtorch.solvers.epochs import Shuffler, quantized
 
 
@@ -35,7 +36,7 @@ class IterativeRegressor(Model):
     tensor([0.5000])
     """
 
-    _learned = (*Model._learned, "_clusters")
+    _learned: Names = (*Model._learned, "_clusters")
     _clusters: Tensor  # The centres, scaled so that their scores are the softmax's logits.
 
     def __init__(
@@ -73,8 +74,8 @@ class IterativeRegressor(Model):
         # No step may overshoot its own row.
         rates = (self.learning_rate * w / w[w > 0].mean()).clamp(max=1.0)
         rates = rates / energy.maximum(energy[w > 0].mean()).clamp(min=1e-300)
-        centres = self._find_centres(x, w, shuffler)
-        gates = self.encoder._inverse(x, centres, False).softmax(1)
+        centres = self._find_centres(w, shuffler)
+        gates = shuffler.score(centres).softmax(1)
         vectors = torch.zeros_like(centres)
         best = (torch.inf, vectors)
         for _ in progress(range(self.epochs), "epochs"):
@@ -87,12 +88,12 @@ class IterativeRegressor(Model):
                     effects, errors[:, None], upper=False, unitriangular=True
                 )
                 vectors = vectors + rows.sum(errors * rate[:, None] * g)
-            fitted = (self.encoder._inverse(x, self._in_use(vectors), False) * gates).sum(1)
+            fitted = (shuffler.score(self._in_use(vectors)) * gates).sum(1)
             best = min(best, (float(w @ (y - mean - fitted) ** 2), vectors), key=lambda b: b[0])
         weight = best[1].squeeze(0)
         kept = centres if self.clusters > 1 else centres.new_zeros(0)
         bias = mean.expand(weight.shape[:-1])
-        self._learn(weight, bias, self._mean_row(Sample(x, y, w)), _clusters=kept)
+        self._learn(weight, bias, shuffler.sum(w[:, None] / w.sum())[0], _clusters=kept)
         if self.bipolar:
             self._store(weight=w[:0], _bits=self._pack(weight), _scale=quantized(best[1])[1])
         return self
@@ -103,18 +104,18 @@ class IterativeRegressor(Model):
         signs, scale = quantized(vectors)
         return signs * scale[:, None]
 
-    def _find_centres(self, x: Tensor, w: Tensor, shuffler: Shuffler) -> Tensor:
+    def _find_centres(self, w: Tensor, shuffler: Shuffler) -> Tensor:
         if self.clusters == 1:
             return w.new_zeros(1, self.encoder.dim)
         starts = next(shuffler.epoch(self.clusters))[1].dense()
         centres = starts[torch.arange(self.clusters) % len(starts)]
         for _ in range(10):
             centres = centres / centres.square().mean(1, keepdim=True).sqrt().clamp(min=1e-300)
-            similarities = self.encoder._inverse(x, centres, False)
+            similarities = shuffler.score(centres)
             members = torch.zeros_like(similarities).scatter_(
                 1, similarities.argmax(1, True), w[:, None]
             )
-            sums = self.encoder._transform(x, members, False)
+            sums = shuffler.sum(members)
             used, centres = centres, torch.where(members.any(0)[:, None], sums, centres)
         # A lead of one standard deviation of the similarities is worth four nats.
         return used * 4 / similarities.std(1).mean().clamp(min=1e-6)

@@ -30,7 +30,7 @@ def gram_matrix(blocks: Sequence[Block]) -> Tensor:
 
 def solve(blocks: Sequence[Block], alphas: Sequence[float] | None, scored: int) -> Solution:
     """Solves (S K S + αI) c = S (y − u b), with S² = diag(w). The first `scored` rows choose α."""
-    everything = list(merged(blocks, float("inf")))
+    everything = list(merged(blocks, 1 << 25))
     used = targets(everything)[1] > 0
     blocks = everything if used.all() else [b[b.w > 0] for b in everything if b.w.any()]
     y, w, u = targets(blocks)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from hdtorch._limits import memory_limit
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.seeds import generator
 from hdtorch.functional import hard_sign
@@ -12,19 +13,38 @@ from hdtorch.solvers.rows import Rows
 
 
 class Shuffler:
-    """Yields blocks of encoded rows. A rule that goes row by row can do so within a block from
-    the block's Gram matrix alone, and touch the hypervector once a block."""
+    """The encoded rows: kept if they are packed, and else encoded anew for each pass.
+
+    A rule that goes row by row can do so within a block from the block's Gram matrix alone, and
+    touch the hypervector once a block.
+    """
 
     def __init__(self, encoder: Encoder, x: Tensor, w: Tensor, seed: int) -> None:
         self.encoder, self.x, self.used = encoder, x, w.nonzero()[:, 0]
-        self.generator = generator(seed)
+        self.generator, self.kept = generator(seed), None
+        if encoder.bipolar and len(x) * encoder.dim / 8 < memory_limit(x.device) / 8:
+            self.kept = Rows.stack(
+                [Rows.encode(encoder, some, False) for some in x.split(encoder._chunk())]
+            )
+
+    def score(self, vectors: Tensor) -> Tensor:
+        return (
+            self.kept.score(vectors) if self.kept else self.encoder._inverse(self.x, vectors, False)
+        )
+
+    def sum(self, weights: Tensor) -> Tensor:
+        return (
+            self.kept.sum(weights) if self.kept else self.encoder._transform(self.x, weights, False)
+        )
 
     def epoch(self, size: int) -> Iterator[tuple[Tensor, Rows]]:
+        """Blocks of shuffled rows, with their indices. Rows of no weight are left out."""
         order = torch.randperm(len(self.used), generator=self.generator).to(self.x.device)
-        for some in self.used[order].split(size * max(1, self.encoder._chunk() // size)):
-            rows = Rows.encode(self.encoder, self.x[some], False)
-            for first in range(0, len(some), size):
-                yield some[first : first + size], rows[first : first + size]
+        for some in self.used[order].split(size):
+            yield (
+                some,
+                self.kept[some] if self.kept else Rows.encode(self.encoder, self.x[some], False),
+            )
 
 
 def quantized(vectors: Tensor) -> tuple[Tensor, Tensor]:

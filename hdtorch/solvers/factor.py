@@ -136,7 +136,7 @@ def choose(
 
 
 def _descend(loss: Callable[[float], float]) -> None:
-    """Walks downhill a decade at a time, then tries the vertex of a parabola through the bracket."""
+    """Walks downhill by decades, then tries the vertex of a parabola through the bracket."""
     seen = {-1: loss(-1), 0: loss(0)}
     step = -1 if seen[-1] < seen[0] else 1
     at = min(seen, key=seen.__getitem__)

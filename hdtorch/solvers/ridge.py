@@ -27,6 +27,8 @@ class History:
     ) -> "History":
         """A new history; this one stays as it is, in case the fit fails."""
         if self.moments is None and sum(map(len, self.blocks)) + count <= dim:
+            total = sum(map(len, self.blocks)) + count
+            require_memory(24.0 * total**2, f"a dual solve of {total} rows", device)
             return History([*self.blocks, *blocks])
         if self.moments is None:
             moments = primal.Moments.zeros(dim, outputs, device).add(self.blocks)

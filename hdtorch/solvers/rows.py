@@ -17,9 +17,11 @@ def _packed(part: Part) -> bool:
     return part.data.dtype == torch.int64
 
 
-def _dots(a: Tensor, b: Tensor, length: int) -> Tensor:
-    """The dot products of packed rows of `length` signs."""
-    return torch.ops.hdtorch.hamming(a, b).double().mul_(-2).add_(length)
+def _add_dots(total: Tensor, a: Tensor, b: Tensor, length: int, gain: float) -> None:
+    """Adds gain times the dot products of packed rows of `length` signs."""
+    for first in range(0, len(b), _BAND):  # In tiles that stay in cache.
+        dots = torch.ops.hdtorch.hamming(a, b[first : first + _BAND]).mul_(-2).add_(length)
+        total[:, first : first + _BAND].add_(dots, alpha=gain)
 
 
 def _times(part: Part, matrix: Tensor) -> Tensor:
@@ -114,12 +116,15 @@ class Rows:
             )
         total = self.scale.new_zeros(len(self), len(other))
         for a, b in zip(self.parts, other.parts):
-            dots = _dots(a.data, b.data, a.dim) if _packed(a) else _times(b, a.data.double()).T
+            gain = a.gain**2 / self.dim
+            if _packed(a):
+                _add_dots(total, a.data, b.data, a.dim, gain)
+            else:
+                total.addmm_(a.data.double(), b.data.double().T, alpha=gain)
             if a.offset:
                 ones = self.scale.new_full((1, a.dim), a.offset)
-                dots = dots + _times(a, ones) + _times(b, ones).T + a.dim * a.offset**2
-            total.add_(dots, alpha=a.gain**2 / self.dim)
-        return total * self.scale[:, None] * other.scale
+                total += gain * (_times(a, ones) + _times(b, ones).T + a.dim * a.offset**2)
+        return total.mul_(self.scale[:, None]).mul_(other.scale)
 
     def add_covariance(self, matrix: Tensor, weights: Tensor) -> None:
         """Adds Xᵀ diag(weights) X / D to the lower triangle of `matrix`.
@@ -153,8 +158,9 @@ class Rows:
                     for first in range(0, a.dim, _BAND // 2):
                         band = slice(first, first + _BAND // 2)
                         left = slice(0, band.stop if i == j else b.dim)
-                        dots = _dots(flipped[i][band], flipped[j][left], len(self))
-                        block[band, left].add_(dots, alpha=gain)
+                        _add_dots(
+                            block[band, left], flipped[i][band], flipped[j][left], len(self), gain
+                        )
                     continue
                 for first in range(0, len(self), 8 * _BAND):
                     p, q = (x._replace(data=x.data[first : first + 8 * _BAND]) for x in (a, b))

@@ -1,0 +1,56 @@
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from hdtorch._inputs import as_tensor
+
+
+class NormalMixture(Distribution):
+    """loc + scale · ε, where ε mixes centred normals of these `widths`, and so has heavy tails."""
+
+    arg_constraints = {}
+    support = constraints.real
+
+    def __init__(self, loc: Tensor, scale: Tensor, shares: Tensor, widths: Tensor) -> None:
+        super().__init__(loc.shape, validate_args=False)
+        self._loc, self._shares, self._widths = loc, shares, scale[..., None] * widths
+
+    @property
+    def mean(self) -> Tensor:
+        return self._loc
+
+    @property
+    def mode(self) -> Tensor:
+        return self._loc
+
+    @property
+    def variance(self) -> Tensor:
+        return self._widths.square() @ self._shares
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        terms = (self._shares / self._widths).log() - self._z(value).square() / 2
+        return terms.logsumexp(-1) - math.log(2 * math.pi) / 2
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return torch.special.ndtr(self._z(value)) @ self._shares
+
+    def icdf(self, value: Tensor) -> Tensor:
+        share = as_tensor(value, "value").to(self._loc)
+        # The quantile lies between those of the narrowest and the widest normal.
+        low, high = (torch.special.ndtri(share)[..., None] * self._widths).aminmax(dim=-1)
+        for _ in range(50):
+            middle = (low + high) / 2
+            short = torch.special.ndtr(middle[..., None] / self._widths) @ self._shares < share
+            low, high = torch.where(short, middle, low), torch.where(short, high, middle)
+        return self._loc + (low + high) / 2
+
+    def sample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = ()) -> Tensor:
+        shape = (*sample_shape, *self.batch_shape)
+        which = torch.distributions.Categorical(self._shares).sample(shape)
+        widths = self._widths.expand(*shape, len(self._shares)).gather(-1, which[..., None])[..., 0]
+        return self._loc + widths * torch.randn_like(widths)
+
+    def _z(self, value: Tensor) -> Tensor:
+        return (as_tensor(value, "value").to(self._loc) - self._loc)[..., None] / self._widths

@@ -1,0 +1,7 @@
+"""Estimators that tune themselves, for scikit-learn. Needs scikit-learn and pandas."""
+
+from hdtorch.sklearn.classifier import HDClassifier
+from hdtorch.sklearn.density import HDDensity
+from hdtorch.sklearn.regressor import HDRegressor
+
+__all__ = ["HDClassifier", "HDDensity", "HDRegressor"]

@@ -1,0 +1,1 @@
+"""Chooses encoders, length scales and alpha from the training rows, in plain torch. Private."""

@@ -1,0 +1,111 @@
+"""The expected kernels of the encoders that the tuner may choose, with their gradients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.fourier import FourierEncoder
+from hdtorch.encoders.interval import IntervalEncoder
+from hdtorch.encoders.product import ProductEncoder
+from hdtorch.encoders.symbol import SymbolEncoder
+
+# From the sum's weights on each entry of a kernel matrix to its gradient in the log length scales.
+Pullback = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class Component:
+    """One term of the kernel. `logs` holds its log variance, and then each column's log scale."""
+
+    columns: Tensor
+    logs: Tensor
+    dim: int
+    demand: float = 0.0  # The degrees of freedom that it spends, over its active share.
+
+    @property
+    def variance(self) -> float:
+        return float(self.logs[0].exp())
+
+    def scaled(self, x: Tensor) -> Tensor:
+        return x[..., self.columns] / self.logs[1:].exp()
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        """The kernel of rows [..., n, F] and [..., m, F] -> [..., n, m]."""
+        raise NotImplementedError
+
+    def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
+        return self.between(x, x), lambda weights: torch.zeros_like(self.logs[1:])
+
+    def active(self, log_scales: Tensor) -> Tensor:
+        """The share of the encoder's components that vary over standardised data."""
+        return 1 + 0 * log_scales.sum()
+
+    def encoder(self, seed: int) -> Encoder:
+        raise NotImplementedError
+
+
+class Triangles(Component):
+    """A product of interval encodings: rough, local, and packed."""
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        kernel = torch.ones((), dtype=torch.float32)
+        for p, q in zip(self.scaled(a).float().unbind(-1), self.scaled(b).float().unbind(-1)):
+            kernel = (p[..., :, None] - q[..., None, :]).abs_().neg_().add_(1).relu_().mul_(kernel)
+        return kernel
+
+    def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
+        u = self.scaled(x).float().T.contiguous()
+        factors = (u[:, :, None] - u[:, None, :]).abs_().neg_().add_(1).relu_()
+        kernel = factors.prod(0)
+
+        def pullback(weights: Tensor) -> Tensor:
+            weighted = (weights.float() * kernel).flatten()
+            return factors.clamp_(min=1e-20).reciprocal_().sub_(1).flatten(1) @ weighted
+
+        return kernel, pullback
+
+    def active(self, log_scales: Tensor) -> Tensor:
+        return -torch.expm1(-2 * (-log_scales).exp().sum())
+
+    def encoder(self, seed: int) -> Encoder:
+        scales = enumerate(self.logs[1:].exp().tolist())
+        return ProductEncoder(
+            IntervalEncoder(-torch.inf, torch.inf, s, self.dim, seed=seed + j) for j, s in scales
+        )
+
+
+class Gaussian(Component):
+    """Real Fourier features: smooth."""
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        a, b = self.scaled(a), self.scaled(b)
+        halves = a.square().sum(-1)[..., :, None] / 2, b.square().sum(-1)[..., None, :] / 2
+        return (a @ b.mT).sub_(halves[0]).sub_(halves[1]).clamp_(-60, 0).exp_()
+
+    def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
+        kernel, u = self.between(x, x), self.scaled(x)
+
+        def pullback(weights: Tensor) -> Tensor:
+            weighted = weights * kernel
+            return 2 * (weighted.sum(1) @ u.square() - (u * (weighted @ u)).sum(0))
+
+        return kernel, pullback
+
+    def encoder(self, seed: int) -> Encoder:
+        return FourierEncoder(len(self.columns), self.dim, self.logs[1:].exp(), seed=seed)
+
+
+@dataclass
+class Symbols(Component):
+    """An effect of its own for each category of one column."""
+
+    count: int = 0
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        return (a[..., self.columns] == b[..., self.columns].mT).float()
+
+    def encoder(self, seed: int) -> Encoder:
+        return SymbolEncoder(self.count, self.dim, seed=seed)

@@ -1,0 +1,207 @@
+"""Tunes a sum of kernels by the marginal likelihood of small blocks of rows.
+
+A block is either drawn at random, which shows long-range structure, or is one row's
+neighbourhood, which shows short-range structure at the density of the whole data. So the cost
+does not grow with the number of rows.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hdtorch._progress import progress
+from hdtorch.encoders.stack import StackEncoder
+from hdtorch.tuning.kernels import Component, Gaussian, Symbols, Triangles
+
+MOST_DUAL = 12_000  # Up to this many rows the fit is dual, and D costs little.
+_BLOCK, _STEPS = 384, 120
+MOST_TRIANGLES = 32  # Columns in a product. Of more, the Gaussian kernel picks the most relevant.
+_MOST_ROWS = 200_000  # That blocks are drawn from.
+
+
+@dataclass
+class Kernel:
+    """Σ varianceᵢ kᵢ, and the variance of the noise, for standardised targets."""
+
+    components: list[Component]
+    log_noise: Tensor
+
+    @property
+    def variance(self) -> float:
+        return sum(component.variance for component in self.components)
+
+    @property
+    def alpha(self) -> float:
+        return float(self.log_noise.exp()) / self.variance
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        """Scaled to 1 on the diagonal."""
+        first, *rest = (
+            c.between(a, b).double() * (c.variance / self.variance) for c in self.components
+        )
+        return sum(rest, first)
+
+    def encoder(self, width: int, seed: int) -> StackEncoder:
+        members = [
+            (c.encoder(seed + 1000 * i), c.columns.tolist(), c.variance / self.variance)
+            for i, c in enumerate(self.components)
+        ]
+        return StackEncoder(members, width)
+
+
+def tune(
+    x: Tensor,
+    y: Tensor,
+    w: Tensor,
+    symbols: Sequence[int],
+    dim: int | None,
+    generator: torch.Generator,
+) -> Kernel:
+    """Fits a kernel to scaled rows, whose last columns hold codes below `symbols`, and y [n, k]."""
+    count, columns = len(x), torch.arange(x.shape[1] - len(symbols))
+    some = torch.randperm(count, generator=generator)[:_MOST_ROWS]
+    x, y, w = x[some], y[some] - y[some].mean(0), w[some] / w[some].mean()
+    y = y / y.abs().max().clamp(min=1e-300)
+    y = y / y.square().mean().sqrt().clamp(min=1e-300)
+
+    def start(kind: type[Component], some: Tensor, variance: float, scale: float) -> Component:
+        return kind(some, x.new_tensor([variance] + [scale] * len(some)).log(), 0)
+
+    kernel = Kernel(
+        [start(Gaussian, columns, 1.0, math.sqrt(len(columns)))], x.new_tensor(0.05).log()
+    )
+    for j, levels in enumerate(symbols):
+        logs = x.new_tensor([0.1, 1.0]).log()
+        kernel.components.append(Symbols(torch.tensor([len(columns) + j]), logs, 0, count=levels))
+    data = x, y, w, count
+    if len(columns) > MOST_TRIANGLES:
+        _ascend(_allot(kernel, count, dim), *data, _STEPS // 2, generator)
+        columns = kernel.components[0].logs[1:].argsort(stable=True)[:MOST_TRIANGLES].sort().values
+    kernel.components.append(start(Triangles, columns, 0.3, 3.0 * len(columns)))
+    if len(columns) <= MOST_TRIANGLES // 2:
+        kernel.components.append(start(Triangles, columns, 0.03, 0.5 * len(columns)))
+    steps = _STEPS if count > 50 else _STEPS // 3
+    _ascend(_allot(kernel, count, dim), *data, steps // 2, generator)
+    _prune(kernel, x, y, w, generator)
+    _ascend(_allot(kernel, count, dim), *data, steps // 2, generator, 0.6)
+    for component in kernel.components if dim is None else ():
+        # More components than this would lower the error by under a percent.
+        component.dim = min(component.dim, 1024 * max(1, math.ceil(50 * component.demand / 1024)))
+    return kernel
+
+
+def _allot(kernel: Kernel, rows: int, dim: int | None) -> Kernel:
+    """Gives each component its dim. Packed components are cheap, and so get most."""
+    packed = sum(not isinstance(c, Gaussian) for c in kernel.components)
+    if rows <= MOST_DUAL:
+        real, bits = (
+            min(max(4 * rows, 1024), 8192),
+            min(max(64 * rows, 4096), 65_536),
+        )
+    else:
+        real = min(max(int(math.sqrt(1e12 / rows)), 512), 4096) * (1 if packed else 2)
+        bits = 10_240 // max(packed, 1)
+    sizes = [real if isinstance(c, Gaussian) else bits for c in kernel.components]
+    for component, size in zip(kernel.components, sizes):
+        component.dim = max(1, size * dim // sum(sizes)) if dim else size // 64 * 64 or 64
+    return kernel
+
+
+def _block(kernel: Kernel, x: Tensor, local: bool, generator: torch.Generator) -> Tensor:
+    if len(x) <= _BLOCK:
+        return torch.arange(len(x))
+    if not local:
+        return torch.randperm(len(x), generator=generator)[:_BLOCK]
+    centre = x[int(torch.randint(len(x), (), generator=generator))]
+    # A column counts by its shortest length scale, within limits.
+    reach = torch.zeros_like(centre)
+    for c in kernel.components:
+        if not isinstance(c, Symbols):
+            reach[c.columns] += c.variance**0.25 * (-c.logs[1:]).exp().clamp(max=4.0)
+    distances = (x - centre).square_() @ reach.square()
+    return distances.topk(_BLOCK, largest=False).indices
+
+
+def _factor(matrices: Sequence[Tensor], noise: Tensor) -> Tensor:
+    total = torch.ones(len(noise), len(noise), dtype=torch.float64)  # The intercept's prior.
+    for matrix in matrices:
+        total += matrix
+    # The triangles are computed in single precision.
+    total.diagonal().add_(noise + 1e-6 * total[0, 0])
+    while (found := torch.linalg.cholesky_ex(total)).info:
+        total.diagonal().mul_(1.001)
+    return found.L
+
+
+def _ascend(
+    kernel: Kernel,
+    x: Tensor,
+    y: Tensor,
+    w: Tensor,
+    count: int,
+    steps: int,
+    generator: torch.Generator,
+    pace: float = 1.0,
+) -> None:
+    """Adam on the negative log marginal likelihood per target, with two penalties.
+
+    One is the encoding's own noise. A component that spends f degrees of freedom on D varying
+    features inflates the error by about f / D, which keeps its length scales from growing until
+    hardly a feature has an edge within the data. The other is a weak prior that pulls each length
+    scale towards the others.
+    """
+    tensors = [kernel.log_noise, *(c.logs for c in kernel.components)]
+    means, squares = ([torch.zeros_like(t) for t in tensors] for _ in range(2))
+    for step in progress(range(1, steps + 1), "tune"):
+        rows = _block(kernel, x, step % 3 != 0, generator)
+        size, noise = len(rows), kernel.log_noise.exp() / w[rows]
+        blocks = [c.on_block(x[rows]) for c in kernel.components]
+        matrices = [c.variance * k.double() for c, (k, _) in zip(kernel.components, blocks)]
+        precision = torch.cholesky_inverse(_factor(matrices, noise))
+        dual = precision @ y[rows]
+        slope = precision.addmm(dual, dual.T, alpha=-1 / y.shape[1]) / (2 * size)
+        gradients = [slope.diagonal() @ noise]
+        for c, matrix, (_, pullback) in zip(kernel.components, matrices, blocks):
+            freedom = float((precision * matrix).sum()) * (count / size) ** 0.75
+            c.demand += 0.2 * (freedom / float(c.active(c.logs[1:])) - c.demand)
+            with torch.enable_grad():
+                scales = c.logs[1:].clone().requires_grad_()
+                spread = (scales - scales.mean()).square().sum() / (2 * 2.0**2 * count)
+                penalty = torch.log1p(freedom / (c.dim * c.active(scales))) / 2 + spread
+                (pull,) = torch.autograd.grad(penalty, scales)
+            in_scales = c.variance * pullback(slope) + pull
+            gradients.append(torch.cat([(slope * matrix).sum()[None], in_scales]))
+        rate = 0.25 * pace * min(1.0, 2 * (1 - (step - 1) / steps))
+        for tensor, g, mean, square in zip(tensors, gradients, means, squares):
+            mean.lerp_(g, 0.25)
+            square.lerp_(g * g, 0.1)
+            # Among many columns, each moves by its share of the evidence, not by its sign alone.
+            typical = square + (square[1:].mean() if square.numel() > MOST_TRIANGLES + 1 else 0)
+            tensor -= rate * mean / (1 - 0.75**step) / ((typical / (1 - 0.9**step)).sqrt() + 1e-7)
+            tensor.clamp_(-12.0, 9.0)
+
+
+def _prune(kernel: Kernel, x: Tensor, y: Tensor, w: Tensor, generator: torch.Generator) -> None:
+    """Drops the components that the likelihood does not miss."""
+    blocks = [_block(kernel, x, i % 2 == 0, generator) for i in range(4 if len(x) > _BLOCK else 1)]
+    matrices = [
+        [c.variance * c.between(x[b], x[b]).double() for c in kernel.components] for b in blocks
+    ]
+
+    def loss(kept: list[int]) -> float:
+        total = 0.0
+        for rows, terms in zip(blocks, matrices):
+            factor = _factor([terms[i] for i in kept], kernel.log_noise.exp() / w[rows])
+            whitened = torch.linalg.solve_triangular(factor, y[rows], upper=False)
+            total += float(whitened.square().mean() / 2 + factor.diagonal().log().mean())
+        return total / len(blocks)
+
+    kept = list(range(len(kernel.components)))
+    full = loss(kept)
+    for i in sorted(kept, key=lambda i: kernel.components[i].variance):
+        if len(kept) > 1 and loss(rest := [j for j in kept if j != i]) < full + 5e-4:
+            kept = rest
+    kernel.components = [kernel.components[i] for i in kept]
