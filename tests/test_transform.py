@@ -8,6 +8,7 @@ from torch import distributions as td
 from torch.testing import assert_close
 
 import hdtorch as hd
+from hdtorch.encoders import cumulative
 from tests.test_encoders import near
 
 D = 100_000
@@ -74,4 +75,7 @@ def test_the_cumulative_shortcut_equals_the_sum_of_rows(periodic):
     encoder = hd.IntervalEncoder(0, 1, 0.1, 700, periodic=periodic).double()
     x, w = torch.randn(30_000, dtype=torch.float64) / 2, torch.rand(30_000, 2, dtype=torch.float64)
     expected = hd.packed.accumulate(encoder.packed(x), w / encoder.normalizer(x)[:, None], 700)
-    assert_close(encoder._transform(x, w), expected, atol=1e-3, rtol=1e-6)
+    assert_close(encoder._transform(x, w), expected, atol=0.02, rtol=0)  # Of sums near 10,000.
+    assert_close(
+        cumulative.transform(encoder, x, w, False), hd.packed.accumulate(encoder.packed(x), w, 700)
+    )

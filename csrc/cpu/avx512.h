@@ -15,11 +15,25 @@ HD_HOT Bits full_add(Bits& sum, Bits a, Bits b) {
   return logic<0xd4>(a, b, sum);
 }
 
+HD_HOT Bits add_pair(Bits& sum, Bits a, Bits odd, Bits flip) {
+  const Bits before = sum;
+  sum = logic<0x96>(odd, before, flip);
+  return logic<0xd4>(a, before, sum);
+}
+
 HD_HOT Real<float> signs(float, uint32_t bits) {
   return _mm512_mask_blend_ps(__mmask16(bits), _mm512_set1_ps(1), _mm512_set1_ps(-1));
 }
 HD_HOT Real<double> signs(double, uint32_t bits) {
   return _mm512_mask_blend_pd(__mmask8(bits), _mm512_set1_pd(1), _mm512_set1_pd(-1));
+}
+
+#define HD_MASKED_ADDS
+HD_HOT Real<float> add_where(Real<float> sum, uint32_t bits, Real<float> w) {
+  return _mm512_mask_add_ps(sum, __mmask16(bits), sum, w);
+}
+HD_HOT Real<double> add_where(Real<double> sum, uint32_t bits, Real<double> w) {
+  return _mm512_mask_add_pd(sum, __mmask8(bits), sum, w);
 }
 
 HD_HOT Word negative(Real<float> x) { return _mm512_cmp_ps_mask(x, __m512{}, _CMP_LT_OQ); }

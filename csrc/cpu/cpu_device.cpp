@@ -142,7 +142,7 @@ void CpuDevice::hamming(const Word* a, int64_t n, const Word* b, int64_t m, int6
 // Threads share out the keys, each with its own heaps, which are merged for each block of queries.
 void CpuDevice::topk(const Word* queries, int64_t n, const Word* keys, int64_t m, int64_t width,
                      int64_t k, int32_t* distances, int64_t* indices) {
-  constexpr int64_t kKeys = 128;
+  constexpr int64_t kKeys = 256;
   const int64_t block = std::min(n, std::clamp<int64_t>((1 << 20) / k, 1, 384));
   const int64_t parts = shares(m, (block + 4) * (width / 4.0 + 1));
   std::vector<uint64_t> heaps(block * parts * k);

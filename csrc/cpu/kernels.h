@@ -6,6 +6,7 @@
 //   kBytes, Bits, Real<T>   the vector width, and vectors of 32-bit lanes and of T
 //   majority, select        three-input logic; select(m, a, b) is m ? a : b for each bit
 //   full_add                adds two bits to a running sum, and returns the carry
+//   add_pair                the same for a and b, given a and a ^ b = odd ^ flip
 //   count_bits              set bits in each 32-bit lane; kCheapCount if that is one instruction
 //   signs(T, bits)          -1 or +1 for each of the low bits
 //   negative, zero          one bit for each lane of a Real

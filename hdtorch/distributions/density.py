@@ -12,7 +12,7 @@ from hdtorch.distributions import sampling
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.domain import Box, Domain
 from hdtorch.encoders.product import ProductEncoder, columns_of
-from hdtorch.layers.model import NO_TARGETS, Model, Sample
+from hdtorch.layers.model import NO_TARGETS, Model
 from hdtorch.layers.transform import values_at
 
 
@@ -222,17 +222,15 @@ class Density(Model):
             .T.contiguous()
         )
 
-    def _check_bounds(self, sample: Sample) -> None:
-        if self._boxed and len(sample.x):
-            ends = torch.stack(sample.x.reshape(len(sample.x), -1).aminmax(dim=0))
-            if not self._within(ends, self._sides).all():
-                raise ValueError("x holds a value outside the encoder's bounds, where p is 0")
-
     def _reach(self, x: Tensor) -> list[Tensor]:
         """The support [2, F] that these rows give, if there are any."""
         if not self._boxed or len(x) == 0:
             return []
-        ends = torch.stack(x.reshape(len(x), -1).aminmax(dim=0)).double().cpu()
+        columns = x.reshape(len(x), -1).T.contiguous()
+        ends = torch.stack([columns.amin(1), columns.amax(1)])
+        if not self._within(ends, self._sides).all():
+            raise ValueError("x holds a value outside the encoder's bounds, where p is 0")
+        ends = ends.double().cpu()
         reach = [
             math.inf if s.periodic else 0.0 if s.discrete else s.scale
             for s in self.encoder._box().sides
@@ -241,12 +239,13 @@ class Density(Model):
 
     @torch.no_grad()
     def _fit(self, x: Any, sample_weight: Any, group: Any, resume: bool) -> "Density":
-        x, _, w = self._shard(x, NO_TARGETS, sample_weight, group, resume, self._check_bounds)
+        x, _, w = self._shard(x, NO_TARGETS, sample_weight, group, resume)
+        used = x if sample_weight is None else x[w > 0]
+        reach = _distributed.together(lambda: self._reach(used), group)
+        supports = [support for some in _distributed.gather(reach, group) for support in some]
         total = _distributed.together(lambda: self.encoder._transform(x, w[:, None])[0], group)
         mass = w.sum()
         _distributed.add_up([total, mass], group)
-        used = x if sample_weight is None else x[w > 0]
-        supports = [s for some in _distributed.gather(self._reach(used), group) for s in some]
         if resume and self._fitted:
             total, mass = total + self.weight * self._totals[0], mass + self._totals[0]
             supports.append(self._support)

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from hdtorch import backends
 from hdtorch._inputs import is_concrete
 
 if TYPE_CHECKING:
     from hdtorch.encoders.interval import IntervalEncoder
 
 _STEPS = 1 << 16  # Positions within a cell.
-_WIDEST = 16  # Steps in a bin.
-_CHUNK = 1 << 15  # Points that stay in cache through all their passes.
+_WIDEST = 16  # Steps in a bin, where the phases are too few to keep bins narrow.
+_KNOT = 64  # Steps between evaluations of the normaliser.
 
 
 def transform(
@@ -24,15 +25,16 @@ def transform(
 ) -> Tensor | None:
     """Σ w Δ(x) or Σ w φ(x), or None where summing rows is the faster way."""
     count, outputs = weights.shape
+    if torch._C._are_functorch_transforms_active():
+        return None
     if not (x.is_cpu and is_concrete(x)) or weights.requires_grad or count < 8192 or outputs > 4:
         return None
-    lowest, highest = encoder._positions(torch.stack(x.aminmax())).floor().tolist()
+    if backends.cpu_library is None or not weights.is_cpu or len(x) != count:
+        return None
+    lowest, highest = encoder._positions(torch.stack([x.amin(), x.amax()])).floor().tolist()
     cells = highest - lowest + 1
-    if not (
-        cells * 256 <= count
-        and cells * max(encoder.dim, 4096) <= min(1 << 25, 16 * count)
-        and abs(lowest) < 1 << 30
-    ):
+    table = cells * max(encoder.dim, _STEPS // _WIDEST)
+    if not (table <= min(16 * count, 1 << 24) and abs(lowest) < 1 << 30):
         return None
     cells = int(cells)
 
@@ -40,29 +42,29 @@ def transform(
     # Further edges keep every bin so narrow that n(x) is constant over it, to 10⁻⁴.
     leaves = _STEPS - encoder._phases().long()
     is_edge = torch.zeros(_STEPS + 1, dtype=torch.bool).index_fill_(0, leaves, True)
-    is_edge[:: _WIDEST if normalized else _STEPS] = True
+    is_edge[:: _WIDEST if encoder.dim < 8192 else 4 * _WIDEST] = True
     edges, bin_of_step = is_edge.nonzero()[:, 0], is_edge.cumsum(0, dtype=torch.int32) - 1
-    bins, rank = len(edges) - 1, bin_of_step[leaves].long() - 1
-    sums = torch.zeros(outputs, cells * bins, dtype=torch.float64)
-    origin, step = float(encoder._geometry[0]), encoder.length_scale / _STEPS
-    for points, part in zip(x.split(_CHUNK), weights.split(_CHUNK)):
-        steps = (points.double() - origin).div_(step).floor_()
-        steps = (steps.sub_(lowest * _STEPS) if lowest else steps).int()
-        index = (
-            bin_of_step.index_select(0, steps & (_STEPS - 1)).add_(steps >> 16, alpha=bins).long()
-        )
-        for total, column in zip(sums, part.double().T):
-            total.scatter_add_(0, index, column)
-    if normalized:
-        starts = torch.arange(lowest, lowest + cells, dtype=torch.float64)[:, None] * _STEPS
-        middles = origin + step * (starts + (edges[:-1] + edges[1:]) / 2)
-        sums *= encoder._reciprocal(middles.flatten(), 0)
+    bins, origin, scale = len(edges) - 1, float(encoder._geometry[0]), encoder.length_scale
+    points, lookup = x.detach().double().contiguous(), bin_of_step.to(torch.uint16)
+    sums = torch.zeros(outputs, cells, bins, dtype=torch.float64)
+    for total, w in zip(sums, weights.double().T):
+        rows = points.data_ptr(), w.data_ptr(), w.stride(0), count
+        grid = origin, scale, int(lowest), cells, lookup.data_ptr(), bins
+        backends.cpu_library.hdtorch_histogram(*rows, *grid, total.data_ptr())
 
-    below = sums.view(outputs, cells, bins).cumsum(2)
-    stay = below.index_select(2, rank)
+    if normalized:  # Between knots this close, 1 / n(x) is linear to 10⁻⁴.
+        knots = torch.arange(cells * _STEPS // _KNOT + 1, dtype=torch.float64) * _KNOT
+        g = encoder._reciprocal(origin + scale * (knots / _STEPS + lowest), 0)
+        middles = (edges[:-1] + edges[1:]).double() / (2 * _KNOT)
+        which = middles.long().expand(cells, -1)
+        low, rise = (values.view(cells, -1).gather(1, which) for values in (g[:-1], g.diff()))
+        sums *= low.addcmul_(rise, middles.frac())
+
+    below = sums.cumsum_(2)
+    stay = below.gather(2, (bin_of_step[leaves].long() - 1).expand(outputs, cells, -1))
     leave = below[:, :, -1:] - stay
-    rows = torch.arange(lowest, lowest + cells + 1, dtype=torch.float64).unsqueeze(1)
+    numbers = torch.arange(lowest, lowest + cells + 1, dtype=torch.float64).unsqueeze(1)
     signs = encoder._unpack(
-        encoder._encode_product(rows, encoder._column, encoder.dim), encoder.dim
+        encoder._encode_product(numbers, encoder._column, encoder.dim), encoder.dim
     )
     return (stay * signs[:-1] + leave * signs[1:]).sum(1)

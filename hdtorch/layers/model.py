@@ -191,7 +191,7 @@ class Model(Module):
             if not (w.isfinite() & (w >= 0)).all():
                 raise ValueError("sample_weight must be finite and not negative")
         for name, values in (("y", targets), *([] if rows.is_cpu else [("x", rows)])):
-            if not values.isfinite().all():
+            if values.numel() and not values.isfinite().all():
                 raise ValueError(f"{name} holds NaN or infinity")
         if not may_be_empty:
             require_mass(float(count if sample_weight is None else w.sum()), count)

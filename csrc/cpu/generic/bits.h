@@ -1,14 +1,14 @@
 // Kernels that move bits: pack, unpack, bind and transpose.
 
-// The signs of vector `i` of a packed row.
+// The bits of vector `i` of a packed row.
 template <typename T>
-HD_HOT Real<T> signs_at(const Word* row, int64_t i) {
+HD_HOT uint32_t bits_at(const Word* row, int64_t i) {
   constexpr int n = kReals<T>;
   const uint8_t* bytes = reinterpret_cast<const uint8_t*>(row);
   if constexpr (n == 16) {
-    return signs(T{}, load<uint16_t>(bytes + 2 * i));
+    return load<uint16_t>(bytes + 2 * i);
   } else {
-    return signs(T{}, bytes[uint64_t(i) * n / 8] >> (uint64_t(i) * n % 8) & ((1 << n) - 1));
+    return bytes[uint64_t(i) * n / 8] >> (uint64_t(i) * n % 8) & ((1 << n) - 1);
   }
 }
 
@@ -49,14 +49,17 @@ bool pack(const T* x, int64_t rows, int64_t dim, Word* out) {
 void unpack(const Word* words, int64_t rows, int64_t dim, float* out) {
   for (int64_t r = 0; r < rows; ++r, words += word_count(dim), out += dim) {
     for (int64_t i = 0; i * kLanes < dim; ++i) {
-      store_some(out + i * kLanes, signs_at<float>(words, i), dim - i * kLanes);
+      store_some(out + i * kLanes, signs(0.0f, bits_at<float>(words, i)), dim - i * kLanes);
     }
   }
 }
 
 void bind(const Word* a, const Word* b, int64_t count, Word* out) {
+  // Memory sets the pace, and vectors of 512 bits would only lower the clock.
+  typedef Word Some __attribute__((vector_size(kBytes < 32 ? kBytes : 32)));
+  constexpr int64_t kSome = sizeof(Some) / 8;
   int64_t i = 0;
-  for (; i + kWords <= count; i += kWords) store(out + i, load<Bits>(a + i) ^ load<Bits>(b + i));
+  for (; i + kSome <= count; i += kSome) store(out + i, load<Some>(a + i) ^ load<Some>(b + i));
   for (; i < count; ++i) out[i] = a[i] ^ b[i];
 }
 

@@ -2,53 +2,63 @@
 // query is broadcast against it. Every lane then sums its own distance: no horizontal sums.
 
 constexpr int64_t kPanelWords = 160;   // 16 keys of this many words fill 20 KiB of L1.
-constexpr int64_t kQueryBlock = 384;   // The queries that meet a panel stay in L2.
+constexpr int64_t kQueryBlock = 512;   // The queries that meet a panel stay in L2.
 constexpr int64_t kFewestQueries = 5;  // With fewer, interleaving costs more than it saves.
 
 HD_HOT uint32_t half_word(const Word* row, int64_t h) {
   return load<uint32_t>(reinterpret_cast<const char*>(row) + 4 * h);
 }
 
+// For the adders, the high half of each word is replaced by the XOR of both halves, in keys and
+// queries alike. A word's two differences then take three instructions to add, in place of four.
+HD_HOT Word folded(Word word) { return kCheapCount ? word : word ^ word << 32; }
+
+// Adds the differences in one word to `ones`, and returns the carry.
 struct Differences {
   const Bits* panel;
   const Word* query;
-  HD_HOT Bits operator()(int h) const { return panel[h] ^ half_word(query, h); }
+  Bits& ones;
+  HD_HOT Bits operator()(int w) const {
+    return add_pair(ones, panel[2 * w] ^ half_word(query, 2 * w), panel[2 * w + 1],
+                    Bits{} + half_word(query, 2 * w + 1));
+  }
 };
 
-// The distances of Count queries, `width` words apart, to a panel of `words` words.
+// The distances of Count queries to a panel, all of `words` words. With adders, Count is 1.
 template <int Count>
-HD_HOT void against_panel(const Word* queries, int64_t width, const Bits* panel, int64_t words,
-                          Bits* sums) {
-  int64_t done = 0;
-  HD_UNROLL
-  for (int q = 0; q < Count; ++q) sums[q] = Bits{};
-  if constexpr (!kCheapCount) {
-    // Carry-save adders leave one count for 32 vectors.
-    done = words / 16 * 16;
-    for (int q = 0; q < Count && done > 0; ++q) {
-      Bits planes[5] = {}, total{};
-      for (int64_t w = 0; w < done; w += 16) {
-        total +=
-            count_bits(add_terms<5>(planes, Differences{panel + 2 * w, queries + q * width + w}));
+HD_HOT void against_panel(const Word* queries, const Bits* panel, int64_t words, Bits* sums) {
+  if constexpr (kCheapCount) {
+    HD_UNROLL
+    for (int q = 0; q < Count; ++q) sums[q] = Bits{};
+    for (int64_t h = 0; h < 2 * words; ++h) {
+      HD_UNROLL
+      for (int q = 0; q < Count; ++q) {
+        sums[q] += count_bits(panel[h] ^ half_word(queries + q * words, h));
       }
+    }
+  } else {
+    // Carry-save adders leave one count for 64 vectors.
+    Bits ones{}, planes[5] = {}, total{};
+    const int64_t grouped = words / 32 * 32;
+    for (int64_t w = 0; w < grouped; w += 32) {
+      total += count_bits(add_terms<5>(planes, Differences{panel + 2 * w, queries + w, ones}));
+    }
+    if (grouped > 0) {
       HD_UNROLL
       for (int p = 4; p >= 0; --p) total = total + total + count_bits(planes[p]);
-      sums[q] = total;
     }
-  }
-  for (int64_t h = 2 * done; h < 2 * words; ++h) {
-    HD_UNROLL
-    for (int q = 0; q < Count; ++q) {
-      sums[q] += count_bits(panel[h] ^ half_word(queries + q * width, h));
+    for (int64_t w = grouped; w < words; ++w) {
+      total += count_bits(Differences{panel + 2 * w, queries + w, ones}(0));
     }
+    *sums = total + total + count_bits(ones);
   }
 }
 
 template <int Count>
-HD_HOT void add_distances(const Word* queries, int64_t width, const Bits* panel, int64_t words,
-                          bool first, int64_t keys, int32_t* out, int64_t out_step) {
+HD_HOT void add_distances(const Word* queries, const Bits* panel, int64_t words, bool first,
+                          int64_t keys, int32_t* out, int64_t out_step) {
   Bits sums[Count];
-  against_panel<Count>(queries, width, panel, words, sums);
+  against_panel<Count>(queries, panel, words, sums);
   HD_UNROLL
   for (int q = 0; q < Count; ++q, out += out_step) {
     store_some(out, first ? sums[q] : sums[q] + load_some<Bits>(out, keys), keys);
@@ -88,10 +98,15 @@ void hamming(const Word* a, int64_t n, const Word* b, int64_t m, int64_t width, 
   constexpr int kTile = kCheapCount ? 8 : 1;
   Bits panel[2 * kPanelWords];
   const int64_t block = ceil_div(n, ceil_div(n, kQueryBlock));
+  Scratch<Word> queries(block * std::min(kPanelWords, width));
   for (int64_t first = 0; first < n; first += block) {
     const int64_t last = std::min(n, first + block);
     for (int64_t w = 0; w < width; w += kPanelWords) {
       const int64_t words = std::min(kPanelWords, width - w);
+      for (int64_t i = first; i < last; ++i) {
+        for (int64_t t = 0; t < words; ++t)
+          queries[(i - first) * words + t] = folded(a[i * width + w + t]);
+      }
       for (int64_t j = 0; j < m; j += kLanes) {
         const int64_t keys = std::min<int64_t>(kLanes, m - j);
         for (int lane = 0; lane < kLanes; ++lane) {
@@ -99,13 +114,14 @@ void hamming(const Word* a, int64_t n, const Word* b, int64_t m, int64_t width, 
           char* to = reinterpret_cast<char*>(panel) + 4 * lane;
           for (int64_t h = 0; h < 2 * words; ++h) store(to + h * kBytes, half_word(key, h));
         }
+        for (int64_t t = 0; !kCheapCount && t < words; ++t) panel[2 * t + 1] ^= panel[2 * t];
         int64_t i = first;
         for (; i + kTile <= last; i += kTile) {
-          add_distances<kTile>(a + i * width + w, width, panel, words, w == 0, keys,
+          add_distances<kTile>(&queries[(i - first) * words], panel, words, w == 0, keys,
                                out + i * out_step + j, out_step);
         }
         for (; i < last; ++i) {
-          add_distances<1>(a + i * width + w, width, panel, words, w == 0, keys,
+          add_distances<1>(&queries[(i - first) * words], panel, words, w == 0, keys,
                            out + i * out_step + j, out_step);
         }
       }
@@ -120,7 +136,7 @@ int64_t peak_bits(int64_t steps) {
   Word queries[kTile * kPanelWords] = {};
   for (int64_t step = 0; step < steps; ++step) {
     asm volatile("" : : "r"(panel), "r"(queries), "r"(sums) : "memory");
-    against_panel<kTile>(queries, kPanelWords, panel, kPanelWords, sums);
+    against_panel<kTile>(queries, panel, kPanelWords, sums);
   }
   return steps * kTile * kLanes * kPanelWords * 64;
 }

@@ -52,7 +52,12 @@ void lookup_block(const Word* words, int64_t rows, int64_t depth, Strided<const 
       V part[Count];
       HD_UNROLL
       for (int nibble = 0; nibble < 8; ++nibble) {
-        const V* entry = table[nibble][bits >> 4 * nibble & 15];
+        // One rotation and one mask give the entry's offset in bytes.
+        constexpr int kShift = __builtin_ctz(sizeof table[0][0]);
+        const int turn = (4 * nibble - kShift) & 31;
+        const uint32_t offset = (bits >> turn | bits << (-turn & 31)) & 15 << kShift;
+        const V* entry =
+            reinterpret_cast<const V*>(reinterpret_cast<const char*>(table[nibble]) + offset);
         HD_UNROLL
         for (int c = 0; c < Count; ++c) part[c] = nibble == 0 ? entry[c] : part[c] + entry[c];
       }

@@ -1,6 +1,26 @@
 // Products of packed rows with real numbers. With few outputs, bits become signs in registers and
 // feed multiply-adds; with many, lookup.h takes over.
 
+// Adds `w` with the signs of vector i of a row. With mask registers it is cheaper to add only the
+// negative terms, and for `settle` to take them twice from the sum of all.
+template <typename T>
+HD_HOT void add_signed(Real<T>& sum, const Word* row, int64_t i, Real<T> w) {
+#ifdef HD_MASKED_ADDS
+  sum = add_where(sum, bits_at<T>(row, i), w);
+#else
+  sum += signs(T{}, bits_at<T>(row, i)) * w;
+#endif
+}
+
+template <typename V>
+HD_HOT V settle(V sum, [[maybe_unused]] V all) {
+#ifdef HD_MASKED_ADDS
+  return (all - sum) - sum;
+#else
+  return sum;
+#endif
+}
+
 template <typename T, int Rows, int Outputs>
 HD_HOT void linear_tile(const Word* words, const T* weight, int64_t dim, int64_t k, T* out) {
   using V = Real<T>;
@@ -8,21 +28,21 @@ HD_HOT void linear_tile(const Word* words, const T* weight, int64_t dim, int64_t
   V totals[Rows][Outputs] = {};
   // Partial sums of 256 terms a lane keep the rounding error small for any dim.
   for (int64_t first = 0; first < vectors; first += 256) {
-    V sums[Rows][Outputs] = {};
+    V sums[Rows][Outputs] = {}, all[Outputs] = {};
     const int64_t whole = std::min(dim / kReals<T>, first + 256);
     for (int64_t i = first; i < whole; ++i) {
       HD_UNROLL
-      for (int r = 0; r < Rows; ++r) {
-        const V s = signs_at<T>(words + r * width, i);
+      for (int j = 0; j < Outputs; ++j) {
+        const V w = load<V>(weight + j * dim + i * kReals<T>);
+        all[j] += w;
         HD_UNROLL
-        for (int j = 0; j < Outputs; ++j)
-          sums[r][j] += s * load<V>(weight + j * dim + i * kReals<T>);
+        for (int r = 0; r < Rows; ++r) add_signed<T>(sums[r][j], words + r * width, i, w);
       }
     }
     HD_UNROLL
     for (int r = 0; r < Rows; ++r) {
       HD_UNROLL
-      for (int j = 0; j < Outputs; ++j) totals[r][j] += sums[r][j];
+      for (int j = 0; j < Outputs; ++j) totals[r][j] += settle(sums[r][j], all[j]);
     }
   }
   const int64_t tail = dim % kReals<T>;
@@ -30,7 +50,7 @@ HD_HOT void linear_tile(const Word* words, const T* weight, int64_t dim, int64_t
     for (int j = 0; j < Outputs; ++j) {
       V total = totals[r][j];
       if (tail != 0) {
-        total += signs_at<T>(words + r * width, vectors - 1) *
+        total += signs(T{}, bits_at<T>(words + r * width, vectors - 1)) *
                  load_some<V>(weight + (j + 1) * dim - tail, tail);
       }
       T sum = 0;
@@ -66,17 +86,20 @@ template <typename T, int Count>
 HD_HOT void accumulate_tile(const Word* words, const T* weights, int64_t rows, int64_t dim,
                             int64_t k, int64_t first, bool fresh, T* out) {
   const int64_t width = word_count(dim);
-  Real<T> sums[Count] = {};
+  Real<T> sums[Count] = {}, all{};
+  const Word* row = words + first * kReals<T> / 64;
+  const int64_t within = kReals<T> * Count >= 64 ? 0 : first % (64 / kReals<T>);
   for (int64_t r = 0; r < rows; ++r) {
+    const Real<T> w = weights[r * k] - Real<T>{};
+    all += w;
     HD_UNROLL
-    for (int c = 0; c < Count; ++c) {
-      sums[c] += signs_at<T>(words + r * width, first + c) * weights[r * k];
-    }
+    for (int c = 0; c < Count; ++c) add_signed<T>(sums[c], row + r * width, within + c, w);
   }
   HD_UNROLL
   for (int c = 0; c < Count; ++c) {
     const int64_t at = (first + c) * kReals<T>;
     if (at >= dim) break;
+    sums[c] = settle(sums[c], all);
     if (!fresh) sums[c] += load_some<Real<T>>(out + at, dim - at);
     store_some(out + at, sums[c], dim - at);
   }
@@ -116,6 +139,9 @@ void accumulate(const Word* words, const T* weights, int64_t rows, int64_t dim, 
     for (int64_t j = 0; j < k; ++j) {
       const T* column = count > 0 ? weights + r * k + j : weights;
       int64_t i = span.begin * kPerWord;
+      for (; kBytes == 64 && i + 16 <= end; i += 16) {
+        accumulate_tile<T, 16>(block, column, count, dim, k, i, r == 0, out + j * dim);
+      }
       for (; i + 8 <= end; i += 8) {
         accumulate_tile<T, 8>(block, column, count, dim, k, i, r == 0, out + j * dim);
       }

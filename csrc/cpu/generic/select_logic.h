@@ -1,9 +1,11 @@
 // Adders from `select`.
 HD_HOT Bits majority(Bits a, Bits b, Bits c) { return select(a ^ b, c, a); }
 
-// Adds a and b to the one-bit counters in `sum`, and returns the carry.
-HD_HOT Bits full_add(Bits& sum, Bits a, Bits b) {
-  const Bits odd = a ^ b, carry = select(odd, sum, a);
+HD_HOT Bits add_pair(Bits& sum, Bits a, Bits odd, Bits flip) {
+  odd ^= flip;
+  const Bits carry = select(odd, sum, a);
   sum ^= odd;
   return carry;
 }
+
+HD_HOT Bits full_add(Bits& sum, Bits a, Bits b) { return add_pair(sum, a, a, b); }

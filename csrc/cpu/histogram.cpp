@@ -1,0 +1,29 @@
+// The one pass over the points that hdtorch/encoders/cumulative.py needs. That shortcut serves
+// eager fits on the CPU only, so this is a plain function for ctypes, and no operator.
+#include "../format.h"
+
+// Adds each weight to sums[cell * bins + bin_of_step[step]]. Cells count from `lowest`; a point
+// outside `cells` of them falls into the first bin. Weights lie `stride` apart.
+extern "C" __attribute__((visibility("default"))) void hdtorch_histogram(
+    const double* x, const double* weights, int64_t stride, int64_t count, double origin,
+    double scale, int64_t lowest, int64_t cells, const uint16_t* bin_of_step, int64_t bins,
+    double* sums) {
+  constexpr double kSteps = 1 << hdtorch::kPhaseBits;
+  const double first = double(lowest) * kSteps, end = double(lowest + cells) * kSteps;
+  // In batches: the places first, and then the additions, whose cache misses can so overlap.
+  constexpr int64_t kBatch = 256;
+  for (int64_t start = 0; start < count; start += kBatch) {
+    const int64_t some = count - start < kBatch ? count - start : kBatch;
+    double positions[kBatch];
+    int64_t places[kBatch];
+    for (int64_t i = 0; i < some; ++i) positions[i] = (x[start + i] - origin) / scale * kSteps;
+    for (int64_t i = 0; i < some; ++i) {
+      const double position = positions[i] >= first && positions[i] < end ? positions[i] : first;
+      int64_t step = int64_t(position);
+      if (lowest < 0) step -= position < double(step);
+      step -= int64_t(first);
+      places[i] = (step >> hdtorch::kPhaseBits) * bins + bin_of_step[uint16_t(step)];
+    }
+    for (int64_t i = 0; i < some; ++i) sums[places[i]] += weights[(start + i) * stride];
+  }
+}
