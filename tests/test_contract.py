@@ -150,7 +150,7 @@ def test_the_form_of_the_training_data_does_not_matter(case):
     for form in list(zip(*(forms(t.float()) for t in data)))[::2]:
         same(case.after(case.make(0).fit(*form))(data[0]), expected)
     columns = [t[:, None] if t.dim() == 1 else t for t in data]
-    same(case.after(case.make(0).fit(*columns))(columns[0]).reshape(expected.shape), expected)
+    same(case.after(case.make(0).fit(*columns))(columns[0]), expected)
 
 
 @over({n: c for n, c in MODELS.items() if "iterative" not in n})

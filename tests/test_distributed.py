@@ -19,12 +19,14 @@ def shards_equal_the_whole(rank, group):
         if not hasattr(case.make(0), "partial_fit"):
             continue
         data, w = case.data(), torch.linspace(0.5, 2, ROWS)
-        expected = case.make(0).fit(*data, w)(data[0])
+        expected = case.make(0).fit(*data, sample_weight=w)(data[0])
         for cut in (0, 2, 15):
             rows = slice(cut, None) if rank else slice(cut)
-            model = case.make(0).fit(*(t[rows] for t in (*data, w)), process_group=group)
+            model = case.make(0).fit(
+                *(t[rows] for t in data), sample_weight=w[rows], process_group=group
+            )
             same(model(data[0]), expected)
-        model = case.make(0).fit(*(t[:10] for t in (*data, w)))
+        model = case.make(0).fit(*(t[:10] for t in data), sample_weight=w[:10])
         model.partial_fit(*(t[10 + rank :: 2] for t in (*data, w)), process_group=group)
         same(model(data[0]), expected)
 

@@ -83,7 +83,7 @@ def test_the_transform_is_linear_and_partial_fit_equals_fit(backend, seed, c, cu
         whole, split = hd.RidgeRegressor(encoder, 0.1), hd.RidgeRegressor(encoder, 0.1)
         for rows in (slice(cut + 1), slice(cut + 1, None)):
             split.partial_fit(x[rows], u[rows], v[rows])
-        assert_close(split(x), whole.fit(x, u, v)(x))
+        assert_close(split(x), whole.fit(x, u, sample_weight=v)(x))
 
 
 def test_long_sums_of_halves_accumulate_in_float32():

@@ -41,7 +41,7 @@ def test_equals_scikit_learn(solver, rows, kind, paper, weights):
     )
     features = encoder.normalized(x) if paper else encoder(x)
     expected = oracle(features, y, w, 0.05, not paper)
-    model.fit(x, y, w)
+    model.fit(x, y, sample_weight=w)
     assert_close(model(x), torch.tensor(expected.predict(features)), atol=1e-4, rtol=0)
     if solver != "cg":
         assert_close(model.hypervector / DIM, torch.tensor(expected.coef_), atol=1e-6, rtol=0)
@@ -61,7 +61,7 @@ def test_leave_one_out_equals_brute_force(solver, alphas):
         )
 
     best = min(alphas, key=lambda alpha: w @ (brute(alpha) - y).square().sum(1))
-    model = hd.RidgeRegressor(encoder, alphas, solver=solver).fit(x, y, w)
+    model = hd.RidgeRegressor(encoder, alphas, solver=solver).fit(x, y, sample_weight=w)
     assert model.alpha_ == best
     assert_close(model.loo_predictions, brute(best))
 

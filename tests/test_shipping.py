@@ -57,6 +57,7 @@ def test_the_loss_ships_too():
         compiled,
     ):
         same(shipped(x, y), loss(x, y))
+    same(loss(x[:, None], y.tolist()), loss(x, y))
 
 
 @over({name: ALL[name] for name in ("readout", "real_product", "record", "learnable")})

@@ -1,7 +1,7 @@
 """Labels, and how scores turn into them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +11,8 @@ from hdtorch._inputs import as_tensor
 from hdtorch._limits import require_memory
 from hdtorch._state import Names
 from hdtorch.layers.model import Model
+
+S = TypeVar("S", bound="OnlineClassifier")
 
 
 class Classifier(Model):
@@ -66,6 +68,39 @@ class Classifier(Model):
         if classes.shape != (2 if bias.dim() == 0 else bias.numel(),):
             return "its classes and its scores disagree in number"
         return super()._flaw(state)
+
+
+class OnlineClassifier(Classifier):
+    """A classifier whose statistics add up over calls and over processes."""
+
+    def fit(
+        self: S,
+        x: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        classes: Any = None,
+        process_group: Any = None,
+    ) -> S:
+        """`classes` adds labels that y lacks. With a process group, each rank passes its shard."""
+        return self._fit(x, y, sample_weight, classes, process_group, False)
+
+    def partial_fit(
+        self: S,
+        x: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        classes: Any = None,
+        process_group: Any = None,
+    ) -> S:
+        """Adds rows. Ridge needs a given `alpha`, and every class in the first call."""
+        return self._fit(x, y, sample_weight, classes, process_group, True)
+
+    def _fit(
+        self: S, x: Any, y: Any, sample_weight: Any, declared: Any, group: Any, resume: bool
+    ) -> S:
+        raise NotImplementedError
 
 
 def one_hot(y: Tensor, classes: Tensor) -> Tensor:

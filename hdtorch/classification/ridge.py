@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from hdtorch._state import Names
-from hdtorch.classification.base import Classifier, signed_targets
+from hdtorch.classification.base import OnlineClassifier, signed_targets
 from hdtorch.layers.model import Sample
 from hdtorch.solvers.model import RidgeModel
 
 _PAPER_SCALE = 3.0  # β of the quadratic stand-in for the logistic loss, γ (z − β y)².
 
 
-class RidgeClassifier(RidgeModel, Classifier):
+class RidgeClassifier(RidgeModel, OnlineClassifier):
     """The closed-form quadratic-logistic model: ridge on targets of ±1, a class against the rest.
 
     `predict_proba` is the sigmoid, or softmax, of the scores times `scale_`. That scale maximises
@@ -27,30 +27,6 @@ class RidgeClassifier(RidgeModel, Classifier):
     _exact: Names = (*RidgeModel._exact, "classes_")
     _learned: Names = (*RidgeModel._learned, "classes_", "scale_")
     scale_: Tensor
-
-    def fit(
-        self,
-        x: Any,
-        y: Any,
-        sample_weight: Any = None,
-        *,
-        classes: Any = None,
-        process_group: Any = None,
-    ) -> "RidgeClassifier":
-        """`classes` adds labels that y lacks. With a process group, each rank passes its shard."""
-        return self._fit(x, y, sample_weight, classes, process_group, False)
-
-    def partial_fit(
-        self,
-        x: Any,
-        y: Any,
-        sample_weight: Any = None,
-        *,
-        classes: Any = None,
-        process_group: Any = None,
-    ) -> "RidgeClassifier":
-        """Adds rows, for a given `alpha`. The first call must name, or hold, every class."""
-        return self._fit(x, y, sample_weight, classes, process_group, True)
 
     @torch.jit.export
     def predict_proba(self, x: Tensor) -> Tensor:

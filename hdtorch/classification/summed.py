@@ -8,40 +8,16 @@ from torch import Tensor
 
 from hdtorch import _distributed
 from hdtorch._state import Names
-from hdtorch.classification.base import Classifier, one_hot
+from hdtorch.classification.base import Classifier, OnlineClassifier, one_hot
 
 S = TypeVar("S", bound="SummedClassifier")
 
 
-class SummedClassifier(Classifier):
+class SummedClassifier(OnlineClassifier):
     _exact: Names = (*Classifier._exact, "_sums", "_masses")
     _learned: Names = (*Classifier._learned, "_sums", "_masses")
     _sums: Tensor  # Σ w φ(x), or Σ w Δ(x), over each class.
     _masses: Tensor
-
-    def fit(
-        self: S,
-        x: Any,
-        y: Any,
-        sample_weight: Any = None,
-        *,
-        classes: Any = None,
-        process_group: Any = None,
-    ) -> S:
-        """`classes` adds labels that y lacks. With a process group, each rank passes its shard."""
-        return self._fit(x, y, sample_weight, classes, process_group, False)
-
-    def partial_fit(
-        self: S,
-        x: Any,
-        y: Any,
-        sample_weight: Any = None,
-        *,
-        classes: Any = None,
-        process_group: Any = None,
-    ) -> S:
-        """Adds rows, which may be of new classes."""
-        return self._fit(x, y, sample_weight, classes, process_group, True)
 
     def _from_sums(
         self, sums: Tensor, masses: Tensor, classes: Tensor

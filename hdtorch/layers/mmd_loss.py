@@ -1,3 +1,4 @@
+import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import widen
@@ -21,4 +22,12 @@ class MMDLoss(Module):
         self.transform = Transform(encoder)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return (widen(self.transform(x)) - widen(self.transform(y))).square().mean()
+        return (self._embed(x) - self._embed(y)).square().mean()
+
+    def _embed(self, x: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():
+            x = self.transform.encoder._convert(x)
+        # A network's output [m, 1] is one column, and not m samples of one point each.
+        if self.transform.encoder._event_axes == 0 and x.dim() > 1:
+            x = x.squeeze(-1)
+        return widen(self.transform(x))

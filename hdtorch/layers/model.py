@@ -164,7 +164,7 @@ class Model(Module):
         return self._header.tolist()
 
     def _targets(self, y: Tensor) -> Tensor:
-        return y
+        return y.squeeze(1) if y.dim() == 2 else y
 
     def _labels_for(self, y: Any, rows: Tensor) -> Tensor | None:
         """The class indices that fine-tuning may learn from."""

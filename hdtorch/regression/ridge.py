@@ -41,16 +41,16 @@ class RidgeRegressor(RidgeModel):
         self,
         x: Any,
         y: Any,
-        sample_weight: Any = None,
-        *,
         equations: Iterable[DifferentialEquation] = (),
+        *,
+        sample_weight: Any = None,
         process_group: Any = None,
     ) -> "RidgeRegressor":
         """Fits rows and equations together. With a process group, each rank passes its shard."""
-        single = isinstance(equations, DifferentialEquation)
-        return self._fit(
-            x, y, sample_weight, [equations] if single else list(equations), process_group, False
-        )
+        listed = [equations] if isinstance(equations, DifferentialEquation) else list(equations)
+        if not all(isinstance(equation, DifferentialEquation) for equation in listed):
+            raise TypeError("equations must be DifferentialEquations; pass sample_weight by name")
+        return self._fit(x, y, sample_weight, listed, process_group, False)
 
     def partial_fit(
         self, x: Any, y: Any, sample_weight: Any = None, *, process_group: Any = None
