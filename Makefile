@@ -7,6 +7,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 PYTEST := $(BIN)/python -m pytest
 NATIVE := $(shell find csrc -type f) hdtorch/backends/schemas.inc setup.py
+CPP_FILES := find csrc tests/native examples/cpp -name "*.h" -o -name "*.inc" -o -name "*.cpp" -o -name "*.cu*"
 export HDTORCH_STRICT_BUILD := 1
 
 .PHONY: demo test lint format bench accuracy paper docs build clean \
@@ -33,20 +34,22 @@ test-examples: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
 
 # The wheel, the source archive and a git URL, each in a new environment.
 test-install: build .venv/test.extra
-	TORCH='$(TORCH)' $(PYTEST) -m slow tests/install
+	$(PYTEST) -m slow tests/install
 
-test-slow: test-native test-triton test-examples test-install
+# All four in one run, which keeps both cores busy. One worker does the installs.
+test-slow: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
+	$(PYTEST) -n $(JOBS) --dist loadgroup -m slow tests
 
 lint: build .venv/lint.extra .venv/sklearn.extra .venv/plot.extra
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	find csrc -type f | xargs $(BIN)/clang-format --dry-run --Werror
+	$(CPP_FILES) | xargs $(BIN)/clang-format --dry-run --Werror
 
 format: .venv/lint.extra
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
-	find csrc -type f | xargs $(BIN)/clang-format -i
+	$(CPP_FILES) | xargs $(BIN)/clang-format -i
 
 bench: build .venv/bench.extra
 	$(BIN)/python -m benchmarks.speed $(ARGS)
@@ -73,10 +76,9 @@ hdtorch/_lib/libhdtorch_cpu.so: $(NATIVE) .venv/installed
 	$(PIP) --no-build-isolation --editable .
 	touch $@
 
+# The project is installed by now, so pip only adds the extra's requirements.
 .venv/%.extra: .venv/installed
-	$(BIN)/python -c "import sys; from setuptools.config.pyprojecttoml import load_file; \
-	print('\n'.join(load_file('pyproject.toml')['project']['optional-dependencies']['$*']))" > $@.txt
-	$(PIP) --requirement $@.txt
+	$(PIP) 'hdtorch-transform[$*]'
 	touch $@
 
 clean:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import torch
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegressionCV
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
 from torch import nn
 from transformers import AutoModel
 
@@ -40,7 +41,9 @@ train, test = rank <= args.shots, (rank > args.shots).nonzero()[-args.tests :, 0
 front = Features().eval()
 known, unknown = front(images[train]), front(images[test])
 head = hd.RidgeClassifier(hd.ProjectionEncoder(known.shape[1], 16_384)).fit(known, labels[train])
-baseline = LogisticRegressionCV(cv=min(5, args.shots), max_iter=1000).fit(known, labels[train])
+search = {"C": [0.01, 0.1, 1, 10, 100]}
+baseline = GridSearchCV(LogisticRegression(max_iter=1000), search, cv=min(5, args.shots))
+baseline.fit(known.numpy(), labels[train].numpy())
 print(f"hdtorch head:        {(head.predict(unknown) == labels[test]).double().mean():.1%}")
 print(f"logistic regression: {baseline.score(unknown, labels[test]):.1%}")
 

@@ -20,8 +20,8 @@ for bipolar in (False, True):
 save("figure1_encodings")
 
 (ax,) = panels(1, 1)
-for at in (-1, 0, 1):
-    plot.kernel(hd.SinusoidEncoder(1, D, seed=0), at, 2 * x - 1, ax=ax, label=f"x′ = {at}")
+for at in (3, 5, 7):
+    plot.kernel(hd.SinusoidEncoder(1, D, seed=0), at, 10 * x, ax=ax, label=f"x′ = {at}")
 ax.legend()
 save("figure6_sinusoid_kernel")
 

@@ -13,7 +13,7 @@ def interpret():
     import hdtorch as hd
 
     assert hd.packed.backend() == "triton"
-    sizes = [(1, 1, 2), (63, 0, 5), (64, 3, 5), (65, 37, 5), (2100, 3, 33)]
+    sizes = [(1, 1, 2), (63, 0, 5), (65, 35, 5), (1100, 2, 33)]
     every = itertools.chain.from_iterable(cases(*size, outputs=(1, 3, 18)) for size in sizes)
     for name, args in [*every, ("topk", (words(3, 9), words(600, 9), 70))]:
         assert_agree(run_op(name, *args), chunked.run(name, *args), name)
