@@ -1,0 +1,31 @@
+site_name: hdtorch
+theme: readthedocs
+markdown_extensions: [tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            merge_init_into_class: true
+            filters: ["!^_", "!^(extra_repr|load_state_dict)$"]
+            docstring_options: { warnings: false }
+nav:
+  - The ideas: index.md
+  - Encoders and D: encoders.md
+  - Densities: densities.md
+  - Regression: regression.md
+  - Classification: classification.md
+  - Self-tuning estimators: estimators.md
+  - Networks and export: networks.md
+  - Inputs and limits: inputs.md
+  - Back ends and installing: backends.md
+  - Benchmarks: benchmarks.md
+  - The paper: paper.md
+  - Coming from Torchhd: torchhd.md
+  - Architecture: architecture.md
+  - API reference: reference.md
