@@ -28,9 +28,9 @@ test-native: build .venv/test.extra
 test-triton: build .venv/test.extra
 	$(PYTEST) -n $(JOBS) -m slow tests/triton
 
-# Every example, benchmark script and code block of the docs.
+# Every example, benchmark script and code block of the docs, and the slowest exports and fits.
 test-examples: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
-	$(PYTEST) -n $(JOBS) -m slow tests/examples
+	$(PYTEST) -n $(JOBS) -m slow tests/examples tests/test_*.py
 
 # The wheel, the source archive and a git URL, each in a new environment.
 test-install: build .venv/test.extra

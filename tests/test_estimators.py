@@ -128,6 +128,7 @@ def test_uncertainty_follows_the_noise():
     )
 
 
+@pytest.mark.slow
 def test_many_rows_go_through_the_primal_solve(monkeypatch):
     monkeypatch.setattr(supervised, "MOST_DUAL", 100)
     x, y = make_friedman1(3000, 6, noise=0.3, random_state=0)
@@ -153,6 +154,7 @@ def test_the_tuner_knows_its_encoders_kernels_and_their_gradients(kind):
         assert abs(((up - down) * weights).sum() / 2e-3 - slope) < 0.01
 
 
+@pytest.mark.slow
 def test_probabilities_are_calibrated_in_a_search():
     x, x_test, y, y_test = train_test_split(*load_breast_cancer(return_X_y=True), random_state=0)
     pipeline = make_pipeline(StandardScaler(), HDClassifier(random_state=0))
@@ -206,6 +208,7 @@ def test_categories_get_their_frequencies():
     )
 
 
+@pytest.mark.slow
 def test_concrete_strength():
     x, y, x_test, y_test = next(data.uci_splits("concrete"))
     assert HDRegressor(random_state=0).fit(x, y).score(x_test, y_test) > 0.93

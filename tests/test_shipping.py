@@ -60,12 +60,17 @@ def test_the_loss_ships_too():
     same(loss(x[:, None], y.tolist()), loss(x, y))
 
 
-@over({name: ALL[name] for name in ("readout", "real_product", "record", "learnable")})
-def test_shipped_layers_still_train(case):
-    module, x = case.make(0), (case.data()[0]).requires_grad_()
+@pytest.mark.parametrize(
+    "name, compiler",
+    [
+        *((name, "aot_eager") for name in ("readout", "real_product", "record", "learnable")),
+        pytest.param("readout", "inductor", marks=pytest.mark.slow),
+    ],
+)
+def test_shipped_layers_still_train(name, compiler):
+    module, x = ALL[name].make(0), ALL[name].data()[0].requires_grad_()
     weights = torch.randn_like(module(x))
     torch.compiler.reset()
-    compiler = "inductor" if case is ALL["readout"] else "aot_eager"
     shipped = [
         torch.jit.script(module),
         torch.jit.trace(module, x),
@@ -91,7 +96,7 @@ print(len(paths))
 """
 
 
-@pytest.mark.parametrize("hdtorch", ["with", "without"])
+@pytest.mark.parametrize("hdtorch", ["with", pytest.param("without", marks=pytest.mark.slow)])
 def test_files_load_in_a_new_process(tmp_path, hdtorch):
     for name, case in ALL.items():
         module, x = case.ready(), case.data()[0]
@@ -103,6 +108,7 @@ def test_files_load_in_a_new_process(tmp_path, hdtorch):
     assert int(python(LOAD, tmp_path, hdtorch, cwd=tmp_path).stdout) == len(ALL) + 5
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(backends.cpu_library is None, reason="the CPU library is not loaded")
 def test_a_cpp_program_runs_a_saved_model(tmp_path):
     model, cmake = MODELS["ridge"].ready(), Path(sys.executable).with_name("cmake")
