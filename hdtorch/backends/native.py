@@ -34,12 +34,8 @@ def load_cpu() -> tuple[ctypes.CDLL | None, str]:
     library.hdtorch_supports.restype = library.hdtorch_select.restype = ctypes.c_bool
     library.hdtorch_peak_bits.restype = ctypes.c_int64
     library.hdtorch_peak_bits.argtypes = [ctypes.c_int64]
-    pointer, integer, real = ctypes.c_void_p, ctypes.c_int64, ctypes.c_double
-    rows, grid = (
-        [pointer, pointer, integer, integer],
-        [real, real, integer, integer, pointer, integer],
-    )
-    library.hdtorch_histogram.argtypes = [*rows, *grid, pointer]
+    types = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
+    library.hdtorch_histogram.argtypes = [types[letter] for letter in "ppiiddiipip"]
     library.hdtorch_histogram.restype = None
     return library, ""
 
