@@ -3,6 +3,7 @@
 import ctypes
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -34,7 +35,7 @@ def load_cpu() -> tuple[ctypes.CDLL | None, str]:
     library.hdtorch_supports.restype = library.hdtorch_select.restype = ctypes.c_bool
     library.hdtorch_peak_bits.restype = ctypes.c_int64
     library.hdtorch_peak_bits.argtypes = [ctypes.c_int64]
-    types = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
+    types: dict[str, Any] = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
     library.hdtorch_histogram.argtypes = [types[letter] for letter in "ppiiddiipip"]
     library.hdtorch_histogram.restype = None
     return library, ""

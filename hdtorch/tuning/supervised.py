@@ -59,10 +59,12 @@ def regressor(
 ) -> tuple[nn.Sequential, NoiseModel]:
     w = w / w.mean()
     scaler, z, kernel, model = _prepare(RidgeRegressor, x, y[:, None], w, levels, dim, generator)
-    loo = model.fit(z, y, w).loo_predictions
+    loo = model.fit(z, y, sample_weight=w).loo_predictions
     if loo is None:  # Conjugate gradients leave none: the residuals of a smaller fit stand in.
         some = torch.randperm(len(z), generator=generator)[:4000]
-        small = RidgeRegressor(model.encoder, model.alpha_).fit(z[some], y[some], w[some])
+        small = RidgeRegressor(model.encoder, model.alpha_).fit(
+            z[some], y[some], sample_weight=w[some]
+        )
         loo = torch.full_like(y, torch.nan).index_put_((some,), small.loo_predictions)  # type: ignore[arg-type]
     model._forget()
     return nn.Sequential(scaler, model).eval(), NoiseModel(kernel, z, loo, y, generator)
