@@ -112,7 +112,8 @@ def _bandwidths(
     known, weights = rows[order[:3000]], w[order[:3000]]
     held, shares = known[:400], weights[:400] / weights[:400].sum()
     # Copies of a row with no number in it are no ties, but the evidence for its mass.
-    own = (weights[:400] - w.min()) * x[order[:400]][:, numeric].isnan().all(1)
+    missing = x[order[:400]].isnan()
+    own = (weights[:400] - w.min().clamp(max=1)) * missing[:, numeric].all(1)
     others = weights.repeat(len(held), 1)
     others.diagonal().copy_(own)
     others = (others / others.sum(1, keepdim=True).clamp(min=1e-300)).float()
@@ -142,6 +143,8 @@ def _bandwidths(
         p = kernel.sum(1) * peak
         noise = ((shares @ (p + peak / len(rows))) * peak / dim).sqrt()
         p = p * ((p / noise - 1) / 2).clamp(0, 1)
+        for j, scale in scales_at(factors).items():  # A missing number's peak is divided out.
+            p, flat = (torch.where(missing[:, j], value * scale, value) for value in (p, flat))
         return max(
             (float(shares @ ((1 - b) * p + b * flat + 1e-300).log()), b) for b in _BACKGROUNDS
         )
