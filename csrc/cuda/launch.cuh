@@ -25,7 +25,8 @@ inline void check(cudaError_t status) {
 template <typename... Parameters, typename... Arguments>
 void start(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, void* stream,
            Arguments... arguments) {
-  kernel<<<blocks, threads, 0, static_cast<cudaStream_t>(stream)> > >(arguments...);
+  const cudaStream_t queue = static_cast<cudaStream_t>(stream);
+  kernel<<<blocks, threads, 0, queue>>>(arguments...);
   check(cudaGetLastError());
 }
 
