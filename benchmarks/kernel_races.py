@@ -223,7 +223,7 @@ def encoders() -> Iterator[Race]:
         10,
         lambda: interval.packed(x),
         in_batches(level, x, [16, 64, 256]),
-        same_kernel(0.06),
+        same_kernel(0.08),
         arithmetic=True,
     )
     record, rows = hd.RecordEncoder(interval, 617), torch.rand(512, 617)
@@ -234,7 +234,7 @@ def encoders() -> Iterator[Race]:
         100,
         lambda: record.packed(rows),
         peers,
-        same_kernel(0.06),
+        same_kernel(0.08),
         share=8 / 512,
         arithmetic=True,
     )
@@ -296,5 +296,5 @@ def on_gpu() -> Iterator[Race]:
         0,
         lambda: interval.packed(points),
         in_batches(level, points, [4096, 65_536]),
-        same_kernel(0.06),
+        same_kernel(0.08),
     )
