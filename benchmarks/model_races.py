@@ -1,6 +1,5 @@
-"""Whole fits, predictions and training steps against their peers, at D = 10,240."""
+"""Whole fits and predictions against their peers, at D = 10,240."""
 
-import copy
 import math
 from collections.abc import Iterator
 
@@ -15,7 +14,7 @@ from torch import Tensor
 
 import hdtorch as hd
 from benchmarks import data
-from benchmarks.kernel_races import D, Race, close, torchhd_records
+from benchmarks.kernel_races import D, Race, torchhd_records
 
 
 def isolet() -> Iterator[Race]:
@@ -89,62 +88,6 @@ def densities() -> Iterator[Race]:
         {"tree": lambda: tree(0.05)},
         alike,
         False,
-    )
-
-
-class DenseProduct(torch.autograd.Function):
-    """The product encoding and its central differences in dense torch, from tables of floats."""
-
-    @staticmethod
-    def forward(
-        ctx: torch.autograd.function.FunctionCtx, t: Tensor, rows: Tensor, phases: Tensor
-    ) -> Tensor:
-        ctx.save_for_backward(t, rows, phases)
-        ctx.parts = [DenseProduct.column(*args) for args in zip(t.T, rows, phases)]
-        ctx.product = math.prod(ctx.parts[1:], start=ctx.parts[0])
-        return ctx.product.clone()
-
-    @staticmethod
-    def backward(
-        ctx: torch.autograd.function.FunctionCtx, grad: Tensor
-    ) -> tuple[Tensor, None, None]:
-        (t, rows, phases), grad, slopes = ctx.saved_tensors, grad * ctx.product, []
-        for part, position, *tables in zip(ctx.parts, t.T, rows, phases):
-            up, down = (DenseProduct.column(position + step, *tables) for step in (0.25, -0.25))
-            slopes.append(2 * up.sub_(down).mul_(part).mul_(grad).sum(1))
-        return torch.stack(slopes, 1), None, None
-
-    @staticmethod
-    def column(t: Tensor, rows: Tensor, phases: Tensor) -> Tensor:
-        cell = t.floor().long()
-        return torch.where(phases >= 1 - t.frac().float()[:, None], rows[cell + 1], rows[cell])
-
-
-def training() -> Iterator[Race]:
-    parts = [hd.IntervalEncoder(0, 8, 1.0, D, seed=j) for j in range(4)]
-    encoder, readout = hd.ProductEncoder(parts), hd.Readout(D, 10)
-    rows = torch.stack([part(torch.arange(10)) for part in parts])
-    phases, twin = (
-        torch.stack([part._phases() / 65536 for part in parts]).float(),
-        copy.deepcopy(readout),
-    )
-    x, y = 1 + torch.randint(6 * 4096, (256, 4)) / 4096, torch.randint(10, (256,))
-
-    def step(encode: object, head: hd.Readout) -> Tensor:
-        with torch.enable_grad():
-            inputs = x.clone().requires_grad_()
-            head.zero_grad()
-            torch.nn.functional.cross_entropy(head(encode(inputs)), y).backward()
-        return inputs.grad
-
-    peers = {"dense": lambda: step(lambda t: DenseProduct.apply(t, rows, phases), twin)}
-    yield Race(
-        "Training step, 4 columns and a readout, batch 256",
-        "dense torch",
-        3,
-        lambda: step(encoder, readout),
-        peers,
-        close,
     )
 
 

@@ -11,18 +11,18 @@ from typing import Any
 import torch
 
 import hdtorch as hd
-from benchmarks import growth, kernel_races, model_races
+from benchmarks import growth, kernel_races, model_races, network_races
 from benchmarks.kernel_races import D, Race
 from benchmarks.timing import Call, best_times, cpu_name, threads, timed
 from hdtorch import backends
 
 GROUPS = {
+    "networks": network_races.networks,
     "distances": kernel_races.distances,
     "algebra": kernel_races.algebra,
     "encoders": kernel_races.encoders,
     "isolet": model_races.isolet,
     "densities": model_races.densities,
-    "training": model_races.training,
     "one_row": model_races.one_row,
 }
 

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include <initializer_list>
+#include <optional>
 #include <vector>
 
 #include "errors.h"
@@ -81,6 +82,22 @@ const T* in(const Tensor& t) {
 template <typename T>
 T* out(const Tensor& t) {
   return static_cast<T*>(t.mutable_data_ptr());
+}
+
+template <typename T>
+const T* in(const std::optional<Tensor>& t) {
+  return t ? in<T>(*t) : nullptr;
+}
+
+template <typename T>
+T* out_like(const T*, const Tensor& t) {
+  return out<T>(t);
+}
+
+// Calls `body` with the floats or the doubles of a real tensor.
+template <typename Body>
+void by_dtype(const Tensor& t, const Body& body) {
+  t.scalar_type() == ScalarType::Float ? body(in<float>(t)) : body(in<double>(t));
 }
 
 // Contiguous words of `dim` components. Looking at a GPU's stray bits would stall the stream,

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "format.h"
+#include "projection.h"
 
 namespace hdtorch {
 
@@ -22,6 +23,9 @@ class Device {
   virtual void pack(const float* x, int64_t rows, int64_t dim, Word* out) = 0;
   virtual void pack(const double* x, int64_t rows, int64_t dim, Word* out) = 0;
   virtual void unpack(const Word* words, int64_t rows, int64_t dim, float* out) = 0;
+  // Both in one step, with NaN for what is not finite.
+  virtual void sign(const float* x, int64_t rows, int64_t dim, float* out) = 0;
+  virtual void sign(const double* x, int64_t rows, int64_t dim, double* out) = 0;
 
   // Rows of `a` and `b` lie `a_step` and `b_step` words apart; a step of 0 repeats one row.
   virtual void bind(const Word* a, int64_t a_step, const Word* b, int64_t b_step, int64_t rows,
@@ -56,6 +60,30 @@ class Device {
   // tokens [rows, length], padded at the end with -1 -> the majority of each text's n-grams.
   virtual void encode_ngram(const int64_t* tokens, const Column* column, int64_t rows,
                             int64_t length, int64_t n, int64_t dim, Word* out) = 0;
+
+  // The components that `encode_record` decides by a single vote, that of `ties` included.
+  virtual void record_margin(const double* x, const Column* column, const Word* roles,
+                             const Word* ties, int64_t rows, int64_t fields, int64_t dim,
+                             Word* out) = 0;
+  // grad [rows, dim] -> [rows, features]: its products with each field's central difference.
+  virtual void hashed_slopes(Probed in, const float* grad, Shape shape, double* out) = 0;
+  virtual void hashed_slopes(Probed in, const double* grad, Shape shape, double* out) = 0;
+
+  // The structured projection of projection.h, [rows, features] -> [rows, dim], and its transpose.
+  virtual void hadamard(const float* x, const uint64_t* seed, Shape shape, float* out) = 0;
+  virtual void hadamard(const double* x, const uint64_t* seed, Shape shape, double* out) = 0;
+  virtual void hadamard_adjoint(const float* y, const uint64_t* seed, Shape shape, float* out) = 0;
+  virtual void hadamard_adjoint(const double* y, const uint64_t* seed, Shape shape,
+                                double* out) = 0;
+  // Its signs, or with `waves` [2, dim] those of cos(waves[0] * product + waves[1]). `near` is
+  // [rows, W] like `words`, or null if it is not wanted.
+  virtual void encode_hadamard(const double* x, const uint64_t* seed, const double* waves,
+                               Shape shape, Word* words, Word* near) = 0;
+  // The same for weight [dim, features], and with `phases` [dim] for cos(product + phase).
+  virtual void encode_projection(const double* x, const float* weight, const float* phases,
+                                 Shape shape, Word* words, Word* near) = 0;
+  virtual void encode_projection(const double* x, const double* weight, const double* phases,
+                                 Shape shape, Word* words, Word* near) = 0;
 };
 
 }  // namespace hdtorch

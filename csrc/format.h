@@ -104,6 +104,19 @@ HD_INLINE Position locate(const Column& column, double x) {
   return p;
 }
 
+// A hashed encoder's gradient is the difference of two probes, this many cells to either side.
+constexpr double kProbe = 0.25;
+
+// Rows x [rows, fields] and their encodings `words`. A probe is an encoding in which one field has
+// moved: a bit flips where that field's own encoding flips. With `near` [rows, W] it flips only
+// there. With `roles` [fields, W] there is one column for all fields, and a bit flips only where
+// the field, bound to its role, voted for it. Either may be null.
+struct Probed {
+  const double* x;
+  const Column* columns;
+  const Word *roles, *words, *near;
+};
+
 // The row of `token` at `place` in an n-gram. Padding (-1) has rows too, for texts below n.
 HD_INLINE int64_t gram_row(int64_t token, int64_t place, int64_t n) {
   return int64_t(uint64_t(token + 1) * uint64_t(n) + uint64_t(place));

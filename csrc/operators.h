@@ -1,9 +1,10 @@
 // The operators: check the tensors, allocate the result, and hand raw pointers to a device.
-// `Scope(tensor)` makes the tensor's device current, and its `->` leads to a Device.
+// `Scope(tensor)` makes the tensor's device current, and its `->` leads to its `device`, a Device.
 #pragma once
 
 #include <torch/csrc/stable/library.h>
 
+#include <optional>
 #include <tuple>
 
 #include "checks.h"
@@ -13,6 +14,9 @@ namespace hdtorch {
 
 template <typename Scope>
 struct Operators {
+  using Optional = std::optional<Tensor>;
+  using Pair = std::tuple<Tensor, Tensor>;
+
   static Tensor pack(Tensor x) {
     check_real(x, "x", 2);
     const int64_t rows = x.size(0), dim = x.size(1);
@@ -20,11 +24,7 @@ struct Operators {
     x = dense(x, "x");
     Tensor result = allocate(x, {rows, word_count(dim)}, ScalarType::Long);
     if (rows == 0) return result;
-    if (x.scalar_type() == ScalarType::Float) {
-      Scope(x)->pack(in<float>(x), rows, dim, out<Word>(result));
-    } else {
-      Scope(x)->pack(in<double>(x), rows, dim, out<Word>(result));
-    }
+    by_dtype(x, [&](auto* data) { Scope(x)->pack(data, rows, dim, out<Word>(result)); });
     return result;
   }
 
@@ -33,6 +33,16 @@ struct Operators {
     const int64_t rows = words.size(0);
     Tensor result = allocate(words, {rows, dim}, ScalarType::Float);
     if (rows > 0) Scope(words)->unpack(in<Word>(words), rows, dim, out<float>(result));
+    return result;
+  }
+
+  static Tensor sign(Tensor x) {
+    check_real(x, "x", 2);
+    const int64_t rows = x.size(0), dim = x.size(1);
+    x = dense(x, "x");
+    Tensor result = allocate(x, {rows, dim}, x.scalar_type());
+    if (result.numel() == 0) return result;
+    by_dtype(x, [&](auto* data) { Scope(x)->sign(data, rows, dim, out_like(data, result)); });
     return result;
   }
 
@@ -84,7 +94,7 @@ struct Operators {
     return result;
   }
 
-  static std::tuple<Tensor, Tensor> topk(Tensor queries, Tensor keys, int64_t k) {
+  static Pair topk(Tensor queries, Tensor keys, int64_t k) {
     check_pair(queries, "queries", keys, "keys");
     const int64_t n = queries.size(0), m = keys.size(0);
     require(k >= 0 && k <= m, "k must be between 0 and the number of keys, ", m, ", got ", k);
@@ -107,11 +117,9 @@ struct Operators {
     Tensor result = allocate(words, {p.batch, p.rows, p.k}, weight.scalar_type());
     if (result.numel() == 0) return result;
     weight = dense(weight, "weight");
-    if (weight.scalar_type() == ScalarType::Float) {
-      Scope(words)->linear(in<Word>(words), in<float>(weight), p, out<float>(result));
-    } else {
-      Scope(words)->linear(in<Word>(words), in<double>(weight), p, out<double>(result));
-    }
+    by_dtype(weight, [&](auto* data) {
+      Scope(words)->linear(in<Word>(words), data, p, out_like(data, result));
+    });
     return result;
   }
 
@@ -125,11 +133,9 @@ struct Operators {
     Tensor result = allocate(words, {p.batch, p.k, dim}, weights.scalar_type());
     if (result.numel() == 0) return result;
     weights = dense(weights, "weights");
-    if (weights.scalar_type() == ScalarType::Float) {
-      Scope(words)->accumulate(in<Word>(words), in<float>(weights), p, out<float>(result));
-    } else {
-      Scope(words)->accumulate(in<Word>(words), in<double>(weights), p, out<double>(result));
-    }
+    by_dtype(weights, [&](auto* data) {
+      Scope(words)->accumulate(in<Word>(words), data, p, out_like(data, result));
+    });
     return result;
   }
 
@@ -147,21 +153,11 @@ struct Operators {
   }
 
   static Tensor encode_record(Tensor x, Tensor columns, Tensor roles, Tensor ties, int64_t dim) {
-    x = dense_positions(x);
-    const int64_t rows = x.size(0), fields = x.size(1);
-    check_columns(columns, x, 1);
-    columns = dense(columns, "columns");
-    roles = dense_words(roles, "roles", 2, dim);
-    ties = dense_words(ties, "ties", 2, dim);
-    check_size(roles, "roles", 0, fields);
-    check_size(ties, "ties", 0, rows);
-    check_same_device(x, roles, "roles");
-    check_same_device(x, ties, "ties");
-    Tensor result = allocate(x, {rows, word_count(dim)}, ScalarType::Long);
-    if (rows == 0) return result;
-    Scope(x)->encode_record(in<double>(x), in<Column>(columns), in<Word>(roles), in<Word>(ties),
-                            rows, fields, dim, out<Word>(result));
-    return result;
+    return vote(&Device::encode_record, x, columns, roles, ties, dim);
+  }
+
+  static Tensor record_margin(Tensor x, Tensor columns, Tensor roles, Tensor ties, int64_t dim) {
+    return vote(&Device::record_margin, x, columns, roles, ties, dim);
   }
 
   static Tensor encode_ngram(Tensor tokens, Tensor columns, int64_t n, int64_t dim) {
@@ -180,6 +176,88 @@ struct Operators {
     return result;
   }
 
+  static Tensor hashed_slopes(Tensor x, Tensor columns, Optional roles, Tensor words, Optional near,
+                              Tensor grad) {
+    x = dense_positions(x);
+    check_real(grad, "grad", 2);
+    const Shape shape{x.size(0), x.size(1), grad.size(1)};
+    check_columns(columns, x, roles ? 1 : shape.features);
+    columns = dense(columns, "columns");
+    grad = dense_beside(x, grad, "grad", shape.rows);
+    words = dense_beside(x, dense_words(words, "words", 2, shape.dim), "words", shape.rows);
+    if (near) near = dense_beside(x, dense_words(*near, "near", 2, shape.dim), "near", shape.rows);
+    if (roles) {
+      roles = dense_beside(x, dense_words(*roles, "roles", 2, shape.dim), "roles", shape.features);
+    }
+    Tensor result = allocate(x, {shape.rows, shape.features}, ScalarType::Double);
+    if (shape.rows == 0) return result;
+    const Probed probed{in<double>(x), in<Column>(columns), in<Word>(roles), in<Word>(words),
+                        in<Word>(near)};
+    by_dtype(grad, [&](auto* data) {
+      Scope(x)->hashed_slopes(probed, data, shape, out<double>(result));
+    });
+    return result;
+  }
+
+  static Tensor hadamard(Tensor x, Tensor seed, int64_t dim) {
+    check_real(x, "x", 2);
+    const Shape shape = structured_shape(x, seed, x.size(1), dim);
+    x = dense(x, "x");
+    Tensor result = allocate(x, {shape.rows, dim}, x.scalar_type());
+    if (shape.rows == 0) return result;
+    by_dtype(x, [&](auto* data) {
+      Scope(x)->hadamard(data, in<uint64_t>(seed), shape, out_like(data, result));
+    });
+    return result;
+  }
+
+  static Tensor hadamard_adjoint(Tensor y, Tensor seed, int64_t features) {
+    check_real(y, "y", 2);
+    const Shape shape = structured_shape(y, seed, features, y.size(1));
+    y = dense(y, "y");
+    Tensor result = allocate(y, {shape.rows, features}, y.scalar_type());
+    if (shape.rows == 0) return result;
+    by_dtype(y, [&](auto* data) {
+      Scope(y)->hadamard_adjoint(data, in<uint64_t>(seed), shape, out_like(data, result));
+    });
+    return result;
+  }
+
+  static Pair encode_hadamard(Tensor x, Tensor seed, Optional waves, int64_t dim, bool ramp) {
+    x = dense_positions(x);
+    const Shape shape = structured_shape(x, seed, x.size(1), dim);
+    if (waves) {
+      check_rank(*waves, "waves", 2);
+      require(waves->scalar_type() == ScalarType::Double, "waves must be float64");
+      check_size(*waves, "waves", 1, dim);
+      waves = dense_beside(x, *waves, "waves", 2);
+    }
+    return threshold(x, shape, ramp, [&](Word* words, Word* near) {
+      Scope(x)->encode_hadamard(in<double>(x), in<uint64_t>(seed), in<double>(waves), shape, words,
+                                near);
+    });
+  }
+
+  static Pair encode_projection(Tensor x, Tensor weight, Optional phases, bool ramp) {
+    x = dense_positions(x);
+    check_real(weight, "weight", 2);
+    const Shape shape{x.size(0), x.size(1), weight.size(0)};
+    check_dim(shape.dim);
+    check_size(weight, "weight", 1, shape.features);
+    weight = dense_beside(x, weight, "weight", shape.dim);
+    if (phases) {
+      check_rank(*phases, "phases", 1);
+      require(phases->scalar_type() == weight.scalar_type(), "phases must have the weight's dtype");
+      phases = dense_beside(x, *phases, "phases", shape.dim);
+    }
+    return threshold(x, shape, ramp, [&](Word* words, Word* near) {
+      by_dtype(weight, [&](auto* data) {
+        const auto* offsets = static_cast<decltype(data)>(in<void>(phases));
+        Scope(x)->encode_projection(in<double>(x), data, offsets, shape, words, near);
+      });
+    });
+  }
+
   template <typename Library>
   static void implement(Library& library) {
     library.impl("pack", TORCH_BOX(&pack));
@@ -195,9 +273,63 @@ struct Operators {
     library.impl("encode_product", TORCH_BOX(&encode_product));
     library.impl("encode_record", TORCH_BOX(&encode_record));
     library.impl("encode_ngram", TORCH_BOX(&encode_ngram));
+    library.impl("sign", TORCH_BOX(&sign));
+    library.impl("hadamard", TORCH_BOX(&hadamard));
+    library.impl("hadamard_adjoint", TORCH_BOX(&hadamard_adjoint));
+    library.impl("encode_hadamard", TORCH_BOX(&encode_hadamard));
+    library.impl("encode_projection", TORCH_BOX(&encode_projection));
+    library.impl("record_margin", TORCH_BOX(&record_margin));
+    library.impl("hashed_slopes", TORCH_BOX(&hashed_slopes));
   }
 
  private:
+  static Tensor vote(decltype(&Device::encode_record) method, Tensor x, Tensor columns,
+                     Tensor roles, Tensor ties, int64_t dim) {
+    x = dense_positions(x);
+    const int64_t rows = x.size(0), fields = x.size(1);
+    check_columns(columns, x, 1);
+    columns = dense(columns, "columns");
+    roles = dense_words(roles, "roles", 2, dim);
+    ties = dense_words(ties, "ties", 2, dim);
+    check_size(roles, "roles", 0, fields);
+    check_size(ties, "ties", 0, rows);
+    check_same_device(x, roles, "roles");
+    check_same_device(x, ties, "ties");
+    Tensor result = allocate(x, {rows, word_count(dim)}, ScalarType::Long);
+    if (rows == 0) return result;
+    (Scope(x).device.*method)(in<double>(x), in<Column>(columns), in<Word>(roles), in<Word>(ties),
+                              rows, fields, dim, out<Word>(result));
+    return result;
+  }
+
+  // Allocates `words` and `near`, which has no columns unless `ramp` asks for it.
+  template <typename Fill>
+  static Pair threshold(const Tensor& x, Shape shape, bool ramp, const Fill& fill) {
+    const int64_t width = word_count(shape.dim);
+    Tensor words = allocate(x, {shape.rows, width}, ScalarType::Long);
+    Tensor near = allocate(x, {shape.rows, ramp ? width : 0}, ScalarType::Long);
+    if (shape.rows > 0) fill(out<Word>(words), ramp ? out<Word>(near) : nullptr);
+    return {words, near};
+  }
+
+  static Shape structured_shape(const Tensor& x, const Tensor& seed, int64_t features,
+                                int64_t dim) {
+    check_dim(dim);
+    require(features >= 1 && features <= kMaxDim, "features must be between 1 and ", kMaxDim,
+            ", got ", features);
+    check_rank(seed, "seed", 0);
+    require(seed.scalar_type() == ScalarType::Long, "seed must be int64");
+    check_same_device(x, seed, "seed");
+    return {x.size(0), features, dim};
+  }
+
+  // `t`, contiguous, with this many rows and on the device of x.
+  static Tensor dense_beside(const Tensor& x, const Tensor& t, const char* name, int64_t rows) {
+    check_size(t, name, 0, rows);
+    check_same_device(x, t, name);
+    return dense(t, name);
+  }
+
   static void check_pair(const Tensor& a, const char* a_name, const Tensor& b, const char* b_name) {
     check_words(a, a_name, 2);
     check_words(b, b_name, 2);

@@ -18,3 +18,16 @@ void encode_record(const double*, const Column*, const Word*, const Word*, int64
                    int64_t, Word*) override;
 void encode_ngram(const int64_t*, const Column*, int64_t, int64_t, int64_t, int64_t,
                   Word*) override;
+void sign(const float*, int64_t, int64_t, float*) override;
+void sign(const double*, int64_t, int64_t, double*) override;
+void record_margin(const double*, const Column*, const Word*, const Word*, int64_t, int64_t,
+                   int64_t, Word*) override;
+void hashed_slopes(Probed, const float*, Shape, double*) override;
+void hashed_slopes(Probed, const double*, Shape, double*) override;
+void hadamard(const float*, const uint64_t*, Shape, float*) override;
+void hadamard(const double*, const uint64_t*, Shape, double*) override;
+void hadamard_adjoint(const float*, const uint64_t*, Shape, float*) override;
+void hadamard_adjoint(const double*, const uint64_t*, Shape, double*) override;
+void encode_hadamard(const double*, const uint64_t*, const double*, Shape, Word*, Word*) override;
+void encode_projection(const double*, const float*, const float*, Shape, Word*, Word*) override;
+void encode_projection(const double*, const double*, const double*, Shape, Word*, Word*) override;

@@ -25,6 +25,8 @@ from hdtorch.encoders.record import RecordEncoder
 from hdtorch.encoders.sinusoid import SinusoidEncoder
 from hdtorch.encoders.symbol import SymbolEncoder
 from hdtorch.functional import bind, bundle, inner, permute, sign
+from hdtorch.layers.freeze import freeze
+from hdtorch.layers.head import Head
 from hdtorch.layers.inverse import InverseTransform
 from hdtorch.layers.mmd_loss import MMDLoss
 from hdtorch.layers.readout import Readout
@@ -46,6 +48,7 @@ __all__ = [
     "FourierEncoder",
     "GenerativeClassifier",
     "GenerativeRegressor",
+    "Head",
     "IntervalEncoder",
     "InverseTransform",
     "IterativeClassifier",
@@ -66,6 +69,7 @@ __all__ = [
     "bind",
     "bundle",
     "deconvolve",
+    "freeze",
     "inner",
     "mixture",
     "mmd",

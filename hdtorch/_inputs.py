@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hdtorch._modes import unwrapped
+
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Returns a tensor as it is, and converts anything else without losing precision."""
@@ -59,7 +61,7 @@ def as_positive(value: Any, name: str, or_zero: bool = False) -> float:
 
 def widen(x: Tensor) -> Tensor:
     """At least float32."""
-    return x if x.dtype == torch.float64 else x.to(torch.float32)
+    return x if x.dtype == torch.float64 else x.float()
 
 
 def is_concrete(x: Tensor) -> bool:
@@ -83,17 +85,40 @@ def _require_eagerly(ok: Tensor, message: str) -> None:
         return
     if not (ok.is_cpu and is_concrete(ok)):
         torch._assert_async(ok.all(), message)
-    elif not ok.all():
+    elif not unwrapped(ok).all():
         raise ValueError(message)
+
+
+def _is_seen_finite(x: Tensor) -> bool:
+    """The quick check of eager code on the CPU, in one pass. False proves nothing."""
+    if not (x.is_cpu and is_concrete(x)):
+        return False
+    x = unwrapped(x)
+    return math.isfinite((x.detach() if x.requires_grad else x).sum().item())
 
 
 def require_finite(x: Tensor, name: str) -> None:
     """Refuses NaN and infinity on the CPU. Elsewhere they pass on into float outputs."""
     if x.is_cpu and x.is_floating_point():
         if not torch.jit.is_scripting():
-            if is_concrete(x) and math.isfinite(x.detach().sum()):
-                return  # One pass, and no temporary.
+            if _is_seen_finite(x):
+                return
         require(x.detach() * 0 == 0, name + " holds NaN or infinity")
+
+
+def set_aside_nan(x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Lets NaN pass around kernels that refuse it.
+
+    Returns rows with zeros for what is not finite, and a factor [n, 1] for their results: NaN for
+    those rows and 1 for the others, or None if there are known to be none.
+    """
+    if not x.is_floating_point():
+        return x, None
+    if not torch.jit.is_scripting():
+        if _is_seen_finite(x):
+            return x, None
+    sound = (x.detach() * 0).unsqueeze(-1).flatten(1).sum(1, keepdim=True) + 1
+    return torch.nan_to_num(x, 0.0, 0.0, 0.0), sound
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Tensor:
@@ -105,9 +130,11 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Ten
 
 def as_rows(x: Tensor) -> Tensor:
     """[..., F] -> [n, F], also where F is 0."""
-    return x.unsqueeze(0).flatten(0, -2)
+    return x if x.dim() == 2 else x.unsqueeze(0).flatten(0, -2)
 
 
 def like_rows(result: Tensor, x: Tensor) -> Tensor:
     """Undoes `as_rows(x)` on a result [n, K]."""
+    if x.dim() == 2:
+        return result
     return result.reshape(list(x.shape[:-1]) + [result.shape[-1]])

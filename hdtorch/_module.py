@@ -28,6 +28,13 @@ class Module(Stateful):
         else:
             return like_rows(torch.ops.hdtorch.pack(as_rows(x.detach())), x)
 
+    def _sign(self, x: Tensor) -> Tensor:
+        """Of rows in at least float32."""
+        if self._portable:
+            return reference.sign(x)
+        else:
+            return torch.ops.hdtorch.sign(x)
+
     def _unpack(self, words: Tensor, dim: int) -> Tensor:
         if self._portable:
             return reference.unpack(words, dim)
@@ -45,7 +52,7 @@ class Module(Stateful):
             distances = reference.hamming(a, b)
         else:
             distances = torch.ops.hdtorch.hamming(a, b)
-        return (dim - 2 * distances).to(torch.float32) / dim
+        return torch.rsub(distances, dim, alpha=2).to(torch.float32) / dim
 
     def _linear(self, words: Tensor, weight: Tensor) -> Tensor:
         """[n, W], [k, D] -> [n, k]"""
@@ -82,9 +89,10 @@ class Module(Stateful):
             return torch.ops.hdtorch.encode_ngram(tokens, columns, n, dim)
 
 
-def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b in the dtype of b. Autocast leaves in-place operators alone."""
-    return b.new_zeros([a.shape[0], b.shape[1]]).addmm_(a.to(b.dtype), b)
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling the module does more than its `forward`."""
+    forward = module._forward_hooks or module._forward_pre_hooks
+    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
 
 
 def portable(model: M) -> M:
@@ -95,6 +103,6 @@ def portable(model: M) -> M:
     """
     clone = copy.deepcopy(model)
     for module in clone.modules():
-        if isinstance(module, Module):
-            module._portable = True
+        if hasattr(type(module), "_portable"):
+            module._portable = True  # type: ignore[assignment]
     return clone

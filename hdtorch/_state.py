@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from hdtorch._modes import is_transformed
+
 FORMAT = 1
 Names = tuple[str, ...]
 S = TypeVar("S", bound="Stateful")
@@ -61,6 +63,8 @@ class Stateful(nn.Module):
         for name, value in tensors.items():
             old = getattr(self, name)
             value = value.to(self._like.device).contiguous()
+            if _is_part_of_more(value):  # torch.save would write all the rest too.
+                value = value.clone()
             if name not in self._exact and old.is_floating_point():
                 value = value.to(old.dtype)
             if not isinstance(old, nn.Parameter):
@@ -134,6 +138,17 @@ class Stateful(nn.Module):
         state["_buffers"] = {name: leaf(value) for name, value in self._buffers.items()}
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles hold empty views of large tensors, which must not be saved again."""
+        super().__setstate__(state)
+        for name, value in self._buffers.items():
+            if value is not None and value.numel() == 0:
+                self._buffers[name] = value.clone()
+
+
+def _is_part_of_more(t: Tensor) -> bool:
+    return not is_transformed() and t.untyped_storage().nbytes() > t.nbytes
+
 
 def _mismatch(expected: Tensor, saved: Tensor) -> str:
     try:
@@ -144,9 +159,11 @@ def _mismatch(expected: Tensor, saved: Tensor) -> str:
     if version > FORMAT:
         return f"it has the newer format {version}, and this hdtorch reads {FORMAT}; upgrade it"
     ours = {} if expected.is_meta else json.loads(bytes(expected.tolist()))
-    for key, value in ours.items():
-        if theirs.get(key) != value:
-            return f"it was saved with {key}={theirs.get(key)!r}, but this one has {key}={value!r}"
+    for key in {**ours, **theirs} if ours else ():
+        # A header leaves out a newer switch that is off, and so stays what it was before.
+        was, now = theirs.get(key, False), ours.get(key, False)
+        if was != now:
+            return f"it was saved with {key}={was!r}, but this one has {key}={now!r}"
     return ""
 
 

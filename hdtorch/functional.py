@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_tensor, widen
-from hdtorch.backends.reference import tie_signs
+from hdtorch._inputs import as_rows, as_tensor, like_rows, widen
+from hdtorch._modes import is_recorded
+from hdtorch.backends import reference
 
 __all__ = ["bind", "bundle", "inner", "permute", "sign"]
 
 
-def _vectors(x: Tensor, name: str, rank: int = 1) -> Tensor:
+def as_vectors(x: Tensor, name: str, rank: int = 1) -> Tensor:
     if not torch.jit.is_scripting():
         x = as_tensor(x, name)
     if x.dim() < rank:
@@ -18,7 +19,7 @@ def _vectors(x: Tensor, name: str, rank: int = 1) -> Tensor:
 
 
 def _pair(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    a, b = _vectors(a, "a"), _vectors(b, "b")
+    a, b = as_vectors(a, "a"), as_vectors(b, "b")
     if not torch.jit.is_tracing() and a.shape[-1] != b.shape[-1]:
         raise ValueError(f"a and b must have the same dim, got {a.shape[-1]} and {b.shape[-1]}")
     return a, b
@@ -32,12 +33,12 @@ def bind(a: Tensor, b: Tensor) -> Tensor:
 
 def permute(x: Tensor, shifts: int = 1) -> Tensor:
     """ρ(x), a circular shift of the components."""
-    return _vectors(x, "x").roll([shifts], [-1])
+    return as_vectors(x, "x").roll([shifts], [-1])
 
 
 def bundle(x: Tensor) -> Tensor:
     """The sum of hypervectors: [..., m, D] -> [..., D], in at least float32."""
-    return widen(_vectors(x, "x", 2)).sum(-2)
+    return widen(as_vectors(x, "x", 2)).sum(-2)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -50,13 +51,11 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     return (widen(a) * widen(b)).mean(-1)
 
 
-def hard_sign(x: Tensor) -> Tensor:
-    """`sign` without a gradient, and with NaN read as a tie."""
-    ties = tie_signs(x.shape[-1], x.device).to(x.dtype)
-    return torch.where(x.detach().abs() > 0, x.detach().sign(), ties)
-
-
 def sign(x: Tensor) -> Tensor:
     """±1, with the gradient of the identity. Zeros take a fixed pattern of signs; NaN passes on."""
-    x = _vectors(x, "x")
-    return hard_sign(x) + (x - x.detach())
+    x = as_vectors(x, "x")
+    if not torch.jit.is_scripting():
+        # `portable` cannot reach into a function, so saved graphs get stock operators.
+        if not is_recorded():
+            return like_rows(torch.ops.hdtorch.sign(as_rows(widen(x))), x).to(x.dtype)
+    return reference.sign(x)

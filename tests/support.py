@@ -67,6 +67,9 @@ def cases(dim, rows, terms=5, outputs=(1, 3, 26)):
     x[:, ::3] = 0
     a = words(rows, dim)
     yield from (("pack", (x,)), ("pack", (-x.double(),)), ("unpack", (a, dim)))
+    spoilt = x.double()
+    spoilt[:1, 0], spoilt[1:2, -1] = torch.nan, -torch.inf
+    yield from (("sign", (x,)), ("sign", (spoilt,)))
     yield from (("bind", (a, words(rows, dim))), ("bind", (a, words(1, dim).expand(rows, -1))))
     for shifts in (0, 1, -67, 3 * dim + 64):
         yield "permute", (a, dim, shifts)
@@ -89,14 +92,43 @@ def cases(dim, rows, terms=5, outputs=(1, 3, 26)):
     extremes = torch.tensor([-1e-300, 1e300, -(2.0**62), 4.0], dtype=torch.float64)[:rows]
     t[: len(extremes), 1] = t[: len(extremes), 3] = extremes
     yield "encode_product", (t, columns, dim)
+    near, grad = words(rows, dim), torch.randn(rows, dim)
+    yield "hashed_slopes", (t, columns, None, a, None, grad)
+    yield "hashed_slopes", (t[:, :1], columns[:1], None, a, near, grad.double())
     for fields, column in ((terms, 0), (terms + 1, 1), (2, 2)):
         t = 3 * torch.rand(rows, fields, dtype=torch.float64)
         t = t.floor() if column == 2 else t - 1
-        yield "encode_record", (t, columns[column, None], words(fields, dim), a, dim)
+        record = t, columns[column, None], words(fields, dim)
+        yield from (("encode_record", (*record, a, dim)), ("record_margin", (*record, a, dim)))
+        yield "hashed_slopes", (*record, a, near, grad)
     for n, alphabet, length in ((3, 5, 4 * terms), (1, 2**40, terms), (4, 5, 2), (2, 5, 0)):
         tokens = torch.randint(alphabet, (rows, length))
         tokens[torch.arange(length) >= torch.randint(length + 1, (rows, 1))] = -1
         yield "encode_ngram", (tokens, torch.tensor([[99, 0, alphabet]]), n, dim)
+    for features in (terms, 60 * terms):
+        yield from projections(dim, rows, features)
+
+
+def projections(dim, rows, features):
+    """The cases of the projection operators. Some rows are tiny, huge, sparse or zero."""
+    x, seed = torch.randn(rows, features, dtype=torch.float64), torch.tensor(-(2**62) - features)
+    for dtype in (torch.float32, torch.float64):
+        yield "hadamard", (x.to(dtype), seed, dim)
+        yield "hadamard_adjoint", (torch.randn(rows, dim, dtype=dtype), seed, features)
+    x = x.clone()
+    x[1:2, 1:], x[3:4] = 0, 0
+    far, odd = x.clone(), x.clone()
+    far[2:3] *= 1e6
+    odd[2::5], odd[4::5] = 1e-200 * x[2::5], 1e200 * x[4::5]
+    waves, weight = 1 + torch.rand(2, dim, dtype=torch.float64), torch.randn(dim, features)
+    if rows and features > 1:  # Products that float32 cannot tell from zero.
+        weight[::7, 0] = -(weight[::7, 1:].double() @ x[0, 1:]) / x[0, 0]
+    for ramp in (True, False):
+        yield "encode_hadamard", (odd, seed, None, dim, ramp)
+        yield "encode_hadamard", (far, seed, waves, dim, ramp)
+        yield "encode_projection", (odd, weight, None, ramp)
+        yield "encode_projection", (far, weight, waves[1].to(weight.dtype), ramp)
+        weight = weight.double()
 
 
 def assert_agree(actual, expected, name):
@@ -106,10 +138,11 @@ def assert_agree(actual, expected, name):
             assert_agree(*pair, name)
         return
     tolerance = 0
-    if name in ("linear", "accumulate") and expected.numel():
-        tolerance = 100 * torch.finfo(expected.dtype).eps * max(float(expected.abs().max()), 0.1)
+    if name in ("linear", "accumulate", "hadamard_adjoint", "hashed_slopes") and expected.numel():
+        eps = torch.finfo(torch.float32 if name == "hashed_slopes" else expected.dtype).eps
+        tolerance = 100 * eps * max(float(expected.abs().max()), 0.1)
     torch.testing.assert_close(
-        actual, expected, rtol=0, atol=tolerance, msg=lambda m: f"{name}: {m}"
+        actual, expected, rtol=0, atol=tolerance, equal_nan=True, msg=lambda m: f"{name}: {m}"
     )
 
 

@@ -12,7 +12,7 @@ from hdtorch import backends
 from tests.support import ROOT, python, run
 
 LAYERS = [
-    {"_version", "_inputs", "_limits", "_progress"},
+    {"_version", "_inputs", "_limits", "_modes", "_progress"},
     {"backends", "_interop", "_state"},
     {"functional", "packed", "_module", "_distributed"},
     {"encoders"},
@@ -25,11 +25,12 @@ LAYERS = [
 PUBLIC = {
     hd: """
         CentroidClassifier Density DifferentialEquation EmpiricalClassifier EmpiricalRegressor
-        FiniteSetEncoder FourierEncoder GenerativeClassifier GenerativeRegressor IntervalEncoder
-        InverseTransform IterativeClassifier IterativeRegressor MMDLoss NGramEncoder ProductEncoder
-        ProjectionEncoder Readout RecordEncoder RidgeClassifier RidgeRegressor Sign SinusoidEncoder
-        SymbolEncoder Transform __version__ bind bundle deconvolve inner mixture mmd mmd_test packed
-        permute portable product show_progress sign
+        FiniteSetEncoder FourierEncoder GenerativeClassifier GenerativeRegressor Head
+        IntervalEncoder InverseTransform IterativeClassifier IterativeRegressor MMDLoss
+        NGramEncoder ProductEncoder ProjectionEncoder Readout RecordEncoder RidgeClassifier
+        RidgeRegressor Sign SinusoidEncoder SymbolEncoder Transform __version__ bind bundle
+        deconvolve freeze inner mixture mmd mmd_test packed permute portable product show_progress
+        sign
     """,
     hd.packed: """
         accumulate backend bind bundle from_faiss from_torchhd hamming inner linear pack permute
@@ -65,9 +66,8 @@ def test_importing_loads_no_optional_library():
 
 def test_every_operator_has_every_back_end():
     cuda = "".join(path.read_text() for path in ROOT.glob("csrc/cuda/*.cu"))
-    cpu, table = (
-        (ROOT / "csrc" / name).read_text() for name in ("cpu/cpu_device.cpp", "operators.h")
-    )
+    cpu = "".join(path.read_text() for path in ROOT.glob("csrc/cpu/cpu_*.cpp"))
+    table = (ROOT / "csrc/operators.h").read_text()
     for name in backends.OPERATORS:
         assert (
             f'impl("{name}"' in table

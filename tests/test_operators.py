@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from hdtorch import backends
-from hdtorch.backends import chunked
+from hdtorch.backends import chunked, gradients
 from tests.support import (
     BACKENDS,
     DIMS,
@@ -15,6 +15,7 @@ from tests.support import (
     assert_agree,
     cases,
     operators,
+    projections,
     run_op,
     words,
 )
@@ -58,6 +59,16 @@ def test_topk_over_many_keys_prefers_the_lower_index(backend):
             assert_agree(run("topk", some, keys, 70), chunked.run("topk", some, keys, 70), "topk")
 
 
+@pytest.mark.parametrize("backend", NATIVE)
+@pytest.mark.parametrize(
+    "dim, rows, features", [(70, 600, 1), (700, 7, 256), (9000, 2, 1025), (300, 40, 20_000)]
+)
+def test_projections_of_any_width_equal_the_reference(backend, dim, rows, features):
+    with operators(backend) as run:
+        for name, args in projections(dim, rows, features):
+            assert_agree(run(name, *args), chunked.run(name, *args), name)
+
+
 def test_the_cases_cover_every_operator():
     assert {name for name, _ in cases(65, 3)} == set(backends.OPERATORS)
 
@@ -69,24 +80,36 @@ def test_opcheck(name):
         for case, args in cases(65, 3)
         if case == name and not (isinstance(args[-1], int) and args[-1] == 0)
     )
-    if name in ("linear", "accumulate"):
-        args[1].requires_grad_()
+    if name in gradients.REAL_ARGUMENT:
+        args[gradients.REAL_ARGUMENT[name]].requires_grad_()
     torch.library.opcheck(getattr(torch.ops.hdtorch, name).default, args)
+
+
+# Arguments whose last axis may have any length, and those that pass NaN on.
+ANY_WIDTH = {
+    *((name, 0) for name in ("pack", "sign", "encode_ngram")),
+    *((name, 0) for name in ("hadamard", "hadamard_adjoint", "encode_hadamard")),
+    ("accumulate", 1),
+}
 
 
 def spoilt(name, args):
     """The arguments with one thing wrong."""
     for i, arg in enumerate(args):
-        if isinstance(arg, torch.Tensor):
+        if isinstance(arg, torch.Tensor) and arg.dim() == 0:
+            bad = [arg.to(torch.int16), arg[None]]
+        elif isinstance(arg, torch.Tensor):
             bad = [arg.to(torch.int16), arg[None], arg.flatten()[0]]
-            if name not in ("pack", "accumulate", "encode_ngram") or (name, i) == ("accumulate", 0):
+            if (name, i) not in ANY_WIDTH:
                 bad += [arg[..., :0], torch.cat([arg] * 3, -1)]
-            if arg.dtype == torch.float64 or name == "pack":
+            if arg.dtype == torch.float64 or name in ("pack", "encode_projection"):
                 bad += [torch.full_like(arg, value) for value in (math.nan, math.inf)]
             if arg.shape[-1] == 2 and name not in ("bind", "hamming", "topk"):
                 bad.append(torch.full_like(arg, -1))  # Bits past dim.
+        elif type(arg) is int and (name, i) != ("permute", 2):
+            bad = [-1, 2**62, -(2**63)]
         else:
-            bad = [] if (name, i) == ("permute", 2) else [-1, 2**62, -(2**63)]
+            bad = []
         for value in bad:
             yield (*args[:i], value, *args[i + 1 :])
 

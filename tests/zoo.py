@@ -68,6 +68,19 @@ def seeded_readout(seed, bipolar):
     return hd.Readout(DIM, 2, bipolar)
 
 
+def head(encoder, seed, bipolar=False):
+    torch.manual_seed(seed)
+    return hd.Head(encoder, 2, bipolar=bipolar)
+
+
+def structured(seed):
+    return hd.ProjectionEncoder(3, DIM, structured=True, seed=seed)
+
+
+def waves(seed, **options):
+    return hd.FourierEncoder(3, DIM, 2.0, structured=True, seed=seed, **options)
+
+
 def interval(seed, **options):
     return hd.IntervalEncoder(0, 8, 3, DIM, seed=seed, **options)
 
@@ -99,6 +112,9 @@ ENCODERS = {
     "sinusoid": Case(lambda s: hd.SinusoidEncoder(3, DIM, seed=s), 3),
     "fourier": Case(lambda s: hd.FourierEncoder(3, DIM, 2.0, seed=s), 3),
     "fourier_signs": Case(lambda s: hd.FourierEncoder(3, DIM, 2.0, bipolar=True, seed=s), 3),
+    "structured": Case(structured, 3),
+    "structured_fourier": Case(lambda s: waves(s, learnable=True), 3),
+    "structured_fourier_signs": Case(lambda s: waves(s, bipolar=True), 3),
     "finite_set": Case(finite, 3),
 }
 LAYERS = {
@@ -109,6 +125,14 @@ LAYERS = {
     "readout": Case(lambda s: nn.Sequential(product(s), seeded_readout(s, False)), 3),
     "bipolar_readout": Case(
         lambda s: nn.Sequential(interval(s, bipolar=False), hd.Sign(), seeded_readout(s, True))
+    ),
+    "head": Case(lambda s: head(hd.ProjectionEncoder(3, DIM, seed=s), s), 3),
+    "structured_head": Case(lambda s: head(structured(s), s, True), 3),
+    "record_head": Case(lambda s: head(hd.RecordEncoder(interval(s), 4, seed=s), s), 4),
+    "real_head": Case(lambda s: head(waves(s), s), 3),
+    "frozen": Case(lambda s: hd.freeze(nn.Sequential(structured(s), seeded_readout(s, True))), 3),
+    "frozen_on_floats": Case(
+        lambda s: hd.freeze(nn.Sequential(waves(s), seeded_readout(s, True))), 3
     ),
 }
 MODELS = {

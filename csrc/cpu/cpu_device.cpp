@@ -53,19 +53,6 @@ void CpuDevice::split(int64_t items, double cycles_each, const Range& body) cons
         [&](int64_t begin, int64_t end) { body(items * begin / parts, items * end / parts); });
 }
 
-// Splits batch entries and their words, never a sum: results do not depend on the thread count.
-template <typename Body>
-void CpuDevice::split_words(int64_t batch, int64_t width, double cycles_a_word,
-                            const Body& body) const {
-  const int64_t lines = ceil_div(width, 8);
-  split(batch * lines, 8 * cycles_a_word, [&](int64_t begin, int64_t end) {
-    for (int64_t b = begin / lines; b * lines < end; ++b) {
-      body(b, Span{8 * std::max<int64_t>(begin - b * lines, 0),
-                   std::min(width, 8 * (end - b * lines))});
-    }
-  });
-}
-
 template <typename T>
 void CpuDevice::pack_as(const RealKernels<T>& kernels, const T* x, int64_t rows, int64_t dim,
                         Word* out) {
@@ -90,6 +77,22 @@ void CpuDevice::unpack(const Word* words, int64_t rows, int64_t dim, float* out)
   split(rows, dim / 2.0, [&](int64_t begin, int64_t end) {
     kernels_.unpack(words + begin * word_count(dim), end - begin, dim, out + begin * dim);
   });
+}
+
+template <typename T>
+void CpuDevice::sign_as(const RealKernels<T>& kernels, const T* x, int64_t rows, int64_t dim,
+                        T* out) {
+  split(rows, double(dim), [&](int64_t begin, int64_t end) {
+    kernels.sign(x + begin * dim, end - begin, dim, out + begin * dim);
+  });
+}
+
+void CpuDevice::sign(const float* x, int64_t rows, int64_t dim, float* out) {
+  sign_as(kernels_.f32, x, rows, dim, out);
+}
+
+void CpuDevice::sign(const double* x, int64_t rows, int64_t dim, double* out) {
+  sign_as(kernels_.f64, x, rows, dim, out);
 }
 
 void CpuDevice::bind(const Word* a, int64_t a_step, const Word* b, int64_t b_step, int64_t rows,
@@ -225,15 +228,51 @@ void CpuDevice::encode_product(const double* x, const Column* columns, int64_t r
   });
 }
 
+void CpuDevice::vote(const double* x, const Column& column, const Word* roles, const Word* ties,
+                     Shape shape, bool margin, Word* out) {
+  const int64_t fields = shape.features, width = word_count(shape.dim);
+  for (int64_t i = 0; i < shape.rows * fields; ++i) check_value(column, x[i]);
+  split(shape.rows, fields * (width + 32.0), [&](int64_t begin, int64_t end) {
+    kernels_.encode_record(x + begin * fields, column, roles, ties + begin * width, end - begin,
+                           fields, shape.dim, margin, out + begin * width);
+  });
+}
+
 void CpuDevice::encode_record(const double* x, const Column* column, const Word* roles,
                               const Word* ties, int64_t rows, int64_t fields, int64_t dim,
                               Word* out) {
-  for (int64_t i = 0; i < rows * fields; ++i) check_value(*column, x[i]);
-  const int64_t width = word_count(dim);
-  split(rows, fields * (width + 32.0), [&](int64_t begin, int64_t end) {
-    kernels_.encode_record(x + begin * fields, *column, roles, ties + begin * width, end - begin,
-                           fields, dim, out + begin * width);
+  vote(x, *column, roles, ties, {rows, fields, dim}, false, out);
+}
+
+void CpuDevice::record_margin(const double* x, const Column* column, const Word* roles,
+                              const Word* ties, int64_t rows, int64_t fields, int64_t dim,
+                              Word* out) {
+  vote(x, *column, roles, ties, {rows, fields, dim}, true, out);
+}
+
+template <typename T>
+void CpuDevice::slopes_as(const RealKernels<T>& kernels, Probed in, const T* grad, Shape shape,
+                          double* out) {
+  const int64_t fields = shape.features, width = word_count(shape.dim);
+  for (int64_t r = 0; r < shape.rows; ++r) {
+    for (int64_t f = 0; f < fields; ++f) {
+      check_value(in.columns[in.roles ? 0 : f], in.x[r * fields + f]);
+    }
+  }
+  split(shape.rows, 10.0 * fields * (width + 32), [&](int64_t begin, int64_t end) {
+    const Probed part{in.x + begin * fields, in.columns, in.roles, in.words + begin * width,
+                      in.near ? in.near + begin * width : nullptr};
+    kernels.hashed_slopes(part, grad + begin * shape.dim, {end - begin, fields, shape.dim},
+                          out + begin * fields);
   });
+}
+
+void CpuDevice::hashed_slopes(Probed in, const float* grad, Shape shape, double* out) {
+  slopes_as(kernels_.f32, in, grad, shape, out);
+}
+
+void CpuDevice::hashed_slopes(Probed in, const double* grad, Shape shape, double* out) {
+  slopes_as(kernels_.f64, in, grad, shape, out);
 }
 
 void CpuDevice::encode_ngram(const int64_t* tokens, const Column* column, int64_t rows,

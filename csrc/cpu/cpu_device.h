@@ -32,10 +32,35 @@ class CpuDevice final : public Device {
   template <typename T>
   void accumulate_as(const RealKernels<T>& kernels, const Word* words, const T* weights, Product p,
                      T* out);
+  template <typename T>
+  void sign_as(const RealKernels<T>& kernels, const T* x, int64_t rows, int64_t dim, T* out);
+  template <typename T>
+  void slopes_as(const RealKernels<T>& kernels, Probed in, const T* grad, Shape shape, double* out);
+  void vote(const double* x, const Column& column, const Word* roles, const Word* ties, Shape shape,
+            bool margin, Word* out);
+  template <typename Kernel, typename T>
+  void transform(Kernel kernel, const T* in, int64_t in_step, uint64_t seed, Shape shape, T* out,
+                 int64_t out_step);
+  template <typename T>
+  void project_as(const RealKernels<T>& kernels, const double* x, const T* weight, const T* phases,
+                  Shape shape, Word* words, Word* near);
 
   const Kernels& kernels_;
   int64_t threads_;
   Pool pool_;
 };
+
+// Splits batch entries and their words, never a sum: results do not depend on the thread count.
+template <typename Body>
+void CpuDevice::split_words(int64_t batch, int64_t width, double cycles_a_word,
+                            const Body& body) const {
+  const int64_t lines = ceil_div(width, 8);
+  split(batch * lines, 8 * cycles_a_word, [&](int64_t begin, int64_t end) {
+    for (int64_t b = begin / lines; b * lines < end; ++b) {
+      body(b, Span{8 * std::max<int64_t>(begin - b * lines, 0),
+                   std::min(width, 8 * (end - b * lines))});
+    }
+  });
+}
 
 }  // namespace hdtorch::cpu

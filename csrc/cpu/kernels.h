@@ -18,9 +18,11 @@
 #include <algorithm>
 #include <memory>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "../format.h"
+#include "../projection.h"
 
 #define HD_PRAGMA(text) _Pragma(#text)
 #ifdef __clang__
@@ -48,6 +50,15 @@ struct RealKernels {
   void (*linear)(const Word* words, const T* weight, int64_t rows, int64_t dim, int64_t k, T* out);
   void (*accumulate)(const Word* words, const T* weights, int64_t rows, int64_t dim, int64_t k,
                      Span span, T* out);
+  void (*sign)(const T* x, int64_t rows, int64_t dim, T* out);
+  void (*hashed_slopes)(Probed in, const T* grad, Shape shape, double* out);
+  void (*hadamard)(const T* x, uint64_t seed, Shape shape, T* out);
+  void (*hadamard_adjoint)(const T* y, uint64_t seed, Shape shape, T* out);
+  // These two return false like `pack`. The first takes `waves` exactly if T is double.
+  bool (*encode_hadamard)(const double* x, uint64_t seed, const double* waves, Shape shape,
+                          Word* words, Word* near);
+  bool (*encode_projection)(const double* x, const T* weight, const T* phases, Shape shape,
+                            Span span, Word* words, Word* near);
 };
 
 // Arguments are those of Device, for a single batch entry. `out_step` is the row stride of `out`.
@@ -63,8 +74,9 @@ struct Kernels {
                   int64_t out_step);
   void (*encode_product)(const double* x, const Column* columns, int64_t rows, int64_t fields,
                          int64_t dim, Word* out);
+  // With `margin`, this is `record_margin`.
   void (*encode_record)(const double* x, const Column& column, const Word* roles, const Word* ties,
-                        int64_t rows, int64_t fields, int64_t dim, Word* out);
+                        int64_t rows, int64_t fields, int64_t dim, bool margin, Word* out);
   void (*encode_ngram)(const int64_t* tokens, const Column& column, int64_t rows, int64_t length,
                        int64_t n, int64_t dim, Word* out);
   int64_t (*peak_bits)(int64_t steps);

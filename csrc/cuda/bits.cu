@@ -1,4 +1,4 @@
-// Kernels that move bits: pack, unpack, bind, permute and transpose.
+// Kernels that move bits: pack, unpack, sign, bind, permute and transpose.
 #include "launch.cuh"
 
 namespace hdtorch::cuda {
@@ -31,6 +31,19 @@ HD_KERNEL unpack_kernel(const Word* __restrict__ words, int64_t rows, int64_t di
     const Word word = words[task];
     for (int bit = lane(); bit < 64 && 64 * w + bit < dim; bit += 32) {
       out[r * dim + 64 * w + bit] = word >> bit & 1 ? -1.0f : 1.0f;
+    }
+  }
+}
+
+template <typename T>
+HD_KERNEL sign_kernel(const T* __restrict__ x, int64_t rows, int64_t dim, T* __restrict__ out) {
+  const int64_t width = word_count(dim);
+  HD_FOR_WARPS(task, rows * width) {
+    const int64_t r = task / width, w = task - r * width;
+    for (int bit = lane(); bit < 64 && 64 * w + bit < dim; bit += 32) {
+      const T v = x[r * dim + 64 * w + bit];
+      const bool set = v < 0 || (v == 0 && (tie_word(w) >> bit & 1));
+      out[r * dim + 64 * w + bit] = (set ? T{-1} : T{1}) + v * T{0};
     }
   }
 }
@@ -94,6 +107,14 @@ void CudaDevice::pack(const double* x, int64_t rows, int64_t dim, Word* out) {
 
 void CudaDevice::unpack(const Word* words, int64_t rows, int64_t dim, float* out) {
   launch(unpack_kernel, warp_a_word(rows, dim), stream_, words, rows, dim, out);
+}
+
+void CudaDevice::sign(const float* x, int64_t rows, int64_t dim, float* out) {
+  launch(sign_kernel<float>, warp_a_word(rows, dim), stream_, x, rows, dim, out);
+}
+
+void CudaDevice::sign(const double* x, int64_t rows, int64_t dim, double* out) {
+  launch(sign_kernel<double>, warp_a_word(rows, dim), stream_, x, rows, dim, out);
 }
 
 void CudaDevice::bind(const Word* a, int64_t a_step, const Word* b, int64_t b_step, int64_t rows,

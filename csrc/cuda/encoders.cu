@@ -1,46 +1,9 @@
-// Fused encoders. A lane makes one half word, and keeps its phases in registers. The costly steps
-// from an input to its keys are taken once, by one lane, and reach the others by shuffles.
+// Fused encoders that draw from a hash, and their gradient.
+#include "columns.cuh"
 #include "majority.cuh"
 
 namespace hdtorch::cuda {
 namespace {
-
-struct Keys {
-  uint64_t here = 0, next = 0;
-  uint32_t fraction = 0;
-};
-
-__device__ __forceinline__ Keys keys_of(const Column& column, double x) {
-  assert(accepts(column, x) && "x holds NaN, infinity or an unknown symbol");
-  const Position p = locate(column, x);
-  return {row_key(column.seed, p.cell), row_key(column.seed, p.next), p.fraction};
-}
-
-class Phases {
- public:
-  __device__ __forceinline__ Phases(uint64_t seed, int64_t h) : salt_(salt(h)) {
-    const uint64_t key = phase_key(seed, lane() % kPhaseBits);
-#pragma unroll
-    for (int b = 0; b < kPhaseBits; ++b)
-      planes_[b] = hash_half(salt_, __shfl_sync(kAllLanes, key, b));
-  }
-
-  // The encoding of the input whose keys lane `from` holds.
-  __device__ __forceinline__ uint32_t encode(const Keys& mine, int from) const {
-    const uint32_t fraction = __shfl_sync(kAllLanes, mine.fraction, from);
-    const uint32_t here = hash_half(salt_, __shfl_sync(kAllLanes, mine.here, from));
-    const uint32_t next = hash_half(salt_, __shfl_sync(kAllLanes, mine.next, from));
-    uint32_t carry = 0;
-#pragma unroll
-    for (int b = 0; b < kPhaseBits; ++b) {
-      carry = fraction >> b & 1 ? planes_[b] | carry : planes_[b] & carry;
-    }
-    return (carry & next) | (~carry & here);
-  }
-
- private:
-  uint32_t salt_, planes_[kPhaseBits];
-};
 
 constexpr int kRows = 8;
 
@@ -66,7 +29,8 @@ HD_KERNEL product_kernel(const double* __restrict__ x, const Column* __restrict_
 
 HD_KERNEL record_kernel(const double* __restrict__ x, const Column* __restrict__ column,
                         const uint32_t* __restrict__ roles, const uint32_t* __restrict__ ties,
-                        int64_t rows, int64_t fields, int64_t dim, uint32_t* __restrict__ out) {
+                        int64_t rows, int64_t fields, int64_t dim, bool margin,
+                        uint32_t* __restrict__ out) {
   __shared__ Tally tally;
   const int64_t depth = 2 * word_count(dim);
   HD_FOR_BLOCKS(task, rows * strips(dim)) {
@@ -81,7 +45,7 @@ HD_KERNEL record_kernel(const double* __restrict__ x, const Column* __restrict__
         counter.add(h < depth ? filler ^ roles[(first + i) * depth + h] : 0);
       }
     }
-    const uint32_t result = counter.finish(fields, h < depth ? ties[r * depth + h] : 0);
+    const uint32_t result = counter.finish(fields, h < depth ? ties[r * depth + h] : 0, margin);
     if (warp() == 0) store_half(out, r, h, dim, result);
   }
 }
@@ -131,6 +95,39 @@ HD_KERNEL ngram_kernel(const int64_t* __restrict__ tokens, const Column* __restr
   }
 }
 
+// A warp makes the slope of one field of one row. Its two probes differ in few components, and
+// each lane visits those of its own half word.
+template <typename T>
+HD_KERNEL slopes_kernel(Probed in, const T* __restrict__ grad, Shape shape,
+                        double* __restrict__ out) {
+  const int64_t width = word_count(shape.dim);
+  HD_FOR_WARPS(task, shape.rows * shape.features) {
+    const int64_t r = task / shape.features, f = task % shape.features;
+    const Column column = in.columns[in.roles ? 0 : f];
+    const double step = column.symbols > 0 ? 0 : lane() == 1 ? kProbe : lane() == 2 ? -kProbe : 0;
+    const Keys keys = keys_of(column, in.x[task] + step);
+    T sum = 0;
+    for (int64_t first = 0; column.symbols <= 0 && first < 2 * width; first += 32) {
+      const int64_t h = first + lane(), w = h / 2;
+      const Phases phases(column.seed, h);
+      const uint32_t here = phases.encode(keys, 0), up = phases.encode(keys, 1);
+      uint32_t apart = up ^ phases.encode(keys, 2);
+      if (w >= width) continue;
+      const uint32_t word = half_of(in.words[r * width + w], h);
+      apart &= half_of(valid_bits(shape.dim, w), h);
+      if (in.near) apart &= half_of(in.near[r * width + w], h);
+      if (in.roles) apart &= ~(here ^ word ^ half_of(in.roles[f * width + w], h));
+      for (; apart != 0; apart &= apart - 1) {
+        const int bit = lowest_bit(apart);
+        const T g = grad[r * shape.dim + 32 * h + bit];
+        sum += (word ^ here ^ up) >> bit & 1 ? -g : g;
+      }
+    }
+    sum = warp_sum(sum);
+    if (lane() == 0) out[task] = sum / kProbe;
+  }
+}
+
 }  // namespace
 
 void CudaDevice::encode_product(const double* x, const Column* columns, int64_t rows,
@@ -144,7 +141,25 @@ void CudaDevice::encode_record(const double* x, const Column* column, const Word
                                Word* out) {
   check_terms(fields);
   launch(record_kernel, rows * strips(dim), stream_, x, column, halves(roles), halves(ties), rows,
-         fields, dim, halves(out));
+         fields, dim, false, halves(out));
+}
+
+void CudaDevice::record_margin(const double* x, const Column* column, const Word* roles,
+                               const Word* ties, int64_t rows, int64_t fields, int64_t dim,
+                               Word* out) {
+  check_terms(fields);
+  launch(record_kernel, rows * strips(dim), stream_, x, column, halves(roles), halves(ties), rows,
+         fields, dim, true, halves(out));
+}
+
+void CudaDevice::hashed_slopes(Probed in, const float* grad, Shape shape, double* out) {
+  launch(slopes_kernel<float>, ceil_div(shape.rows * shape.features, kWarps), stream_, in, grad,
+         shape, out);
+}
+
+void CudaDevice::hashed_slopes(Probed in, const double* grad, Shape shape, double* out) {
+  launch(slopes_kernel<double>, ceil_div(shape.rows * shape.features, kWarps), stream_, in, grad,
+         shape, out);
 }
 
 void CudaDevice::encode_ngram(const int64_t* tokens, const Column* column, int64_t rows,

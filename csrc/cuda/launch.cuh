@@ -79,6 +79,15 @@ void launch(Kernel kernel, int64_t blocks, void* stream, Arguments... arguments)
 __device__ __forceinline__ int lane() { return threadIdx.x % 32; }
 __device__ __forceinline__ int warp() { return threadIdx.x / 32; }
 
+__device__ __forceinline__ int lowest_bit(uint32_t bits) { return __popc(~bits & (bits - 1)); }
+
+// The whole warp calls this, and every lane gets the same sum.
+template <typename T>
+__device__ __forceinline__ T warp_sum(T sum) {
+  for (int step = 16; step > 0; step /= 2) sum += __shfl_xor_sync(kAllLanes, sum, step);
+  return sum;
+}
+
 // GPU registers hold 32 bits, so most kernels see a row as 2 W half words.
 inline const uint32_t* halves(const Word* words) {
   return reinterpret_cast<const uint32_t*>(words);

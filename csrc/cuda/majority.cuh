@@ -30,14 +30,16 @@ class Counter {
     if (++held_ == (1 << kPlanes) - 1) flush();
   }
 
-  // The whole block calls this. The result is that of the first warp.
-  __device__ __forceinline__ uint32_t finish(int64_t terms, uint32_t ties) {
+  // The whole block calls this. The result is that of the first warp: the majority, or with
+  // `margin` the components that it won by a single vote.
+  __device__ __forceinline__ uint32_t finish(int64_t terms, uint32_t ties, bool margin = false) {
     flush();
     __syncthreads();
     uint32_t result = 0;
     for (int bit = 0; warp() == 0 && bit < 32; ++bit) {
-      const int64_t excess = 2 * int64_t(tally_[bit][lane()]) - terms;
-      result |= (excess == 0 ? ties >> bit & 1 : uint32_t(excess > 0)) << bit;
+      int64_t excess = 2 * int64_t(tally_[bit][lane()]) - terms;
+      if (terms % 2 == 0) excess += ties >> bit & 1 ? 1 : -1;
+      result |= uint32_t(margin ? excess == 1 || excess == -1 : excess > 0) << bit;
     }
     __syncthreads();
     return result;

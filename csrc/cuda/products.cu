@@ -32,8 +32,7 @@ HD_KERNEL linear_kernel(const uint32_t* __restrict__ words, const T* __restrict_
 #pragma unroll
     for (int i = 0; i < kRows * Outputs; ++i) {
       const int r = i / Outputs, j = i % Outputs;
-      T sum = sums[r][j];
-      for (int step = 16; step > 0; step /= 2) sum += __shfl_xor_sync(kAllLanes, sum, step);
+      const T sum = warp_sum(sums[r][j]);
       if (lane() == 0 && top + r < p.rows && first + j < p.k) {
         out[(b * p.rows + top + r) * p.k + first + j] = sum / T(p.dim);
       }

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from hdtorch.backends import chunked, gradients, native, shapes
+from hdtorch.backends import batching, chunked, gradients, native, shapes
 
 NAMES = ("reference", *native.CPU_BACKENDS, "cuda", "triton")
 SCHEMAS = [
@@ -81,3 +81,4 @@ for _name in OPERATORS:
     for _key in _triton_keys:
         _library.impl(_name, partial(_run_on_triton, _name), _key)
 gradients.register(_library)
+batching.register(_library, OPERATORS)

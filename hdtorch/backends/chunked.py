@@ -18,20 +18,29 @@ def run(name: str, *args: Any) -> Any:
         return out.copy_(function(*args))
     if name in ("linear", "accumulate"):
         return _run_product(name, out, *args)
-    first, results = args[0], out if name == "topk" else (out,)
-    if name in ("hamming", "topk"):
-        bits_a_row = 8 * args[1].numel()
-    else:
-        terms = first.shape[1] + 1 if name == "bundle" or name.startswith("encode") else 1
-        bits_a_row = 64 * terms * (first if name == "unpack" else out).shape[-1]
-    step = max(1, _BITS_AT_ONCE // max(1, bits_a_row))
-    row_wise = {"bind": (0, 1), "encode_record": (0, 3)}.get(name, (0,))
-    for start in range(0, len(first), step):
+    results = out if isinstance(out, tuple) else (out,)
+    step = max(1, _BITS_AT_ONCE // max(1, _bits_a_row(name, args, results[0])))
+    args = tuple(a.detach() if isinstance(a, Tensor) else a for a in args)
+    row_wise = [i for i in shapes.row_arguments(name) if args[i] is not None]
+    for start in range(0, len(args[0]), step):
         rows = slice(start, start + step)
         parts = function(*(a[rows] if i in row_wise else a for i, a in enumerate(args)))
-        for result, part in zip(results, parts if name == "topk" else (parts,)):
+        for result, part in zip(results, parts if isinstance(out, tuple) else (parts,)):
             result[rows] = part
     return out
+
+
+def _bits_a_row(name: str, args: tuple[Any, ...], result: Tensor) -> int:
+    """About how many numbers the reference holds for each row."""
+    given, made = args[0].shape[1], result.shape[1]
+    if name in ("hamming", "topk"):
+        return 8 * args[1].numel()
+    if name == "hashed_slopes":
+        return given * args[-1].shape[1]
+    made *= 1 if result.is_floating_point() else 64
+    if name in ("bundle", "encode_product", "encode_record", "encode_ngram", "record_margin"):
+        return (given + 1) * made
+    return max(given, made, 256)
 
 
 def _run_product(name: str, out: Tensor, words: Tensor, real: Tensor, *dim: int) -> Tensor:

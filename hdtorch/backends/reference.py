@@ -1,14 +1,15 @@
 """Every operator in stock torch: the oracle for all other back ends.
 
 These functions also make up portable models, so they script and export, and never loop over the
-batch. csrc/format.h explains the hash. Its 64-bit constants are written as signed literals here,
-because TorchScript reads no global numbers.
+batch. csrc/format.h explains the hash, and csrc/projection.h the projections. Their constants are
+literals here, the 64-bit ones signed, because TorchScript reads no global numbers.
 """
 
 import torch
 from torch import Tensor
 
 from hdtorch._inputs import require
+from hdtorch._modes import is_recorded
 
 
 def _shift_down(z: Tensor, bits: int) -> Tensor:
@@ -130,6 +131,16 @@ def unpack(words: Tensor, dim: int) -> Tensor:
     return 1 - 2 * _bits(words, dim).to(torch.float32)
 
 
+def hard_sign(x: Tensor) -> Tensor:
+    """`sign` without a gradient, and with NaN read as a tie."""
+    ties = tie_signs(x.shape[-1], x.device).to(x.dtype)
+    return torch.where(x.detach().abs() > 0, x.detach().sign(), ties)
+
+
+def sign(x: Tensor) -> Tensor:
+    return hard_sign(x) + (x - x.detach())
+
+
 def bind(a: Tensor, b: Tensor) -> Tensor:
     return _xor(a, b).contiguous()
 
@@ -156,18 +167,27 @@ def topk(queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return distances[:, :k].contiguous(), indices[:, :k].contiguous()
 
 
-def _batched_product(a: Tensor, b: Tensor) -> Tensor:
-    # Autocast leaves in-place operators alone.
-    return a.new_zeros([a.shape[0], a.shape[1], b.shape[2]]).baddbmm_(a, b)
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b in the dtype of b, whatever autocast would choose."""
+    a = a.to(b.dtype)
+    if not torch.jit.is_scripting():
+        if not is_recorded():
+            if b.is_meta or not torch.is_autocast_enabled(b.device.type):
+                return a @ b
+            with torch.autocast(b.device.type, enabled=False):
+                return a @ b
+    # A saved graph may meet autocast later, which leaves in-place operators alone.
+    zeros = b.new_zeros(list(a.shape[:-1]) + [b.shape[-1]])
+    return zeros.addmm_(a, b) if b.dim() == 2 else zeros.baddbmm_(a, b)
 
 
 def linear(words: Tensor, weight: Tensor) -> Tensor:
     dim = weight.shape[-1]
-    return _batched_product(unpack(words, dim).to(weight.dtype), weight.transpose(1, 2)) / dim
+    return matmul(unpack(words, dim).to(weight.dtype), weight.transpose(1, 2)) / dim
 
 
 def accumulate(words: Tensor, weights: Tensor, dim: int) -> Tensor:
-    return _batched_product(weights.transpose(1, 2), unpack(words, dim).to(weights.dtype))
+    return matmul(weights.transpose(1, 2), unpack(words, dim).to(weights.dtype))
 
 
 def encode_product(x: Tensor, columns: Tensor, dim: int) -> Tensor:
@@ -199,3 +219,113 @@ def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
         digests = _golden(digests + token)
     ties = _random_rows((_mix(digests) * counted).sum(1), dim)
     return _majority(grams * counted.unsqueeze(-1), counted.sum(1, keepdim=True), ties, dim)
+
+
+def record_margin(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: int) -> Tensor:
+    votes = _bits(_xor(_encode_columns(x, columns, dim), roles), dim)
+    excess = 2 * votes.sum(1, dtype=torch.int32) - x.shape[1]
+    excess = torch.where(excess % 2 == 0, excess + 2 * _bits(ties, dim).int() - 1, excess)
+    return _words(excess.abs() == 1)
+
+
+def hashed_slopes(
+    x: Tensor,
+    columns: Tensor,
+    roles: Tensor | None,
+    words: Tensor,
+    near: Tensor | None,
+    grad: Tensor,
+) -> Tensor:
+    dim, step = grad.shape[1], (columns[:, 2] <= 0) / 4
+    here = _encode_columns(x, columns, dim)
+    up, down = _encode_columns(x + step, columns, dim), _encode_columns(x - step, columns, dim)
+    others, apart = _xor(here, words.unsqueeze(1)), _xor(up, down)
+    if near is not None:
+        apart = torch.bitwise_and(apart, near.unsqueeze(1))
+    if roles is not None:
+        apart = torch.bitwise_and(apart, torch.bitwise_not(_xor(others, roles)))
+    differences = unpack(_xor(others, up), dim) * _bits(apart, dim)
+    return 4 * (differences * grad.unsqueeze(1)).sum(2).to(torch.float64)
+
+
+def block_size(features: int) -> int:
+    """The size to which a structured projection pads its input."""
+    size = 256
+    while size < features:
+        size *= 2
+    return size
+
+
+def uniform(seed: Tensor, count: int) -> Tensor:
+    """Doubles in [0, 1) that are the same on every device, and unrelated to the seed's signs."""
+    keys = _mix(torch.bitwise_not(seed) + _golden(torch.arange(count, device=seed.device)))
+    return _shift_down(keys, 11).to(torch.float64) / 9007199254740992.0
+
+
+def _round_signs(seed: Tensor, index: int, count: int) -> Tensor:
+    return unpack(_table(seed, torch.full_like(seed, index), count), count)
+
+
+def _butterflies(x: Tensor, size: int) -> Tensor:
+    """H x over the last axis. Pairing neighbours each time adds in strides of 1, 2, 4 and so on."""
+    while size > 1:
+        even, odd = x[..., 0::2], x[..., 1::2]
+        x, size = torch.cat([even + odd, even - odd], -1), size // 2
+    return x
+
+
+def hadamard(x: Tensor, seed: Tensor, dim: int, features: int = 0) -> Tensor:
+    """A traced caller states `features`, since a trace cannot loop on a size."""
+    features = features if features > 0 else x.shape[1]
+    size = block_size(features)
+    blocks = (dim + size - 1) // size
+    x = torch.constant_pad_nd(x, [0, size - features])
+    for index in range(2):
+        x = _butterflies(x * _round_signs(seed, index, size), size)
+    x = x.unsqueeze(1) * _round_signs(seed, 2, blocks * size).reshape(blocks, size)
+    return _butterflies(x, size).flatten(1)[:, :dim] / size
+
+
+def hadamard_adjoint(y: Tensor, seed: Tensor, features: int) -> Tensor:
+    dim, size = y.shape[1], block_size(features)
+    blocks = (dim + size - 1) // size
+    y = torch.constant_pad_nd(y, [0, blocks * size - dim]).unflatten(1, [blocks, size])
+    y = (_butterflies(y, size) * _round_signs(seed, 2, blocks * size).reshape(blocks, size)).sum(1)
+    for index in (1, 0):
+        y = _butterflies(y, size) * _round_signs(seed, index, size)
+    return y[:, :features] / size
+
+
+def unit_factors(x: Tensor) -> Tensor:
+    """[n, F] -> [n, 1]: what brings each row's largest magnitude to 1."""
+    least = torch.full([1], -1000.0, dtype=torch.float64, device=x.device).exp2()
+    return torch.maximum(x.detach().abs().amax(1, keepdim=True), least).reciprocal()
+
+
+def _threshold(level: Tensor, norm: Tensor, ramp: bool) -> tuple[Tensor, Tensor]:
+    words = pack(level)
+    return words, _words(5 * level.abs() <= norm) if ramp else words[:, :0]
+
+
+def _norms(x: Tensor) -> Tensor:
+    return x.square().sum(1, keepdim=True).sqrt()
+
+
+def encode_hadamard(
+    x: Tensor, seed: Tensor, waves: Tensor | None, dim: int, ramp: bool, features: int = 0
+) -> tuple[Tensor, Tensor]:
+    if waves is None:
+        x = x * unit_factors(x)
+        return _threshold(hadamard(x.to(torch.float32), seed, dim, features), _norms(x), ramp)
+    level = (hadamard(x, seed, dim, features) * waves[0] + waves[1]).cos()
+    return _threshold(level, x.new_ones(1), ramp)
+
+
+def encode_projection(
+    x: Tensor, weight: Tensor, phases: Tensor | None, ramp: bool
+) -> tuple[Tensor, Tensor]:
+    level = x @ weight.to(torch.float64).t()
+    if phases is None:
+        factors = unit_factors(x)
+        return _threshold(level, _norms(x * factors) / factors, ramp)
+    return _threshold((level + phases).cos(), x.new_ones(1), ramp)

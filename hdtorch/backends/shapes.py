@@ -12,6 +12,17 @@ from hdtorch._limits import MAX_DIM, MAX_GRAM, require_memory
 _REAL = (torch.float32, torch.float64)
 
 
+def row_arguments(name: str) -> tuple[int, ...]:
+    """The places of the arguments whose first axis is that of the operator's result."""
+    if name == "transpose":
+        return ()
+    if name in ("bind", "linear", "accumulate"):
+        return 0, 1
+    if name in ("encode_record", "record_margin"):
+        return 0, 3
+    return (0, 3, 4, 5) if name == "hashed_slopes" else (0,)
+
+
 def _width(dim: int) -> int:
     if not 1 <= dim <= MAX_DIM:
         raise ValueError(f"dim must be between 1 and {MAX_DIM}, got {dim}")
@@ -145,3 +156,74 @@ def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
     if not 1 <= n <= MAX_GRAM:
         raise ValueError(f"n must be between 1 and {MAX_GRAM}, got {n}")
     return _empty(tokens, (tokens.shape[0], _width(dim)))
+
+
+def sign(x: Tensor) -> Tensor:
+    _check(x, "x", (None, None), _REAL, x)
+    return _empty(x, x.shape, x.dtype)
+
+
+record_margin = encode_record
+
+
+def hashed_slopes(
+    x: Tensor,
+    columns: Tensor,
+    roles: Tensor | None,
+    words: Tensor,
+    near: Tensor | None,
+    grad: Tensor,
+) -> Tensor:
+    _check_positions(x)
+    rows, fields = x.shape
+    _check(grad, "grad", (rows, None), _REAL, x)
+    _check(columns, "columns", (fields if roles is None else 1, 3), (torch.int64,), x)
+    for t, name, count in ((roles, "roles", fields), (words, "words", rows), (near, "near", rows)):
+        if t is not None:
+            _check_words(t, name, 2, grad.shape[1])
+            _check(t, name, (count, None), (torch.int64,), x)
+    return _empty(x, x.shape, torch.float64)
+
+
+def _check_structured(x: Tensor, seed: Tensor, features: int, dim: int) -> None:
+    _width(dim)
+    if not 1 <= features <= MAX_DIM:
+        raise ValueError(f"features must be between 1 and {MAX_DIM}, got {features}")
+    _check(seed, "seed", (), (torch.int64,), x)
+
+
+def hadamard(x: Tensor, seed: Tensor, dim: int) -> Tensor:
+    _check(x, "x", (None, None), _REAL, x)
+    _check_structured(x, seed, x.shape[1], dim)
+    return _empty(x, (x.shape[0], dim), x.dtype)
+
+
+def hadamard_adjoint(y: Tensor, seed: Tensor, features: int) -> Tensor:
+    _check(y, "y", (None, None), _REAL, y)
+    _check_structured(y, seed, features, y.shape[1])
+    return _empty(y, (y.shape[0], features), y.dtype)
+
+
+def _thresholded(x: Tensor, dim: int, ramp: bool) -> tuple[Tensor, Tensor]:
+    rows, width = x.shape[0], _width(dim)
+    return _empty(x, (rows, width)), _empty(x, (rows, width if ramp else 0))
+
+
+def encode_hadamard(
+    x: Tensor, seed: Tensor, waves: Tensor | None, dim: int, ramp: bool
+) -> tuple[Tensor, Tensor]:
+    _check_positions(x)
+    _check_structured(x, seed, x.shape[1], dim)
+    if waves is not None:
+        _check(waves, "waves", (2, dim), (torch.float64,), x)
+    return _thresholded(x, dim, ramp)
+
+
+def encode_projection(
+    x: Tensor, weight: Tensor, phases: Tensor | None, ramp: bool
+) -> tuple[Tensor, Tensor]:
+    _check_positions(x)
+    _check(weight, "weight", (None, x.shape[1]), _REAL, x)
+    if phases is not None:
+        _check(phases, "phases", (weight.shape[0],), (weight.dtype,), x)
+    return _thresholded(x, weight.shape[0], ramp)

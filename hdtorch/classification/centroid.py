@@ -1,8 +1,8 @@
 from torch import Tensor, nn
 
+from hdtorch.backends.reference import hard_sign
 from hdtorch.classification.base import contrast
 from hdtorch.classification.summed import SummedClassifier
-from hdtorch.functional import hard_sign
 
 
 class CentroidClassifier(SummedClassifier):

@@ -6,9 +6,9 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_positive, as_rows
 from hdtorch._progress import progress
+from hdtorch.backends.reference import hard_sign
 from hdtorch.classification.base import Classifier, contrast, one_hot
 from hdtorch.encoders.seeds import stream
-from hdtorch.functional import hard_sign
 from hdtorch.solvers.epochs import Shuffler
 
 _UPDATES = ("fixed", "adaptive", "margin")

@@ -6,10 +6,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count, as_tensor, in_chunks, is_concrete, require_finite, widen
+from hdtorch._inputs import (
+    as_count,
+    as_rows,
+    as_tensor,
+    in_chunks,
+    is_concrete,
+    require_finite,
+    widen,
+)
 from hdtorch._limits import MAX_DIM, require_memory
-from hdtorch._module import Module, matmul
+from hdtorch._modes import is_tracked, is_transformed
+from hdtorch._module import Module
 from hdtorch._progress import progress
+from hdtorch.backends.reference import matmul
 from hdtorch.encoders.domain import Box, Domain
 
 
@@ -20,6 +30,13 @@ class Part(NamedTuple):
     dim: int
     gain: float = 1.0
     offset: float = 0.0
+
+
+def _takes_one_row() -> bool:
+    """Under torch.func a model is handed the rows of a batch one by one."""
+    if not torch.jit.is_scripting():
+        return is_transformed()
+    return False
 
 
 class Encoder(Module):
@@ -93,8 +110,10 @@ class Encoder(Module):
     # Inputs
 
     def _convert(self, x: Any) -> Tensor:
+        if isinstance(x, Tensor):
+            return as_tensor(x, "x")
         tensor = as_tensor(x, "x", self._like.device)
-        if not isinstance(x, Tensor) and tensor.shape == (0,) and self._width > 0:
+        if tensor.shape == (0,) and self._width > 0:
             return tensor.reshape(0, self._width)
         return tensor
 
@@ -110,7 +129,7 @@ class Encoder(Module):
             return x, [x.shape[0]]
         if not torch.jit.is_tracing() and self._width > 0 and x.shape[-1] != self._width:
             raise ValueError(f"x must have {self._width} columns, got {x.shape[-1]}")
-        return x.unsqueeze(0).flatten(0, -2), list(x.shape[:-1])
+        return as_rows(x), list(x.shape[:-1])
 
     def _table(self, x: Tensor) -> tuple[Tensor, list[int]]:
         """As `_flatten`, for models: [n] and [n, 1] are both one column, and values are finite."""
@@ -121,16 +140,19 @@ class Encoder(Module):
                 raise ValueError(f"x must have one column, got {x.shape[-1]}")
             x = x.squeeze(-1)
         elif self._width > 0 and x.dim() == 1:
-            if self._width > 1:
+            if self._width == 1:
+                x = x.unsqueeze(1)
+            elif not _takes_one_row():
                 raise ValueError(f"x must be rows of {self._width} columns, got a single axis")
-            x = x.unsqueeze(1)
         require_finite(x, "x")
         return self._flatten(x)
 
     def _wants_grad(self, x: Tensor) -> bool:
-        # A trace is checked against a second one without gradients, and must not differ from it.
-        if torch.jit.is_tracing():
-            return self.training and (self.learnable or x.is_floating_point())
+        if not torch.jit.is_scripting():
+            # A trace is checked against a second one without gradients, and must equal it.
+            if torch.jit.is_tracing():
+                return self.training and (self.learnable or x.is_floating_point())
+            return is_tracked(x) or (self.learnable and any(map(is_tracked, self.parameters())))
         return torch.is_grad_enabled() and (self.learnable or x.requires_grad)
 
     def _chunk(self) -> int:
@@ -223,8 +245,7 @@ class Encoder(Module):
 
     def _dense_sum(self, x: Tensor, weights: Tensor) -> Tensor:
         dense = self._dense(x).to(weights.dtype).unflatten(0, [weights.shape[0], weights.shape[1]])
-        sums = weights.new_zeros([weights.shape[0], weights.shape[2], self.dim])
-        return sums.baddbmm_(weights.transpose(1, 2), dense)
+        return matmul(weights.transpose(1, 2), dense)
 
     def _inverse(self, x: Tensor, weight: Tensor, normalized: bool) -> Tensor:
         """`_score` in chunks, against Δ or φ."""

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_tensor, widen
 from hdtorch._state import Names
+from hdtorch.backends import reference
 from hdtorch.encoders.projected import Projected
 
 
@@ -22,6 +23,8 @@ class FourierEncoder(Projected):
         bipolar: Whether to keep the signs only.
         center: Subtracted from x in double precision, for columns far from zero.
         learnable: Whether l is trained, through the parameter `log_stretch`.
+        structured: Whether W is made of signed Walsh–Hadamard transforms. It is then stored as a
+            seed, and is faster from about a hundred columns on.
         seed: By default drawn from torch's generator.
 
     Shapes: [..., in_features] -> [..., dim].
@@ -32,8 +35,9 @@ class FourierEncoder(Projected):
     """
 
     __jit_unused_properties__ = ["length_scale"]
-    _exact: Names = ("_geometry",)
+    _exact: Names = ("_geometry", "_waves")
     _geometry: Tensor  # The centre and the length scale of each column.
+    _waves: Tensor  # If structured: the length of each row of W, relative to 1, and its phase.
     phases: Tensor
     log_stretch: Tensor
 
@@ -46,9 +50,10 @@ class FourierEncoder(Projected):
         bipolar: bool = False,
         center: float | Sequence[float] | Tensor = 0.0,
         learnable: bool = False,
+        structured: bool = False,
         seed: int | None = None,
     ) -> None:
-        super().__init__(in_features, dim, bipolar, seed, learnable=bool(learnable))
+        super().__init__(in_features, dim, bipolar, seed, structured, learnable=bool(learnable))
         rows = []
         for name, value in (("center", center), ("length_scale", length_scale)):
             row = as_tensor(value, name).detach().cpu().double()
@@ -58,7 +63,9 @@ class FourierEncoder(Projected):
         if not (rows[1] > 0).all():
             raise ValueError("length_scale must be positive")
         self.register_buffer("_geometry", torch.stack(rows))
-        self.register_buffer("phases", self._random_phases())
+        if not structured:
+            self.register_buffer("phases", self._random_phases())
+        self._refresh()
         if learnable:
             self.log_stretch = nn.Parameter(torch.zeros(self.in_features))
         else:
@@ -75,25 +82,65 @@ class FourierEncoder(Projected):
     def _scales(self) -> Tensor:
         return self._geometry[1] * self.log_stretch.exp()
 
-    def _angles(self, x: Tensor) -> Tensor:
-        return (
-            self._project((x.to(torch.float64) - self._geometry[0]) / self._scales()) + self.phases
-        )
+    def _refresh(self) -> None:
+        if not self.structured:
+            return
+        # Hadamard rows are all of one length, and with few columns their entries lie on a grid,
+        # which would make the kernel periodic. So their lengths vary as much as normal rows' do.
+        shares = reference.uniform(self._seed, 2 * self.dim).reshape(2, self.dim)
+        radii = 1 + (shares[0] - 0.5) * math.sqrt(6 / reference.block_size(self._width))
+        self.register_buffer("_waves", torch.stack([radii, math.tau * shares[1]]), persistent=False)
 
-    def _level(self, x: Tensor) -> Tensor:
-        return self._angles(x).cos()
+    def _operands(self, x: Tensor) -> list[Tensor]:
+        t = (x.to(torch.float64) - self._geometry[0]) / self._scales()
+        if self.structured:
+            return [t, self._seed, self._waves]
+        else:
+            return [t, self.weight, self.phases]
+
+    def _angles(self, operands: list[Tensor]) -> Tensor:
+        product = self._project(operands[0], operands[1])
+        if self.structured:
+            waves = operands[2].to(product.dtype)
+            return torch.addcmul(waves[1], product, waves[0])
+        else:
+            return product + operands[2]
+
+    def _ramp(self, operands: list[Tensor]) -> Tensor:
+        return self._angles(operands).cos() / 0.2
+
+    def _pull(
+        self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor
+    ) -> list[Tensor]:
+        t, source, cosine = operands
+        gated = self._gate(grad, near) * self._angles(operands).sin()
+        if self.structured:
+            gated = gated * cosine[0].to(gated.dtype)
+        slope = self._project_back(gated, source) / -0.4
+        if source.requires_grad:
+            return [slope, reference.matmul(gated.t(), (t / -0.4).to(source.dtype))]
+        return [slope]
 
     def _dense(self, x: Tensor) -> Tensor:
-        level = self._level(x)
         if self.bipolar:
-            return self._threshold(level, level / 0.2)
-        return (math.sqrt(2) * level).to(widen(self._like).dtype)
+            return self._thresholded(x)
+        else:
+            level = self._angles(self._operands(x)).cos()
+            return (math.sqrt(2) * level).to(widen(self._like).dtype)
+
+    def _matrix(self) -> Tensor:
+        if self.structured:
+            eye = torch.eye(self._width, device=self._seed.device)
+            return (self._project(eye, self._seed) * self._waves[0]).t()
+        else:
+            return self.weight
 
     def _derivative(self, x: Tensor, orders: list[int], normalized: bool) -> Tensor:
         if self.bipolar or len(orders) != self._width or min(orders) < 0:
             raise ValueError("derivatives need real features, and an order for each column")
-        rates = self.weight / self._scales()
-        angles, factor = self._angles(x).to(torch.float64), torch.ones_like(rates[:, 0])
+        rates = self._matrix() / self._scales()
+        angles = self._angles(self._operands(x)).to(torch.float64)
+        factor = torch.ones_like(rates[:, 0])
         for j, order in enumerate(orders):
             angles, factor = angles + order * math.pi / 2, factor * rates[:, j] ** order
         return math.sqrt(2) * factor * angles.cos()

@@ -8,54 +8,89 @@ from torch import Tensor
 
 from hdtorch._inputs import widen
 from hdtorch._state import Names
-from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.surrogate import Surrogate, carrier
 
 
-def carrier(t: Tensor) -> Tensor:
-    """Zero with the gradient of t, and NaN where t is not finite."""
-    return t - t.detach()
+class Hashed(Surrogate):
+    """The gradient of φ is a central difference over ± a quarter of the length scale.
 
-
-class Hashed(Encoder):
-    """Writes φ as a weighted sum of packed rows, which gives it a gradient without unpacking it.
-
-    The first row is φ itself, with weight 1. The others are probes at nearby inputs. Their weights
-    are zero, but carry the gradient of a central difference over ± a quarter of the length scale.
+    The operands are positions t [n, F] and the kernels' `columns`. A probe is φ with one field
+    moved; csrc/format.h defines it. The backward kernel needs none in memory. The relaxed form is a
+    sum of φ with weight 1 and the probes, whose weights are zero but carry the gradient.
     """
 
-    def _terms(self, x: Tensor, probed: bool) -> tuple[Tensor, Tensor]:
-        """Words [n, P, W] and weights [n, P]."""
-        raise NotImplementedError
+    def _bits(self, operands: list[Tensor], marked: bool) -> tuple[Tensor, Tensor]:
+        words = self._encode_product(operands[0], operands[1], self.dim)
+        return words, words  # Every component passes a gradient, so nothing reads the second.
 
-    def _column_terms(self, t: Tensor, columns: Tensor, probed: bool) -> tuple[Tensor, Tensor]:
-        """`_terms` for the product of columns at positions t [n, F]."""
-        weights = 1 + carrier(t.detach()).sum(1, keepdim=True)
-        points = torch.nan_to_num(t.detach(), 0.0, 0.0, 0.0).unsqueeze(1)
-        if probed:
-            continuous = (columns[:, 2] == 0).to(t.dtype)
-            steps = torch.diag(continuous / 4)
-            points = torch.cat([points, points + steps, points - steps], 1)
-            slopes = 2 * carrier(t) * continuous
-            weights = torch.cat([weights, slopes, -slopes], 1)
-        words = self._encode_product(points.flatten(0, 1), columns, self.dim)
-        return words.unflatten(0, [points.shape[0], points.shape[1]]), weights
+    def _pull(
+        self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor
+    ) -> list[Tensor]:
+        return [self._slopes(operands[0], operands[1], None, words, None, grad)]
 
-    def _unpacked(self, x: Tensor) -> Tensor:
-        words, weights = self._terms(x, self._wants_grad(x))
-        weights = weights.to(widen(self._like).dtype).unsqueeze(2)
-        return self._accumulate(words, weights, self.dim).squeeze(1)
+    def _terms(self, operands: list[Tensor], words: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+        """The probes up and then down, [n, 2 P, W], and the positions that they move, [n, P]."""
+        return self._probes(operands[0], operands[1], None, words, None), operands[0]
 
-    def _dense(self, x: Tensor) -> Tensor:
-        return self._unpacked(x)
+    def _slopes(
+        self,
+        t: Tensor,
+        columns: Tensor,
+        roles: Tensor | None,
+        words: Tensor,
+        near: Tensor | None,
+        grad: Tensor,
+    ) -> Tensor:
+        if not (grad.requires_grad and torch.is_grad_enabled()):
+            return torch.ops.hdtorch.hashed_slopes(t.detach(), columns, roles, words, near, grad)
+        # The kernel has no gradient of its own, which a second derivative needs.
+        scores = torch.ops.hdtorch.linear(
+            self._probes(t, columns, roles, words, near), grad.unsqueeze(1)
+        )
+        up, down = scores.squeeze(2).double().chunk(2, 1)
+        return 2 * self.dim * (up - down)
 
-    def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
-        return self._probed_score(x, weight) if self.bipolar else self._dense_score(x, weight)
+    def _probes(
+        self, t: Tensor, columns: Tensor, roles: Tensor | None, words: Tensor, near: Tensor | None
+    ) -> Tensor:
+        """Every field moved up, and then every field moved down: [n, 2 F, W]."""
+        t, words, step = t.detach(), words.unsqueeze(1), (columns[:, 2] == 0).to(t.dtype) / 4
+        if roles is None:
+            steps = torch.diag(step)
+            points = t.unsqueeze(1) + torch.cat([0 * steps[:1], steps, -steps])
+            values = self._encode_product(points.flatten(0, 1), columns, self.dim)
+            values = values.unflatten(0, [points.shape[0], points.shape[1]])
+            flips = torch.bitwise_xor(values[:, 1:], values[:, :1])
+        else:
+            points = torch.stack([t, t + step, t - step], 1)
+            values = self._encode_product(points.reshape(-1, 1), columns, self.dim)
+            values = values.unflatten(0, [t.shape[0], 3, t.shape[1]])
+            against = torch.bitwise_xor(torch.bitwise_xor(values[:, 0], roles), words)
+            flips = torch.bitwise_xor(values[:, 1:], values[:, :1])
+            flips = torch.bitwise_and(flips, torch.bitwise_not(against).unsqueeze(1)).flatten(1, 2)
+        if near is not None:
+            flips = torch.bitwise_and(flips, near.unsqueeze(1))
+        return torch.bitwise_xor(words, flips)
 
-    def _probed_score(self, x: Tensor, weight: Tensor) -> Tensor:
-        words, weights = self._terms(x, True)
-        scores = self._linear(words.flatten(0, 1), weight)
-        scores = scores.unflatten(0, [words.shape[0], words.shape[1]])
-        return (scores * weights.to(scores.dtype).unsqueeze(2)).sum(1)
+    def _weighted_rows(
+        self, operands: list[Tensor], words: Tensor, near: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        probes, moved = self._terms(operands, words, near)
+        slopes = 2 * carrier(moved)
+        weights = torch.cat([torch.ones_like(slopes[:, :1]), slopes, -slopes], 1)
+        return torch.cat([words.unsqueeze(1), probes], 1), weights.unsqueeze(2)
+
+    def _relaxed(self, operands: list[Tensor], words: Tensor, near: Tensor) -> Tensor:
+        rows, weights = self._weighted_rows(operands, words, near)
+        return self._accumulate(rows, weights.to(widen(self._like).dtype), self.dim).squeeze(1)
+
+    def _relaxed_score(
+        self, operands: list[Tensor], words: Tensor, near: Tensor, weight: Tensor
+    ) -> Tensor:
+        rows, weights = self._weighted_rows(operands, words, near)
+        scores = self._linear(rows.flatten(0, 1), weight)
+        scores = scores.unflatten(0, [rows.shape[0], rows.shape[1]])
+        return (scores * weights.to(scores.dtype)).sum(1)
 
 
 class Column(Hashed):
@@ -85,8 +120,17 @@ class Column(Hashed):
     def _signs(self, x: Tensor) -> Tensor:
         return self._encode_product(self._positions(x).unsqueeze(1), self._column, self.dim)
 
-    def _terms(self, x: Tensor, probed: bool) -> tuple[Tensor, Tensor]:
-        return self._column_terms(self._positions(x).unsqueeze(1), self._column, probed)
+    def _operands(self, x: Tensor) -> list[Tensor]:
+        return [self._positions(x).unsqueeze(1), self._column]
+
+    def _dense(self, x: Tensor) -> Tensor:
+        return self._unpacked(x, self._wants_grad(x))
+
+    def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
+        if self.bipolar:
+            return self._through(self._operands(x), weight)
+        else:
+            return self._dense_score(x, weight)
 
     def _streams(self) -> list[int]:
         return [int(self._column[0, 0])]

@@ -139,7 +139,7 @@ class IntervalEncoder(Column):
 
     def _dense(self, x: Tensor) -> Tensor:
         if self.bipolar:
-            return self._unpacked(x)
+            return self._unpacked(x, self._wants_grad(x))
         return self._waves(self._positions(x), 0, widen(self._like))
 
     def _norm(self, x: Tensor) -> Tensor:

@@ -5,9 +5,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count, require
+from hdtorch._inputs import as_count, require, set_aside_nan, widen
 from hdtorch._limits import MAX_GRAM, require_memory
-from hdtorch.encoders.hashed import Hashed, carrier
+from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.seeds import stream
 
 
@@ -26,7 +26,7 @@ def _code_points(text: str) -> np.ndarray:
     return np.frombuffer(text.encode("utf-32-le", "surrogatepass"), dtype="<u4")
 
 
-class NGramEncoder(Hashed):
+class NGramEncoder(Encoder):
     """Encodes a sequence as the thresholded sum of its n-grams.
 
     An n-gram binds a random vector for each symbol in its place. A text shorter than n counts as
@@ -107,8 +107,9 @@ class NGramEncoder(Hashed):
             require(x == x.floor(), "x holds NaN or an unknown symbol: tokens are integers")
         return self._encode_ngram(x.to(torch.int64), self._column, self.n, self.dim)
 
-    def _terms(self, x: Tensor, probed: bool) -> tuple[Tensor, Tensor]:
-        weights = 1 + carrier(x.detach()).sum(1, keepdim=True)
-        if x.is_floating_point():
-            x = x.masked_fill(weights.isnan(), -1.0)
-        return self._signs(x).unsqueeze(1), weights
+    def _dense(self, x: Tensor) -> Tensor:
+        sound = set_aside_nan(x)[1]
+        if sound is None:
+            return self._unpack(self._signs(x), self.dim).to(widen(self._like).dtype)
+        dense = self._unpack(self._signs(x.masked_fill(sound.isnan(), -1.0)), self.dim)
+        return dense * sound.to(widen(self._like).dtype)

@@ -71,26 +71,17 @@ class ProductEncoder(Hashed):
         result = derivative(self, rows, order, normalized)
         return result.to(widen(self._like).dtype).reshape(shape + [self.dim])
 
-    def _layout(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Positions [n, F] and columns [F, 3] for the fused kernel."""
+    def _operands(self, x: Tensor) -> list[Tensor]:
         geometry = torch.stack([part._geometry for part in self.encoders])
         scales = geometry[:, 1]
         if self.learnable:
             scales = torch.stack([part._scale() for part in self.encoders])
         columns = torch.cat([part._column for part in self.encoders])
-        return (x.to(torch.float64) - geometry[:, 0]) / scales, columns
-
-    def _terms(self, x: Tensor, probed: bool) -> tuple[Tensor, Tensor]:
-        if self._fused:
-            positions, columns = self._layout(x)
-            return self._column_terms(positions, columns, probed)
-        else:
-            raise ValueError("only a product of bipolar intervals and symbols has probes")
+        return [(x.to(torch.float64) - geometry[:, 0]) / scales, columns]
 
     def _signs(self, x: Tensor) -> Tensor:
         if self._fused:
-            positions, columns = self._layout(x)
-            return self._encode_product(positions, columns, self.dim)
+            return self._bits(self._operands(x), False)[0]
         else:
             words = torch.zeros(1, dtype=torch.int64, device=x.device)
             for j, part in enumerate(self.encoders):
@@ -99,7 +90,7 @@ class ProductEncoder(Hashed):
 
     def _dense(self, x: Tensor) -> Tensor:
         if self._fused:
-            return self._unpacked(x)
+            return self._unpacked(x, self._wants_grad(x))
         else:
             dense = widen(self._like)
             for j, part in enumerate(self.encoders):
@@ -107,7 +98,10 @@ class ProductEncoder(Hashed):
             return dense
 
     def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
-        return self._probed_score(x, weight) if self._fused else self._dense_score(x, weight)
+        if self._fused:
+            return self._through(self._operands(x), weight)
+        else:
+            return self._dense_score(x, weight)
 
     def _norm(self, x: Tensor) -> Tensor:
         norms = torch.ones(1, dtype=torch.float64, device=x.device)

@@ -5,27 +5,46 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_count, in_chunks, require_finite, widen
-from hdtorch._limits import require_memory
-from hdtorch._module import matmul
-from hdtorch.encoders.base import Encoder
+from hdtorch._inputs import as_count, require_finite, widen
+from hdtorch._limits import MAX_DIM, require_memory
+from hdtorch._modes import is_recorded, is_tracked
+from hdtorch.backends import reference
+from hdtorch.backends.reference import matmul
 from hdtorch.encoders.seeds import generator, stream
-from hdtorch.functional import hard_sign
+from hdtorch.encoders.surrogate import Surrogate, carrier
 
 
-class Projected(Encoder):
-    """φ(x) is a function of x · `weight`, a standard normal matrix [dim, in_features]."""
+class Projected(Surrogate):
+    """φ(x) is a function of W x, for a random matrix W [dim, in_features] of unit variance.
 
+    A dense W is standard normal, and is `weight`. A structured one is the product of signed
+    Hadamard matrices that csrc/projection.h defines, and only its seed is kept. Either of the two
+    is the `source` that the hooks take as their second operand.
+    """
+
+    __constants__ = [*Surrogate.__constants__, "structured"]
+    structured = False
     weight: Tensor
     _seed: Tensor
 
     def __init__(
-        self, in_features: int, dim: int, bipolar: bool, seed: int | None, **config: Any
+        self,
+        in_features: int,
+        dim: int,
+        bipolar: bool,
+        seed: int | None,
+        structured: bool = False,
+        **config: Any,
     ) -> None:
-        super().__init__(dim, bipolar, 1, as_count(in_features, "in_features"), **config)
-        self.in_features = self._width
-        require_memory(4.0 * self.dim * self.in_features, "the projection matrix")
+        if structured:
+            config["structured"] = True
+        width = as_count(in_features, "in_features", 1, MAX_DIM if structured else 1 << 62)
+        super().__init__(dim, bipolar, 1, width, **config)
+        self.in_features, self.structured = width, bool(structured)
         self.register_buffer("_seed", torch.tensor(stream(seed, self._kind())))
+        if structured:
+            return
+        require_memory(4.0 * self.dim * self.in_features, "the projection matrix")
         weight = torch.randn(self.dim, self.in_features, generator=generator(int(self._seed)))
         if config.get("learnable") and self._learns_projection():
             self.weight = nn.Parameter(widen(weight))
@@ -33,7 +52,8 @@ class Projected(Encoder):
             self.register_buffer("weight", widen(weight))
 
     def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, dim={self.dim}"
+        sizes = f"in_features={self.in_features}, dim={self.dim}"
+        return sizes + ", structured=True" * self.structured
 
     def _learns_projection(self) -> bool:
         return False
@@ -44,26 +64,80 @@ class Projected(Encoder):
     def _streams(self) -> list[int]:
         return [int(self._seed)]
 
-    def _project(self, x: Tensor) -> Tensor:
-        # Before a threshold the CPU works in doubles, so that a row's bits do not depend on how
-        # the product was blocked for its batch.
-        exact = (self.bipolar and x.is_cpu) or self.weight.dtype == torch.float64
-        return matmul(x, self.weight.to(torch.float64 if exact else torch.float32).t())
+    # The matrix
 
-    def _level(self, x: Tensor) -> Tensor:
-        """What a bipolar encoder thresholds at zero."""
-        return self._dense(x)
+    def _source(self) -> Tensor:
+        if self.structured:
+            return self._seed
+        else:
+            return self.weight
 
-    def _pack_level(self, x: Tensor) -> Tensor:
-        return self._pack(self._level(x.detach()))
+    def _project(self, x: Tensor, source: Tensor) -> Tensor:
+        """[n, in_features] -> [n, dim]"""
+        if self.structured:
+            x = x.to(widen(self._like).dtype)
+            if self._portable:
+                return reference.hadamard(x, source, self.dim, self._width)
+            else:
+                return torch.ops.hdtorch.hadamard(x, source, self.dim)
+        else:
+            return matmul(x, source.t())
+
+    def _project_back(self, y: Tensor, source: Tensor) -> Tensor:
+        """The transposed map, into float64."""
+        if self.structured:
+            return torch.ops.hdtorch.hadamard_adjoint(y, source, self._width).double()
+        return matmul(y, source).double()
+
+    # The threshold
+
+    def _bits(self, operands: list[Tensor], marked: bool) -> tuple[Tensor, Tensor]:
+        """A third operand holds the phases, or the waves, of a cosine."""
+        x, source = operands[0].detach(), operands[1]
+        cosine = operands[2] if len(operands) > 2 else None
+        if self.structured:
+            if self._portable:
+                return reference.encode_hadamard(x, source, cosine, self.dim, marked, self._width)
+            else:
+                return torch.ops.hdtorch.encode_hadamard(x, source, cosine, self.dim, marked)
+        elif self._portable:
+            return reference.encode_projection(x, source.detach(), cosine, marked)
+        else:
+            return torch.ops.hdtorch.encode_projection(x, source.detach(), cosine, marked)
 
     def _signs(self, x: Tensor) -> Tensor:
-        require_finite(x, "x")
-        if not torch.jit.is_scripting():
-            return in_chunks(self._pack_level, x, max(1, (1 << 22) // self.dim))
-        return self._pack_level(x)
+        if self.bipolar:
+            return self._bits(self._operands(x), False)[0]
+        else:
+            require_finite(x, "x")
+            return self._pack(self._dense(x))
 
-    def _threshold(self, level: Tensor, ramp: Tensor) -> Tensor:
-        """The sign of `level`, with the gradient of `ramp` where that lies within ±1."""
-        soft = ramp.clamp(-1.0, 1.0) + 0 * level.detach()
-        return (hard_sign(level) + (soft - soft.detach())).to(widen(self._like).dtype)
+    def _ramp(self, operands: list[Tensor]) -> Tensor:
+        """What a bipolar encoder thresholds, scaled so that `near` is where it lies within ±1."""
+        raise NotImplementedError
+
+    def _gate(self, y: Tensor, near: Tensor) -> Tensor:
+        """Twice y at the components `near` their threshold, and zero elsewhere."""
+        return torch.addcmul(y, y, self._unpack(near, self.dim).to(y.dtype), value=-1)
+
+    def _relaxed(self, operands: list[Tensor], words: Tensor, near: Tensor) -> Tensor:
+        return self._unpack(words, self.dim) + self._gate(carrier(self._ramp(operands)), near) / 2
+
+    def _rows_a_pull(self) -> int:
+        """A dense matrix is read once for each pull, which takes many rows to pay for."""
+        rows = super()._rows_a_pull()
+        return rows if self.structured else max(rows, min(self._width, 512))
+
+    def _thresholded(self, x: Tensor) -> Tensor:
+        """`_dense` of a bipolar encoder."""
+        smooth = self._wants_grad(x)
+        if not torch.jit.is_scripting():
+            # A saved graph of a dense projection has a gradient whatever it was recorded with.
+            smooth = smooth or (not self.structured and (is_recorded() or is_tracked(self.weight)))
+        return self._unpacked(x, smooth)
+
+    def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
+        if self.bipolar:
+            return self._through(self._operands(x), weight)
+        else:
+            return self._dense_score(x, weight)

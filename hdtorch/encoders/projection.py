@@ -1,6 +1,16 @@
+import torch
 from torch import Tensor
 
+from hdtorch.backends.reference import matmul, unit_factors
 from hdtorch.encoders.projected import Projected
+
+
+def _direction(x: Tensor) -> tuple[Tensor, Tensor]:
+    """x / ‖x‖ and 1 / ‖x‖. A zero row has no direction: it gets zeros, and no gradient."""
+    factors = unit_factors(x)
+    squared = (x * factors).square().sum(1, keepdim=True)
+    inverse = (squared != 0) * factors / squared.masked_fill(squared == 0, 1.0).sqrt()
+    return x * inverse, inverse
 
 
 class ProjectionEncoder(Projected):
@@ -12,28 +22,48 @@ class ProjectionEncoder(Projected):
         in_features: The columns of x.
         dim: D.
         learnable: Whether W, which is `weight`, is trained.
+        structured: Whether W is made of signed Walsh–Hadamard transforms. It is then much faster,
+            is stored as a seed, gives the same bits on every device, and cannot be learnable.
         seed: By default drawn from torch's generator.
 
     Shapes: [..., in_features] -> [..., dim].
 
-    >>> ProjectionEncoder(3, 128, seed=0).packed([[1.0, 2.0, 3.0]]).shape
+    >>> ProjectionEncoder(3, 128, structured=True, seed=0).packed([[1.0, 2.0, 3.0]]).shape
     torch.Size([1, 2])
     """
 
     def __init__(
-        self, in_features: int, dim: int, *, learnable: bool = False, seed: int | None = None
+        self,
+        in_features: int,
+        dim: int,
+        *,
+        learnable: bool = False,
+        structured: bool = False,
+        seed: int | None = None,
     ) -> None:
-        super().__init__(in_features, dim, True, seed, learnable=bool(learnable))
+        if learnable and structured:
+            raise ValueError("a structured projection has no matrix, so it cannot be learnable")
+        super().__init__(in_features, dim, True, seed, structured, learnable=bool(learnable))
 
     def _learns_projection(self) -> bool:
         return True
 
-    def _level(self, x: Tensor) -> Tensor:
-        return self._project(x)
+    def _operands(self, x: Tensor) -> list[Tensor]:
+        return [x.to(torch.float64), self._source()]
 
     def _dense(self, x: Tensor) -> Tensor:
-        level = self._project(x)
-        squared = x.to(level.dtype).square().sum(1, keepdim=True)
-        # A zero row has no direction, and gets no gradient.
-        reach = 0.2 * squared.masked_fill(squared == 0, 1.0).sqrt()
-        return self._threshold(level, level * ((squared != 0) / reach))
+        return self._thresholded(x)
+
+    def _ramp(self, operands: list[Tensor]) -> Tensor:
+        return self._project(_direction(operands[0])[0] / 0.2, operands[1])
+
+    def _pull(
+        self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor
+    ) -> list[Tensor]:
+        x, source = operands
+        (unit, inverse), gated = _direction(x), self._gate(grad, near)
+        slope = self._project_back(gated, source) * (inverse / 0.4)
+        slope = slope - unit * (unit * slope).sum(1, keepdim=True)
+        if source.requires_grad:
+            return [slope, matmul(gated.t(), (unit / 0.4).to(source.dtype))]
+        return [slope]

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, require_finite, widen
-from hdtorch.encoders.hashed import Column, Hashed, carrier
+from hdtorch.backends import reference
+from hdtorch.encoders.hashed import Column, Hashed
 from hdtorch.encoders.seeds import stream
+from hdtorch.encoders.surrogate import carrier
 from hdtorch.encoders.wrapped import as_encoder
-from hdtorch.functional import hard_sign
 
 
 class RecordEncoder(Hashed):
@@ -31,6 +32,7 @@ class RecordEncoder(Hashed):
 
     __constants__ = [*Hashed.__constants__, "_fused"]
     _column: Tensor
+    _role_words: Tensor
 
     def __init__(
         self, value_encoder: nn.Module, num_fields: int, *, seed: int | None = None
@@ -45,6 +47,12 @@ class RecordEncoder(Hashed):
         self._fused = values.bipolar and isinstance(values, Column)
         self._like = values._like.clone()
         self.register_buffer("_column", torch.tensor([[stream(seed, "record"), 0, 0]]))
+        self._refresh()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_role_words" not in self._buffers:  # The first release did not keep them.
+            self._refresh()
 
     def extra_repr(self) -> str:
         return f"num_fields={self.num_fields}"
@@ -57,66 +65,87 @@ class RecordEncoder(Hashed):
             1, (1 << 21) // self._width if self._fused else (1 << 23) // (self._width * self.dim)
         )
 
-    def _roles(self) -> Tensor:
+    def _refresh(self) -> None:
         fields = torch.arange(self._width, dtype=torch.float64, device=self._column.device)
-        return self._encode_product(fields.unsqueeze(1), self._column, self.dim)
+        roles = self._encode_product(fields.unsqueeze(1), self._column, self.dim)
+        self.register_buffer("_role_words", roles, persistent=False)
 
-    def _ties(self, x: Tensor) -> Tensor:
-        first = self._permute(self.value_encoder._signs(x[:, 0]), self.dim, 1)
-        return torch.bitwise_xor(
-            first, self._permute(self.value_encoder._signs(x[:, -1]), self.dim, 2)
-        )
+    def _operands(self, x: Tensor) -> list[Tensor]:
+        return [self.value_encoder._positions(x), self.value_encoder._column, self._role_words]
+
+    def _ties(self, t: Tensor, column: Tensor) -> Tensor:
+        first = self._permute(self._encode_product(t[:, :1], column, self.dim), self.dim, 1)
+        last = self._permute(self._encode_product(t[:, -1:], column, self.dim), self.dim, 2)
+        return torch.bitwise_xor(first, last)
+
+    def _bits(self, operands: list[Tensor], marked: bool) -> tuple[Tensor, Tensor]:
+        """A field decides a component that it won by one vote, so only those pass a gradient."""
+        t, column, roles = operands[0].detach(), operands[1], operands[2]
+        if self._width % 2 == 0:
+            ties = self._ties(t, column)
+        else:
+            ties = roles[:1].expand(t.shape[0], -1)  # Never read.
+        words = self._encode_record(t, column, roles, ties, self.dim)
+        if not marked:
+            return words, words
+        if self._portable:
+            return words, reference.record_margin(t, column, roles, ties, self.dim)
+        else:
+            return words, torch.ops.hdtorch.record_margin(t, column, roles, ties, self.dim)
 
     def _signs(self, x: Tensor) -> Tensor:
         if self._fused:
-            positions, column = self.value_encoder._positions(x), self.value_encoder._column
-            return self._encode_record(positions, column, self._roles(), self._ties(x), self.dim)
+            return self._bits(self._operands(x), False)[0]
         else:
             require_finite(x, "x")
             return self._pack(self._dense(x))
 
-    def _terms(self, x: Tensor, probed: bool) -> tuple[Tensor, Tensor]:
-        if self._fused:
-            weights = 1 + carrier(x.detach().to(torch.float64)).sum(1, keepdim=True)
-            clean = torch.nan_to_num(x.detach().to(torch.float64), 0.0, 0.0, 0.0)
-            words = self._signs(clean).unsqueeze(1)
-            if probed:
-                probes, slopes = self._probes(x, clean, words)
-                return torch.cat([words, probes], 1), torch.cat([weights, slopes], 1)
-            return words, weights
-        else:
-            raise ValueError("only a record of bipolar intervals or symbols has probes")
+    def _tie_fields(
+        self, t: Tensor, column: Tensor, words: Tensor, near: Tensor
+    ) -> list[tuple[int, int, Tensor, Tensor]]:
+        """The tie-breaker is one more voter, which the first and the last field move.
 
-    def _probes(self, x: Tensor, clean: Tensor, words: Tensor) -> tuple[Tensor, Tensor]:
-        """The record with one term moved at a time, without summing the others again."""
-        values, slopes = self.value_encoder._terms(x.reshape(-1), True)
-        values = values.unflatten(0, [x.shape[0], self._width])
-        slopes = slopes.unflatten(0, [x.shape[0], self._width])[:, :, 1:]
-        terms = torch.bitwise_xor(values[:, :, 0], self._roles())
-        changes = torch.bitwise_xor(values[:, :, 1:], values[:, :, :1])
-        voters = terms
-        if self._width % 2 == 0:  # The tie-breaker is one more term, which two fields move.
-            ties = self._ties(clean).unsqueeze(1)
-            voters, terms = torch.cat([terms, ties], 1), torch.cat([terms, ties, ties], 1)
-            first = self._permute(changes[:, :1], self.dim, 1)
-            changes = torch.cat([changes, first, self._permute(changes[:, -1:], self.dim, 2)], 1)
-            slopes = torch.cat([slopes, slopes[:, :1], slopes[:, -1:]], 1)
-        ones = torch.ones_like(voters[:, :, :1], dtype=torch.float32)
-        close = self._pack(self._accumulate(voters, ones, self.dim).abs() - 2)
-        # A term decides a component that it won by one vote.
-        decides = torch.bitwise_and(close, torch.bitwise_not(torch.bitwise_xor(terms, words)))
-        flips = torch.bitwise_and(changes, decides.unsqueeze(2)).flatten(1, 2)
-        return torch.bitwise_xor(words, flips), slopes.flatten(1)
+        For each: its place, its rotation, and with that undone `words` and where the voter decides.
+        """
+        found: list[tuple[int, int, Tensor, Tensor]] = []
+        if self._width % 2 == 0:
+            against = torch.bitwise_xor(self._ties(t, column), words)
+            decides = torch.bitwise_and(near, torch.bitwise_not(against))
+            for field, shift in ((0, 1), (self._width - 1, 2)):
+                turned = self._permute(words, self.dim, -shift)
+                found.append((field, shift, turned, self._permute(decides, self.dim, -shift)))
+        return found
+
+    def _terms(self, operands: list[Tensor], words: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+        t, column, roles = operands
+        probes, moved = [self._probes(t, column, roles, words, near).unflatten(1, [2, -1])], [t]
+        for field, shift, turned, decides in self._tie_fields(t, column, words, near):
+            moved.append(t[:, field : field + 1])
+            pair = self._probes(moved[-1], column, None, turned, decides)
+            probes.append(self._permute(pair, self.dim, shift).unsqueeze(2))
+        return torch.cat(probes, 2).flatten(1, 2), torch.cat(moved, 1)
+
+    def _pull(
+        self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor
+    ) -> list[Tensor]:
+        t, column, roles = operands
+        slopes = self._slopes(t, column, roles, words, near, grad)
+        for field, shift, turned, decides in self._tie_fields(t, column, words, near):
+            part = t[:, field : field + 1]
+            slope = self._slopes(part, column, None, turned, decides, grad.roll(-shift, 1))
+            slopes = slopes + torch.constant_pad_nd(slope, [field, self._width - 1 - field])
+        return [slopes]
 
     def _dense(self, x: Tensor) -> Tensor:
         if self._fused:
-            return self._unpacked(x)
+            return self._unpacked(x, self._wants_grad(x))
         else:
             values = self.value_encoder._dense(x.reshape(-1)).unflatten(
                 0, [x.shape[0], self._width]
             )
-            total = (values * self._unpack(self._roles(), self.dim)).sum(1)
-            ties = hard_sign(values[:, 0]).roll([1], [1]) * hard_sign(values[:, -1]).roll([2], [1])
+            total = (values * self._unpack(self._role_words, self.dim)).sum(1)
+            first, last = reference.hard_sign(values[:, 0]), reference.hard_sign(values[:, -1])
+            ties = first.roll([1], [1]) * last.roll([2], [1])
             # A ramp across a third of the sum's spread stands in for the threshold.
             spread = (total.square().mean(1, keepdim=True) + 1e-30).sqrt()
             soft = (3 * total / spread).clamp(-1.0, 1.0)
@@ -124,4 +153,7 @@ class RecordEncoder(Hashed):
             return (signs + carrier(soft)).to(widen(self._like).dtype)
 
     def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
-        return self._probed_score(x, weight) if self._fused else self._dense_score(x, weight)
+        if self._fused:
+            return self._through(self._operands(x), weight)
+        else:
+            return self._dense_score(x, weight)

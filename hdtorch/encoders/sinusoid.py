@@ -19,5 +19,5 @@ class SinusoidEncoder(Projected):
         self.register_buffer("phases", self._random_phases())
 
     def _dense(self, x: Tensor) -> Tensor:
-        angles = self._project(x)
+        angles = self._project(x, self.weight)
         return (angles + self.phases).cos() * angles.sin()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch.encoders.base import Encoder, Part
-from hdtorch.encoders.hashed import carrier
+from hdtorch.encoders.surrogate import carrier
 
 
 class _Member(nn.Module):

@@ -10,7 +10,8 @@ from torch.nn.functional import cross_entropy
 from hdtorch._inputs import as_count, as_rows
 from hdtorch._limits import require_memory
 from hdtorch._progress import progress
-from hdtorch.functional import hard_sign
+from hdtorch.backends.reference import hard_sign
+from hdtorch.functional import sign
 
 if TYPE_CHECKING:
     from hdtorch.layers.model import Model
@@ -73,7 +74,7 @@ def fine_tune(
     stretch = torch.zeros_like(start, requires_grad=True)
 
     def student(index: Tensor | slice) -> Tensor:
-        signs = hard_sign(latent) + (latent - latent.detach())
+        signs = sign(latent)
         return score(index, model._expand(signs * (start * stretch.exp())[:, None]))
 
     def loss(scores: Tensor, index: Tensor | slice) -> Tensor:

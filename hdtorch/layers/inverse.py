@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_rows, as_tensor, in_chunks, widen
-from hdtorch._module import Module, matmul
+from hdtorch._module import Module
+from hdtorch.backends.reference import matmul
 from hdtorch.encoders.product import derivative
 from hdtorch.encoders.wrapped import as_encoder
 

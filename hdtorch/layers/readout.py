@@ -1,20 +1,23 @@
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_rows, as_tensor, like_rows, widen
 from hdtorch._limits import MAX_DIM, require_memory
+from hdtorch._modes import is_recorded, is_tracked
 from hdtorch._module import Module
 from hdtorch._state import Names
-from hdtorch.functional import sign
+from hdtorch.backends.reference import matmul
 
 
 class Readout(Module):
     """A linear layer on hypervectors, y = W φ + b, that also takes them packed.
 
     The bipolar form is y = s ⊙ (sign(W) φ) / √D + b, with a learned scale s for each output. It
-    trains through the sign, and runs on popcounts for packed input in evaluation.
+    trains through the sign, and runs on popcounts for packed input in evaluation. Sums are taken
+    in at least float32, under autocast too.
 
     Args:
         dim: D.
@@ -58,18 +61,42 @@ class Readout(Module):
         if x.dim() == 0:
             raise ValueError("x must have at least one axis")
         if self._is_packed(x):
-            if self.bipolar and not self.training:
-                dots = self._inner(as_rows(x), self._pack(self.weight), self.dim) * self.dim
-            else:
-                dots = self._linear(as_rows(x), self._weights()) * self.dim
-        else:
-            dots = as_rows(x).to(self.weight.dtype) @ self._weights().t()
-        if self.bipolar:
-            dots = dots * (widen(self.scale) / math.sqrt(self.dim))
-        return like_rows((dots + self.bias).to(self._like.dtype), x)
+            scores = self._scores(as_rows(x), not self.training or self._is_fixed())
+            return like_rows(self._outputs(scores, self.dim), x)
+        return like_rows(self._outputs(self._dots(as_rows(x)), 1), x)
 
     def _weights(self) -> Tensor:
-        return sign(self.weight) if self.bipolar else self.weight
+        return self._sign(self.weight) if self.bipolar else self.weight
+
+    def _bits(self) -> Tensor:
+        return self._pack(self.weight)
+
+    def _is_fixed(self) -> bool:
+        """Whether the weight needs no gradient."""
+        if not torch.jit.is_scripting():
+            return not (self.training if is_recorded() else is_tracked(self.weight))
+        return not (self.weight.requires_grad and torch.is_grad_enabled())
+
+    def _dots(self, x: Tensor) -> Tensor:
+        """W φ for float rows."""
+        return matmul(x, self._weights().t())
+
+    def _scores(self, words: Tensor, fixed: bool) -> Tensor:
+        """W φ / D for packed rows."""
+        if self.bipolar:
+            if fixed:
+                return self._inner(words, self._bits(), self.dim)
+        return self._linear(words, self._weights())
+
+    def _outputs(self, products: Tensor, factor: int) -> Tensor:
+        """y, from W φ / factor."""
+        if self.bipolar:
+            y = torch.addcmul(
+                self.bias, products, widen(self.scale), value=factor / math.sqrt(self.dim)
+            )
+        else:
+            y = torch.add(self.bias, products, alpha=factor)
+        return y.to(self._like.dtype)
 
     def _is_packed(self, x: Tensor) -> bool:
         width = (self.dim + 63) // 64
@@ -83,3 +110,39 @@ class Readout(Module):
                 f"got {x.shape[-1]}"
             )
         return False
+
+
+class PackedReadout(Readout):
+    """What `freeze` makes of a bipolar `Readout`: the signs of its weights, as packed words."""
+
+    words: Tensor
+
+    def __init__(self, readout: Readout) -> None:
+        Module.__init__(self, dim=readout.dim, out_features=readout.out_features)
+        self.dim, self.out_features, self.bipolar = readout.dim, readout.out_features, True
+        if not (readout.weight.is_meta or readout.weight.isfinite().all()):
+            raise ValueError("the weight of a Readout holds NaN or infinity, so it has no signs")
+        self.register_buffer("words", readout._bits())
+        self.bias, self.scale = readout.bias, readout.scale
+        self._like, self._portable = readout._like, readout._portable
+        self._header = self._header.to(self._like.device)
+
+    def reset_parameters(self) -> None:
+        raise RuntimeError("a frozen readout has no weights to reset")
+
+    def _flaw(self, state: Mapping[str, Tensor]) -> str:
+        stray = self.dim % 64 and (state["words"][:, -1] >> self.dim % 64).any()
+        return "its words have set bits past dim" if stray else ""
+
+    def _weights(self) -> Tensor:
+        return self._unpack(self.words, self.dim).to(widen(self._like).dtype)
+
+    def _bits(self) -> Tensor:
+        return self.words
+
+    def _is_fixed(self) -> bool:
+        return True
+
+    def _dots(self, x: Tensor) -> Tensor:
+        dots = self._linear(self.words, x.to(widen(self._like).dtype)) * self.dim
+        return dots.t().clone(memory_format=torch.contiguous_format)

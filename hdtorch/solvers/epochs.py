@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from hdtorch._limits import memory_limit
+from hdtorch.backends.reference import hard_sign
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.seeds import generator
-from hdtorch.functional import hard_sign
 from hdtorch.solvers.rows import Rows
 
 

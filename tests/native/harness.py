@@ -32,8 +32,16 @@ def build(folder, sources, flags, compiler="g++"):
 def sizes(name, args):
     """The integer arguments of the Device method."""
     first, second = args[0].shape, getattr(args[1], "shape", None) if len(args) > 1 else None
-    if name == "pack":
+    if name in ("pack", "sign"):
         return [*first, args[0].itemsize]
+    if name == "hadamard":
+        return [*first, args[2], args[0].itemsize]
+    if name == "hadamard_adjoint":
+        return [first[0], args[2], first[1], args[0].itemsize]
+    if name == "encode_projection":
+        return [*first, second[0], args[1].itemsize]
+    if name == "hashed_slopes":
+        return [*first, args[5].shape[1], args[5].itemsize]
     if name == "bind":
         return [args[0].stride(0), args[1].stride(0), *first]
     if name == "permute":
@@ -44,12 +52,12 @@ def sizes(name, args):
         return [*first[:2], second[2], second[1], args[1].itemsize]
     if name == "accumulate":
         return [*first[:2], args[2], second[2], args[1].itemsize]
-    leading = first if name.startswith("encode") else first[:-1]
-    return [*leading, *(arg for arg in args if isinstance(arg, int))]
+    leading = first if name.startswith(("encode", "record")) else first[:-1]
+    return [*leading, *(arg for arg in args if type(arg) is int)]
 
 
 def message(name, args, outputs):
-    tensors = [arg for arg in args if isinstance(arg, torch.Tensor)]
+    tensors = [torch.empty(0) if a is None else a for a in args if not isinstance(a, int)]
     inputs = [
         (t[:1] if name == "bind" and t.stride(0) == 0 else t).numpy().tobytes() for t in tensors
     ]
@@ -70,7 +78,7 @@ def check(command, cases):
     assert done.returncode == 0, done.stderr.decode()[-5000:]
     results, at = bytearray(done.stdout), 0
     for name, _, outputs in solved:
-        for expected in outputs:
+        for expected in (output for output in outputs if output.numel()):
             actual = torch.frombuffer(results[at : at + expected.nbytes], dtype=expected.dtype)
             assert_agree(actual.reshape(expected.shape), expected, name)
             at += expected.nbytes

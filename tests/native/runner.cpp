@@ -22,6 +22,11 @@ struct Array {
   operator T*() const {
     return reinterpret_cast<T*>(bytes.get());
   }
+  // For an optional argument, which is left out if it is empty.
+  template <typename T>
+  T* given() const {
+    return size > 0 ? static_cast<T*>(*this) : nullptr;
+  }
   size_t size;
   std::unique_ptr<char[]> bytes;
 };
@@ -29,6 +34,20 @@ struct Array {
 template <typename T>
 void run_real(Device& d, const std::string& name, const int64_t* n, const Array* a) {
   if (name == "pack") return d.pack(static_cast<const T*>(a[0]), n[0], n[1], a[1]);
+  const Shape shape{n[0], n[1], n[2]};
+  const T* real = a[0];
+  if (name == "sign") return d.sign(real, n[0], n[1], static_cast<T*>(a[1]));
+  if (name == "hadamard") return d.hadamard(real, a[1], shape, static_cast<T*>(a[2]));
+  if (name == "hadamard_adjoint")
+    return d.hadamard_adjoint(real, a[1], shape, static_cast<T*>(a[2]));
+  if (name == "encode_projection") {
+    return d.encode_projection(a[0], static_cast<const T*>(a[1]), a[2].given<T>(), shape, a[3],
+                               a[4].given<Word>());
+  }
+  if (name == "hashed_slopes") {
+    const Probed in{a[0], a[1], a[2].given<Word>(), a[3], a[4].given<Word>()};
+    return d.hashed_slopes(in, static_cast<const T*>(a[5]), shape, a[6]);
+  }
   const Product p{n[0], n[1], n[2], n[3]};
   if (name == "linear")
     return d.linear(a[0], static_cast<const T*>(a[1]), p, static_cast<T*>(a[2]));
@@ -48,6 +67,12 @@ void run(Device& d, const std::string& name, const std::vector<int64_t>& n, cons
   if (name == "encode_record")
     return d.encode_record(a[0], a[1], a[2], a[3], n[0], n[1], n[2], a[4]);
   if (name == "encode_ngram") return d.encode_ngram(a[0], a[1], n[0], n[1], n[2], n[3], a[2]);
+  if (name == "record_margin")
+    return d.record_margin(a[0], a[1], a[2], a[3], n[0], n[1], n[2], a[4]);
+  if (name == "encode_hadamard") {
+    return d.encode_hadamard(a[0], a[1], a[2].given<double>(), {n[0], n[1], n[2]}, a[3],
+                             a[4].given<Word>());
+  }
   (n.back() == 8 ? run_real<double> : run_real<float>)(d, name, n.data(), a);
 }
 

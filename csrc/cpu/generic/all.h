@@ -7,11 +7,18 @@
 #include "products.h"
 #include "random_rows.h"
 #include "encoders.h"
+#include "levels.h"
+#include "slopes.h"
+#include "hadamard.h"
+#include "dense.h"
+
+#define HD_REAL_KERNELS(T)                                                        \
+  {pack<T>, linear<T>, accumulate<T>, sign<T>, hashed_slopes<T>, hadamard<T>,     \
+   hadamard_adjoint<T>, encode_hadamard<T>, encode_projection<T>}
 
 #define HD_KERNELS(name)                                                          \
   Kernels {                                                                       \
-    name, {pack<float>, linear<float>, accumulate<float>},                        \
-        {pack<double>, linear<double>, accumulate<double>}, unpack, bind,         \
+    name, HD_REAL_KERNELS(float), HD_REAL_KERNELS(double), unpack, bind,          \
         transpose, bundle, hamming, encode_product, encode_record, encode_ngram,  \
         peak_bits                                                                 \
   }

@@ -1,4 +1,4 @@
-// Kernels that move bits: pack, unpack, bind and transpose.
+// Kernels that move bits: pack, unpack, sign, bind and transpose.
 
 // The bits of vector `i` of a packed row.
 template <typename T>
@@ -50,6 +50,30 @@ void unpack(const Word* words, int64_t rows, int64_t dim, float* out) {
   for (int64_t r = 0; r < rows; ++r, words += word_count(dim), out += dim) {
     for (int64_t i = 0; i * kLanes < dim; ++i) {
       store_some(out + i * kLanes, signs(0.0f, bits_at<float>(words, i)), dim - i * kLanes);
+    }
+  }
+}
+
+template <typename T>
+HD_HOT void sign_of_word(const T* x, int64_t w, T* out) {
+  Real<T> unused{};
+  const Word word = pack_word(x, w, unused);
+  HD_UNROLL
+  for (int i = 0; i < 64; i += kReals<T>) {
+    store(out + i, signs(T{}, bits_at<T>(&word, i / kReals<T>)) + load<Real<T>>(x + i) * T{0});
+  }
+}
+
+template <typename T>
+void sign(const T* x, int64_t rows, int64_t dim, T* out) {
+  const int64_t whole = dim / 64 * 64;
+  for (int64_t r = 0; r < rows; ++r, x += dim, out += dim) {
+    for (int64_t i = 0; i < whole; i += 64) sign_of_word(x + i, i / 64, out + i);
+    if (whole < dim) {
+      T tail[64] = {};
+      std::copy(x + whole, x + dim, tail);
+      sign_of_word(tail, whole / 64, tail);
+      std::copy_n(tail, dim - whole, out + whole);
     }
   }
 }

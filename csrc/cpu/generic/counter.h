@@ -39,21 +39,27 @@ class Majority {
     if (++pending_ == kGroup) flush();
   }
 
-  void finish(int64_t words, Word* out) {
+  // The majority, or with `margin` the components that it won by a single vote.
+  void finish(int64_t words, Word* out, bool margin = false) {
     alignas(64) static constexpr Word kZeros[kCapacity] = {};
     while (pending_ != 0) add(kZeros);
-    // A count reaches `needed_` if adding its complement carries out of the top plane.
-    const int64_t complement = (int64_t{1} << depth_) - needed_;
     for (int64_t v = 0; v < vectors_; ++v) {
-      Bits carry{};
-      for (int p = 0; p < depth_; ++p) {
-        carry = majority(planes_[v * depth_ + p], carry, Bits{} - uint32_t(complement >> p & 1));
-      }
-      store_some(out + v * kWords, carry, words - v * kWords);
+      const Bits bits =
+          margin ? reaches(v, needed_ - 1) & ~reaches(v, needed_ + 1) : reaches(v, needed_);
+      store_some(out + v * kWords, bits, words - v * kWords);
     }
   }
 
  private:
+  // A count reaches `least` if subtracting that borrows nothing from beyond the top plane.
+  HD_HOT Bits reaches(int64_t v, int64_t least) const {
+    Bits carry = ~Bits{};
+    for (int p = 0; p < depth_; ++p) {
+      carry = majority(planes_[v * depth_ + p], carry, Bits{} - uint32_t(~least >> p & 1));
+    }
+    return carry;
+  }
+
   struct Terms {
     const Word* const* rows;
     int64_t offset;

@@ -44,7 +44,7 @@ void encode_product(const double* x, const Column* columns, int64_t rows, int64_
 }
 
 void encode_record(const double* x, const Column& column, const Word* roles, const Word* ties,
-                   int64_t rows, int64_t fields, int64_t dim, Word* out) {
+                   int64_t rows, int64_t fields, int64_t dim, bool margin, Word* out) {
   const int64_t width = word_count(dim);
   const int64_t block = std::min(rows, std::max<int64_t>(16384 / fields, 1));
   Scratch<Position> positions(block * fields);
@@ -77,7 +77,7 @@ void encode_record(const double* x, const Column& column, const Word* roles, con
           encoder.bind(positions[r * fields + f], &sliced[w * fields + f * kSliceWords], term);
           counter.add(term);
         }
-        counter.finish(slice_words(dim, w), out + at);
+        counter.finish(slice_words(dim, w), out + at, margin);
       }
     }
   }

@@ -110,6 +110,12 @@ def lanes() -> tl.tensor:
 
 
 @triton.jit
+def gather_bits(bits: tl.tensor) -> tl.tensor:
+    """Booleans [halves, 32] -> half words."""
+    return tl.sum(bits.to(tl.uint32) << lanes()[None, :], 1).to(tl.uint32)
+
+
+@triton.jit
 def valid(h: tl.tensor, dim: tl.tensor) -> tl.tensor:
     """The bits of half word h that lie below dim."""
     count = tl.minimum(tl.maximum(dim - 32 * h.to(tl.int64), 0), 32)
@@ -128,7 +134,7 @@ def majority(counts: tl.tensor, terms: tl.tensor, ties: tl.tensor) -> tl.tensor:
     bits = tl.where(
         excess == 0, (ties[:, None] >> lanes()[None, :]) & 1, (excess > 0).to(tl.uint32)
     )
-    return tl.sum(bits << lanes()[None, :], 1).to(tl.uint32)
+    return gather_bits(bits)
 
 
 @triton.jit
@@ -151,6 +157,13 @@ def mix(z: tl.tensor) -> tl.tensor:
 @triton.jit
 def tie_half(h: tl.tensor) -> tl.tensor:
     return (mix(golden(unsigned(h // 2 + 1))) >> unsigned(h % 2 * 32)).to(tl.uint32)
+
+
+@triton.jit
+def is_negative(level: tl.tensor, component: tl.tensor) -> tl.tensor:
+    """A zero takes the sign of the tie pattern."""
+    tie = (tie_half(component // 32) >> (component % 32).to(tl.uint32)) & 1
+    return (level < 0) | ((level == 0) & (tie != 0))
 
 
 @triton.jit

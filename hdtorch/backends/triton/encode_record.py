@@ -1,5 +1,7 @@
 """The fused record encoder."""
 
+from typing import Any
+
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -19,8 +21,31 @@ from hdtorch.backends.triton.common import (
     valid,
 )
 
+TILES = {"HALVES": 32, "TERMS": 8}, {"HALVES": 16, "TERMS": 32}
 
-@tuned(["dim", "fields"], {"HALVES": 32, "TERMS": 8}, {"HALVES": 16, "TERMS": 32})
+
+@triton.jit
+def votes(
+    row: tl.tensor,
+    column: tl.tensor,
+    roles: tl.tensor,
+    fields: tl.tensor,
+    depth: tl.tensor,
+    h: tl.tensor,
+    TERMS: tl.constexpr,
+) -> tl.tensor:
+    """How many fields of one row have each bit of the half words h set, [halves, 32]."""
+    salts, counts = salt(h), tl.zeros((h.shape[0], 32), tl.int32)
+    for first in range(0, fields, TERMS):
+        f = (first + tl.arange(0, TERMS)).to(tl.int64)
+        fillers = encode(tl.load(row + f, mask=f < fields, other=0.0), column, salts)
+        inside = (f[:, None] < fields) & (h[None, :] < depth)
+        terms = fillers ^ load_bits(roles + f[:, None] * depth + h[None, :], inside)
+        counts += count_bits(tl.where(inside, terms, 0))
+    return counts
+
+
+@tuned(["dim", "fields"], *TILES)
 @triton.jit
 def _kernel(
     x: tl.tensor,
@@ -35,22 +60,24 @@ def _kernel(
     TERMS: tl.constexpr,
 ) -> None:
     r, h = place(depth, HALVES)
-    salts, counts = salt(h), tl.zeros((HALVES, 32), tl.int32)
-    for first in range(0, fields, TERMS):
-        f = (first + tl.arange(0, TERMS)).to(tl.int64)
-        fillers = encode(tl.load(x + r * fields + f, mask=f < fields, other=0.0), column, salts)
-        inside = (f[:, None] < fields) & (h[None, :] < depth)
-        terms = fillers ^ load_bits(roles + f[:, None] * depth + h[None, :], inside)
-        counts += count_bits(tl.where(inside, terms, 0))
+    counts = votes(x + r * fields, column, roles, fields, depth, h, TERMS)
     result = majority(counts, fields, load_bits(ties + r * depth + h, h < depth))
     store_bits(out + r * depth + h, result & valid(h, dim), h < depth)
 
 
-def launch(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: int, out: Tensor) -> None:
+def launch(
+    x: Tensor,
+    columns: Tensor,
+    roles: Tensor,
+    ties: Tensor,
+    dim: int,
+    out: Tensor,
+    kernel: Any = _kernel,
+) -> None:
     check_positions(x, columns)
     depth, arrays = 2 * out.shape[1], [halves(t) for t in (roles, ties, out)]
     common.start(
-        _kernel,
+        kernel,
         lambda t: len(x) * triton.cdiv(depth, t["HALVES"]),
         x,
         columns,

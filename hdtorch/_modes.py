@@ -1,0 +1,37 @@
+"""What torch is doing with the running code: recording it, transforming it, or tracking gradients.
+
+TorchScript compiles none of these; callers ask `torch.jit.is_scripting` first.
+"""
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+
+def is_recorded() -> bool:
+    """Whether a graph is being made that may be saved: by a trace, or by torch.export."""
+    return torch.jit.is_tracing() or torch.compiler.is_exporting()
+
+
+def is_transformed() -> bool:
+    """Whether torch.func or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def unwrapped(x: Tensor) -> Tensor:
+    """The plain tensor behind torch.func's wrappers, with every entry that `vmap` maps over."""
+    while _functorch.is_functorch_wrapped_tensor(x):
+        x = _functorch.get_unwrapped(x)
+    return x
+
+
+def is_tracked(x: Tensor) -> bool:
+    """Whether a derivative with respect to x may be taken, in either mode."""
+    if not is_transformed():
+        return x.requires_grad and torch.is_grad_enabled()
+    if forward_ad._current_level >= 0 or torch.compiler.is_compiling():
+        return x.is_floating_point()
+    while not x.requires_grad and _functorch.is_functorch_wrapped_tensor(x):
+        x = _functorch.get_unwrapped(x)
+    return x.requires_grad and torch.is_grad_enabled()

@@ -1,0 +1,55 @@
+"""What the kernels of structured projections share; see csrc/projection.h.
+
+A program keeps a whole block in registers. Wider inputs go to the reference, which gives the same
+bits.
+"""
+
+import triton
+import triton.language as tl
+
+from hdtorch.backends.reference import block_size
+from hdtorch.backends.triton.common import hashed, mix, salt, unsigned
+
+WIDEST = 8192
+# The blocks that one program makes, after the two rounds that they share.
+TILES = {"BLOCKS": 4}, {"BLOCKS": 32}
+
+
+def sizes(features: int) -> dict[str, int]:
+    size = block_size(features)
+    return {"SIZE": size, "LEVELS": size.bit_length() - 1}
+
+
+@triton.jit
+def flipped(v: tl.tensor, seed: tl.tensor, ROUND: tl.constexpr, i: tl.tensor) -> tl.tensor:
+    """v times the signs of a round at the places i."""
+    key = mix(unsigned(tl.load(seed)) + tl.full((), ROUND * 0x9E3779B97F4A7C15 % 2**64, tl.uint64))
+    return tl.where((hashed(salt(i // 32), key) >> (i % 32).to(tl.uint32)) & 1 != 0, -v, v)
+
+
+@triton.jit
+def transform(v: tl.tensor, SIZE: tl.constexpr, LEVELS: tl.constexpr) -> tl.tensor:
+    """H v. Pairing neighbours each time adds in strides of 1, 2, 4 and so on."""
+    for _ in range(LEVELS):
+        even, odd = tl.split(tl.reshape(v, (SIZE // 2, 2)))
+        v = tl.reshape(tl.trans(tl.join(even + odd, even - odd)), (SIZE,))
+    return v
+
+
+@triton.jit
+def mixed_row(
+    row: tl.tensor, features: tl.tensor, seed: tl.tensor, SIZE: tl.constexpr, LEVELS: tl.constexpr
+) -> tl.tensor:
+    """A row after the two rounds that all blocks share."""
+    i = tl.arange(0, SIZE)
+    v = tl.load(row + i, mask=i < features, other=0.0)
+    v = transform(flipped(v, seed, 0, i), SIZE, LEVELS)
+    return transform(flipped(v, seed, 1, i), SIZE, LEVELS)
+
+
+@triton.jit
+def share(dim: tl.tensor, SPAN: tl.constexpr) -> tl.tensor:
+    """This program's row, and the start and the end of its SPAN components."""
+    program, parts = tl.program_id(0).to(tl.int64), tl.cdiv(dim, SPAN)
+    start = program % parts * SPAN
+    return program // parts, start, tl.minimum(start + SPAN, dim)

@@ -1,0 +1,45 @@
+"""The structured projection."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from hdtorch.backends import chunked
+from hdtorch.backends.triton import butterflies, common
+from hdtorch.backends.triton.butterflies import flipped, mixed_row, share, transform
+from hdtorch.backends.triton.common import magnitude, tuned
+
+
+@tuned(["dim", "size", "SIZE"], *butterflies.TILES)
+@triton.jit
+def _kernel(
+    x: tl.tensor,
+    seed: tl.tensor,
+    out: tl.tensor,
+    features: tl.tensor,
+    dim: tl.tensor,
+    size: tl.tensor,
+    SIZE: tl.constexpr,
+    LEVELS: tl.constexpr,
+    BLOCKS: tl.constexpr,
+) -> None:
+    r, start, end = share(dim, SIZE * BLOCKS)
+    mixed = mixed_row(x + r * features, features, seed, SIZE, LEVELS)
+    for first in range(start, end, SIZE):
+        c = first + tl.arange(0, SIZE)
+        level = transform(flipped(mixed, seed, 2, c), SIZE, LEVELS)
+        tl.store(out + r * dim + c, level * (1 / SIZE), mask=c < dim)
+
+
+def launch(x: Tensor, seed: Tensor, dim: int, out: Tensor) -> None:
+    rows, features = x.shape
+    if features > butterflies.WIDEST:
+        out.copy_(chunked.run("hadamard", x, seed, dim))
+        return
+    fixed = butterflies.sizes(features)
+    common.start(
+        _kernel,
+        lambda t: rows * triton.cdiv(dim, fixed["SIZE"] * t["BLOCKS"]),
+        *(x, seed, out, features, dim, magnitude(rows)),
+        **fixed,
+    )

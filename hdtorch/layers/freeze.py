@@ -1,0 +1,68 @@
+"""Rewrites a trained network for inference."""
+
+import copy
+
+from torch import nn
+
+from hdtorch._module import has_hooks
+from hdtorch.encoders.base import Encoder
+from hdtorch.layers.head import Head
+from hdtorch.layers.readout import PackedReadout, Readout
+
+_IDLE = (nn.Identity, nn.Dropout, nn.AlphaDropout)  # In evaluation.
+
+
+def freeze(network: nn.Module) -> nn.Module:
+    """A copy of `network` for inference: in evaluation mode, with no parameter that trains.
+
+    In every `nn.Sequential`, an encoder and the `Readout` after it become one `Head`, and any
+    dropout between them goes. Bipolar readouts store their weights as bits. Layers with hooks stay
+    as they are. To load the copy's `state_dict`, freeze a fresh network first.
+
+    >>> import hdtorch as hd
+    >>> network = nn.Sequential(hd.ProjectionEncoder(8, 640), hd.Readout(640, 3, bipolar=True))
+    >>> [type(layer).__name__ for layer in freeze(network)]
+    ['Head']
+    """
+    if not isinstance(network, nn.Module):
+        raise TypeError(f"network must be an nn.Module, got {type(network).__name__}")
+    clone = _rewritten(copy.deepcopy(network), {}).eval()
+    for parameter in clone.parameters():
+        parameter.grad, parameter.requires_grad = None, False
+    return clone
+
+
+def _rewritten(module: nn.Module, done: dict[nn.Module, nn.Module]) -> nn.Module:
+    """A module that serves in several places is rewritten once, and so stays shared."""
+    if module not in done:
+        packs = type(module) is Readout and module.bipolar and not has_hooks(module)
+        done[module] = PackedReadout(module) if packs else module  # type: ignore[arg-type]
+        for name, child in list(module._modules.items()):
+            if child is not None and (new := _rewritten(child, done)) is not child:
+                setattr(module, name, new)
+        if type(module).forward is nn.Sequential.forward:
+            _fuse(module)
+    return done[module]
+
+
+def _fuse(sequence: nn.Module) -> None:
+    names, layers = list(sequence._modules), sequence._modules
+    numbered = names == [str(i) for i in range(len(names))]
+    run: list[str] = []  # An encoder, and the idle layers after it.
+    for name in names:
+        layer = layers[name]
+        if layer is None or has_hooks(layer):
+            run = []
+        elif isinstance(layer, Encoder):
+            run = [name]
+        elif run and type(layer) in _IDLE:
+            run.append(name)
+        else:
+            if run and type(layer) in (Readout, PackedReadout):
+                if layers[run[0]].dim == layer.dim:  # type: ignore[union-attr]
+                    layers[run[0]] = Head._of(layers[run[0]], layer)  # type: ignore[arg-type]
+                    for gone in (*run[1:], name):
+                        del layers[gone]
+            run = []
+    if numbered:
+        sequence._modules = {str(i): layer for i, layer in enumerate(layers.values())}
