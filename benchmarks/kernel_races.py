@@ -238,6 +238,15 @@ def encoders() -> Iterator[Race]:
         share=8 / 512,
         arithmetic=True,
     )
+    yield Race(
+        "Records of 617 fields, in batches of 32",
+        "Torchhd `Level`, `bind`, `multiset`",
+        100,
+        lambda: torch.cat([record.packed(batch) for batch in rows.split(32)]),
+        peers,
+        same_kernel(0.08),
+        share=8 / 512,
+    )
     trigrams, letters = hd.NGramEncoder(27, 3, D), torchhd.embeddings.Random(27, D)
     texts = torch.randint(27, (2048, 150))
     texts[::2, :75] = texts[0, :75]

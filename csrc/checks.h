@@ -6,9 +6,9 @@
 #include <torch/csrc/stable/tensor.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <initializer_list>
 #include <optional>
-#include <vector>
 
 #include "errors.h"
 #include "format.h"
@@ -118,11 +118,29 @@ inline Tensor dense_words(const Tensor& t, const char* name, int64_t rank, int64
   return words;
 }
 
+inline int32_t dtype_code(ScalarType type) {
+  if (type == ScalarType::Float) return aoti_torch_dtype_float32();
+  if (type == ScalarType::Double) return aoti_torch_dtype_float64();
+  return type == ScalarType::Int ? aoti_torch_dtype_int32() : aoti_torch_dtype_int64();
+}
+
+// Of up to three axes.
 inline Tensor allocate(const Tensor& like, std::initializer_list<int64_t> shape, ScalarType type) {
   double bytes = type == ScalarType::Float || type == ScalarType::Int ? 4 : 8;
   for (const int64_t size : shape) bytes *= double(size);
   check_memory(like, bytes, "the result");
-  return torch::stable::new_empty(like, std::vector<int64_t>(shape), type);
+  // Unlike `new_empty`, this call does not go through the dispatcher, which takes a microsecond.
+  int64_t strides[3] = {1, 1, 1};
+  for (int axis = int(shape.size()) - 1; axis > 0; --axis) {
+    strides[axis - 1] = strides[axis] * std::max<int64_t>(shape.begin()[axis], 1);
+  }
+  int32_t kind, index;
+  AtenTensorHandle result;
+  TORCH_ERROR_CODE_CHECK(aoti_torch_get_device_type(like.get(), &kind));
+  TORCH_ERROR_CODE_CHECK(aoti_torch_get_device_index(like.get(), &index));
+  TORCH_ERROR_CODE_CHECK(aoti_torch_empty_strided(int64_t(shape.size()), shape.begin(), strides,
+                                                  dtype_code(type), kind, index, &result));
+  return Tensor(result);
 }
 
 }  // namespace hdtorch

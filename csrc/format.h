@@ -94,7 +94,8 @@ HD_INLINE Position locate(const Column& column, double x) {
   } else {
     memcpy(&p.cell, &x, sizeof x);  // Doubles this large are cells apart: their bits name the cell.
   }
-  p.fraction = uint32_t(fmin((x - whole) * 65536.0, 65535.0));
+  const double steps = (x - whole) * 65536.0;
+  p.fraction = uint32_t(steps < 65535.0 ? steps : 65535.0);
   p.next = int64_t(uint64_t(p.cell) + 1);
   if (column.period > 0) {
     p.cell %= column.period;
@@ -136,6 +137,9 @@ HD_INLINE uint64_t gram_digest(uint64_t seed, const int64_t* text, int64_t lengt
 HD_INLINE Word rolled_word(const Word* row, int64_t dim, int64_t shift, int64_t w) {
   const int64_t wanted = dim - 64 * w < 64 ? dim - 64 * w : 64;
   int64_t from = 64 * w - shift + (64 * w < shift ? dim : 0);
+  if (from + 128 <= dim && wanted == 64) {  // Two whole words hold it.
+    return row[from / 64] >> from % 64 | row[from / 64 + 1] << 1 << (63 - from % 64);
+  }
   Word out = 0;
   for (int64_t filled = 0; filled < wanted;) {
     int64_t run = 64 - from % 64;

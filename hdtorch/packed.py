@@ -67,14 +67,21 @@ def unpack(words: Tensor, dim: int, dtype: torch.dtype = torch.float32) -> Tenso
     return like_rows(torch.ops.hdtorch.unpack(as_rows(words), dim), words).to(dtype)
 
 
+def _are_like_tables(a: Tensor, b: Tensor) -> bool:
+    """Whether the operator can take both as they are, and check the rest itself."""
+    if type(a) is not Tensor or type(b) is not Tensor or torch.jit.is_tracing():
+        return False
+    return a.ndim == 2 and a.shape == b.shape and a.layout is b.layout is torch.strided
+
+
 def bind(a: Tensor, b: Tensor) -> Tensor:
     """a ⊗ b, which is XOR. Leading axes broadcast."""
+    if not torch.jit.is_scripting():
+        if _are_like_tables(a, b):
+            return torch.ops.hdtorch.bind.default(a, b)
     a, b = _take(a, "a", 1), _take(b, "b", 1)
-    if not torch.jit.is_tracing():
-        if a.dim() == 2 and a.shape == b.shape:
-            return torch.ops.hdtorch.bind(a, b)
-        if a.shape[-1] != b.shape[-1]:
-            raise ValueError(f"a has {a.shape[-1]} words a row, but b has {b.shape[-1]}")
+    if not torch.jit.is_tracing() and a.shape[-1] != b.shape[-1]:
+        raise ValueError(f"a has {a.shape[-1]} words a row, but b has {b.shape[-1]}")
     a, b = torch.broadcast_tensors(a, b)
     return like_rows(torch.ops.hdtorch.bind(as_rows(a), as_rows(b)), a)
 

@@ -85,6 +85,8 @@ def cases(dim, rows, terms=5, outputs=(1, 3, 26)):
             some = words(batch, rows, dim)
             yield "linear", (some, torch.randn(batch, k, dim, dtype=dtype))
             yield "accumulate", (some, torch.randn(batch, rows, k, dtype=dtype), dim)
+    if outputs and rows > 64:
+        yield "accumulate", (words(1, 131, dim), torch.randn(1, 131, 2), dim)
 
     columns = torch.tensor([[11, 0, 0], [-(2**62), 3, 0], [7, 0, 5], [2**62 + 5, 0, 0]])
     t = torch.randn(rows, 4, dtype=torch.float64) * torch.tensor([2, 9, 0, 1e6])
@@ -95,7 +97,7 @@ def cases(dim, rows, terms=5, outputs=(1, 3, 26)):
     near, grad = words(rows, dim), torch.randn(rows, dim)
     yield "hashed_slopes", (t, columns, None, a, None, grad)
     yield "hashed_slopes", (t[:, :1], columns[:1], None, a, near, grad.double())
-    for fields, column in ((terms, 0), (terms + 1, 1), (2, 2)):
+    for fields, column in ((terms, 0), (terms + 3, 1), (2, 2)):
         t = 3 * torch.rand(rows, fields, dtype=torch.float64)
         t = t.floor() if column == 2 else t - 1
         record = t, columns[column, None], words(fields, dim)

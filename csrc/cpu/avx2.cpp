@@ -41,6 +41,14 @@ HD_HOT Bits count_bits(Bits x) {
 HD_HOT Real<float> signs(float, uint32_t bits) { return _mm256_load_ps(kFloatSigns.rows[bits]); }
 HD_HOT Real<double> signs(double, uint32_t bits) { return _mm256_load_pd(kDoubleSigns.rows[bits]); }
 
+#define HD_PICKS
+HD_HOT Real<float> four(float a, float b, float c, float d) {
+  return _mm256_setr_ps(a, b, c, d, a, b, c, d);
+}
+HD_HOT Real<float> pick(Real<float> table, Bits index) {
+  return _mm256_permutevar_ps(table, __m256i(index));
+}
+
 HD_HOT Word negative(Real<float> x) { return _mm256_movemask_ps(__m256(x < 0)); }
 HD_HOT Word negative(Real<double> x) { return _mm256_movemask_pd(__m256d(x < 0)); }
 HD_HOT Word zero(Real<float> x) { return _mm256_movemask_ps(__m256(x == 0)); }

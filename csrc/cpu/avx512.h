@@ -36,6 +36,14 @@ HD_HOT Real<double> add_where(Real<double> sum, uint32_t bits, Real<double> w) {
   return _mm512_mask_add_pd(sum, __mmask8(bits), sum, w);
 }
 
+#define HD_PICKS
+HD_HOT Real<float> four(float a, float b, float c, float d) {
+  return Real<float>{a, b, c, d, a, b, c, d, a, b, c, d, a, b, c, d};
+}
+HD_HOT Real<float> pick(Real<float> table, Bits index) {
+  return _mm512_maskz_permutevar_ps(0xffff, table, __m512i(index));
+}
+
 HD_HOT Word negative(Real<float> x) { return _mm512_cmp_ps_mask(x, __m512{}, _CMP_LT_OQ); }
 HD_HOT Word negative(Real<double> x) { return _mm512_cmp_pd_mask(x, __m512d{}, _CMP_LT_OQ); }
 HD_HOT Word zero(Real<float> x) { return _mm512_cmp_ps_mask(x, __m512{}, _CMP_EQ_OQ); }

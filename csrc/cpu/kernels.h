@@ -10,6 +10,7 @@
 //   count_bits              set bits in each 32-bit lane; kCheapCount if that is one instruction
 //   signs(T, bits)          -1 or +1 for each of the low bits
 //   negative, zero          one bit for each lane of a Real
+//   four, pick              if HD_PICKS: a table of four floats, and a look-up in it for each lane
 //
 // Every standard header is included here, ahead of the target attribute, so that no inline
 // function that other files share gets compiled for a CPU that they may not have.

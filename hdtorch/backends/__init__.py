@@ -80,5 +80,5 @@ for _name in OPERATORS:
     torch.library.register_fake(f"hdtorch::{_name}", getattr(shapes, _name), lib=_library)
     for _key in _triton_keys:
         _library.impl(_name, partial(_run_on_triton, _name), _key)
-gradients.register(_library)
+gradients.register(_library, OPERATORS)
 batching.register(_library, OPERATORS)

@@ -81,12 +81,15 @@ def _differentiate(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
     if not (wanted or forward_ad._current_level >= 0):
         return _below_autograd(name, keys, *args)
     with enable_single_level_autograd_function():
-        return _Node.apply(name, keys, *args)
+        return _Node.apply(name, keys, *args)  # type: ignore[attr-defined]
 
 
-def register(library: torch.library.Library) -> None:
-    for name in REAL_ARGUMENT:
-        library.impl(name, partial(_differentiate, name), "Autograd", with_keyset=True)
+def register(library: torch.library.Library, names: list[str]) -> None:
+    for name in names:
+        if name in REAL_ARGUMENT:
+            library.impl(name, partial(_differentiate, name), "Autograd", with_keyset=True)
+        elif name != "hashed_slopes":  # The rest take or give integers only.
+            library.impl(name, torch.library.fallthrough_kernel, "Autograd")
 
 
 def _call(operator: Callable[..., Tensor], real: Tensor, *args: Any) -> Tensor:

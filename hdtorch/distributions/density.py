@@ -226,8 +226,8 @@ class Density(Model):
         """The support [2, F] that these rows give, if there are any."""
         if not self._boxed or len(x) == 0:
             return []
-        columns = x.reshape(len(x), -1).T.contiguous()
-        ends = torch.stack([columns.amin(1), columns.amax(1)])
+        columns = x.reshape(len(x), -1).T
+        ends = torch.stack([torch.stack(column.aminmax()) for column in columns], 1)
         if not self._within(ends, self._sides).all():
             raise ValueError("x holds a value outside the encoder's bounds, where p is 0")
         ends = ends.double().cpu()
@@ -244,7 +244,7 @@ class Density(Model):
         reach = _distributed.together(lambda: self._reach(used), group)
         supports = [support for some in _distributed.gather(reach, group) for support in some]
         total = _distributed.together(lambda: self.encoder._transform(x, w[:, None])[0], group)
-        mass = w.sum()
+        mass = w.new_tensor(len(w)) if sample_weight is None else w.sum()
         _distributed.add_up([total, mass], group)
         if resume and self._fitted:
             total, mass = total + self.weight * self._totals[0], mass + self._totals[0]

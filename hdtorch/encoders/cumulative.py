@@ -31,7 +31,7 @@ def transform(
         return None
     if backends.cpu_library is None or not weights.is_cpu or len(x) != count:
         return None
-    lowest, highest = encoder._positions(torch.stack([x.amin(), x.amax()])).floor().tolist()
+    lowest, highest = encoder._positions(torch.stack(x.aminmax())).floor().tolist()
     cells = highest - lowest + 1
     table = cells * max(encoder.dim, _STEPS // _WIDEST)
     if not (table <= min(16 * count, 1 << 24) and abs(lowest) < 1 << 30):

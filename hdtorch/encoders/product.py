@@ -99,7 +99,7 @@ class ProductEncoder(Hashed):
 
     def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
         if self._fused:
-            return self._through(self._operands(x), weight)
+            return self._packed_score(x, weight)
         else:
             return self._dense_score(x, weight)
 

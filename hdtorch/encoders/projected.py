@@ -138,6 +138,6 @@ class Projected(Surrogate):
 
     def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
         if self.bipolar:
-            return self._through(self._operands(x), weight)
+            return self._packed_score(x, weight)
         else:
             return self._dense_score(x, weight)

@@ -1,6 +1,7 @@
 import torch
 from torch import Tensor
 
+from hdtorch._inputs import set_aside_nan
 from hdtorch.backends.reference import matmul, unit_factors
 from hdtorch.encoders.projected import Projected
 
@@ -50,6 +51,14 @@ class ProjectionEncoder(Projected):
 
     def _operands(self, x: Tensor) -> list[Tensor]:
         return [x.to(torch.float64), self._source()]
+
+    def _cleaned(self, operands: list[Tensor]) -> tuple[list[Tensor], Tensor | None]:
+        (rows, sound), source = set_aside_nan(operands[0]), operands[1]
+        if self.learnable:
+            source, spoilt = set_aside_nan(source)
+            if spoilt is not None:
+                sound = spoilt.mean() if sound is None else sound * spoilt.mean()
+        return [rows, source], sound
 
     def _dense(self, x: Tensor) -> Tensor:
         return self._thresholded(x)

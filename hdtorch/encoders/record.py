@@ -154,6 +154,6 @@ class RecordEncoder(Hashed):
 
     def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
         if self._fused:
-            return self._through(self._operands(x), weight)
+            return self._packed_score(x, weight)
         else:
             return self._dense_score(x, weight)

@@ -54,16 +54,26 @@ class Surrogate(Encoder):
         """So few that their floats stay in the CPU's cache."""
         return max(8, (5 << 16) // self.dim)
 
+    def _cleaned(self, operands: list[Tensor]) -> tuple[list[Tensor], Tensor | None]:
+        """`set_aside_nan` for the operands, which parameters too may have spoilt."""
+        rows, sound = set_aside_nan(operands[0])
+        return [rows] + operands[1:], sound
+
     def _unpacked(self, x: Tensor, smooth: bool) -> Tensor:
         """`_dense` of a bipolar encoder, with a gradient if `smooth`."""
-        operands = self._operands(x)
-        operands[0], sound = set_aside_nan(operands[0])
+        operands, sound = self._cleaned(self._operands(x))
         if smooth:
             dense = self._through(operands, None)
         else:
             dense = self._unpack(self._bits(operands, False)[0], self.dim)
         dense = dense.to(widen(self._like).dtype)
         return dense if sound is None else dense * sound.to(dense.dtype)
+
+    def _packed_score(self, x: Tensor, weight: Tensor) -> Tensor:
+        """`_smooth_score` of a bipolar encoder."""
+        operands, sound = self._cleaned(self._operands(x))
+        scores = self._through(operands, weight)
+        return scores if sound is None else scores * sound.to(scores.dtype)
 
     def _through(self, operands: list[Tensor], weight: Tensor | None) -> Tensor:
         """φ, or its scores against `weight`, with a gradient."""

@@ -1,3 +1,5 @@
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -5,6 +7,7 @@ from hdtorch._inputs import set_aside_nan
 from hdtorch._module import Module, has_hooks
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.wrapped import as_encoder
+from hdtorch.layers import shortcut
 from hdtorch.layers.readout import Readout
 
 
@@ -52,11 +55,19 @@ class Head(Module):
     def forward(self, x: Tensor) -> Tensor:
         if self._packs:
             if not torch.jit.is_scripting():
-                if has_hooks(self.encoder) or has_hooks(self.readout):
-                    return self.readout(self.encoder(x))
+                y = self._eagerly(x)
+                if y is not None:
+                    return y
             return self._packed(x)
         else:
             return self.readout(self.encoder(x))
+
+    def _eagerly(self, x: Tensor) -> Tensor | None:
+        encoder: Any = self._modules["encoder"]
+        readout: Any = self._modules["readout"]
+        if has_hooks(encoder) or has_hooks(readout):
+            return readout(encoder(x))
+        return shortcut.infer(encoder, readout, x)
 
     def _packed(self, x: Tensor) -> Tensor:
         # TorchScript finds a part's methods only through `self`, so no local names the parts.

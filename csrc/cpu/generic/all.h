@@ -4,6 +4,9 @@
 #include "counter.h"
 #include "hamming.h"
 #include "lookup.h"
+#ifdef HD_PICKS
+#include "pairs.h"
+#endif
 #include "products.h"
 #include "random_rows.h"
 #include "encoders.h"

@@ -83,7 +83,13 @@ void bind(const Word* a, const Word* b, int64_t count, Word* out) {
   typedef Word Some __attribute__((vector_size(kBytes < 32 ? kBytes : 32)));
   constexpr int64_t kSome = sizeof(Some) / 8;
   int64_t i = 0;
-  for (; i + kSome <= count; i += kSome) store(out + i, load<Some>(a + i) ^ load<Some>(b + i));
+  for (; i + 8 <= count; i += 8) {
+    __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(out + i) + 2048), 1);
+    HD_UNROLL
+    for (int64_t j = 0; j < 8; j += kSome) {
+      store(out + i + j, load<Some>(a + i + j) ^ load<Some>(b + i + j));
+    }
+  }
   for (; i < count; ++i) out[i] = a[i] ^ b[i];
 }
 

@@ -12,7 +12,7 @@ class DenseProjection {
   using V = Real<T>;
   // Many rows lie across the lanes of two vectors, and meet kTile components at a time.
   static constexpr int kPanel = 2 * kReals<T>, kTile = kBytes == 32 || kBytes == 8 ? 6 : 12;
-  static constexpr int64_t kFewRows = 6, kStrip = 64 * kTile;
+  static constexpr int64_t kFewRows = 6, kGroup = 4, kStrip = 64 * kTile;
 
   DenseProjection(const double* x, const T* weight, const T* phases, Shape shape, Word* words,
                   Word* near)
@@ -44,33 +44,71 @@ class DenseProjection {
   }
 
  private:
-  static T dot(const T* a, const T* b, int64_t count) {
+  // The products of a row with kGroup components. With `Squares`, it also sums their squared
+  // weights, and as the first to read those asks for the ones that come next.
+  template <bool Squares>
+  static HD_HOT void dots(const T* row, const T* const* weights, int64_t count, T* out,
+                          V& squares) {
     constexpr int64_t kStep = kReals<T>;
-    V total{};
+    V totals[kGroup] = {};
     for (int64_t first = 0; first < count; first += kRun * kStep) {
       const int64_t end = std::min(count, first + kRun * kStep);
-      V even{}, odd{};
+      V sums[kGroup] = {}, own[kGroup] = {};
       int64_t i = first;
-      for (; i + 2 * kStep <= end; i += 2 * kStep) {
-        even += load<V>(a + i) * load<V>(b + i);
-        odd += load<V>(a + i + kStep) * load<V>(b + i + kStep);
+      for (; i + kStep <= end; i += kStep) {
+        const V x = load<V>(row + i);
+        HD_UNROLL
+        for (int j = 0; j < kGroup; ++j) {
+          const V w = load<V>(weights[j] + i);
+          sums[j] += x * w;
+          if (Squares) own[j] += w * w, ask_for(weights[j] + i, kGroup * count);
+        }
       }
-      for (; i < end; i += kStep)
-        even += load_some<V>(a + i, end - i) * load_some<V>(b + i, end - i);
-      total += even + odd;
+      HD_UNROLL
+      for (int j = 0; j < kGroup; ++j) {
+        if (i < end) {
+          const V w = load_some<V>(weights[j] + i, end - i);
+          sums[j] += load_some<V>(row + i, end - i) * w;
+          own[j] += w * w;
+        }
+        totals[j] += sums[j];
+        if (Squares) squares += own[j];
+      }
     }
-    return sum_lanes<T>(total);
+    HD_UNROLL
+    for (int j = 0; j < kGroup; ++j) out[j] = sum_lanes<T>(totals[j]);
+  }
+
+  static HD_HOT void ask_for(const T* at, int64_t ahead) {
+    __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(at) + ahead * sizeof(T)), 0, 2);
+  }
+
+  static HD_HOT T length_from(V squares) {
+    return std::sqrt(sum_lanes<T>(squares) + T(kLeastSquare));
   }
 
   HD_HOT const T* weights_of(int64_t c) const { return weight_ + c * shape_.features; }
 
-  // The first to read a component's weights, so it also asks for those that come next.
+  // Points at `count` components from c on, and repeats the last of all to fill them up.
+  HD_HOT void gather(int64_t c, int count, const T** weights) const {
+    for (int j = 0; j < count; ++j) weights[j] = weights_of(std::min(c + j, shape_.dim - 1));
+  }
+
   HD_HOT T length_of(int64_t c) const {
-    const uintptr_t ahead = uintptr_t(weights_of(c)) + 6144;
-    for (uintptr_t i = 0; i < std::min<uintptr_t>(shape_.features * sizeof(T), 6144); i += 64) {
-      __builtin_prefetch(reinterpret_cast<const void*>(ahead + i), 0, 2);
+    const T* w = weights_of(c);
+    V total{};
+    for (int64_t first = 0; first < shape_.features; first += kRun * kReals<T>) {
+      const int64_t end = std::min(shape_.features, first + kRun * kReals<T>);
+      V even{}, odd{};
+      for (int64_t i = first; i < end; i += 2 * kReals<T>) {
+        const V a = load_some<V>(w + i, end - i);
+        const V b = load_some<V>(w + std::min(end, i + kReals<T>), end - i - kReals<T>);
+        even += a * a, odd += b * b;
+        ask_for(w + i, 1536), ask_for(w + i, 1536 + kReals<T>);
+      }
+      total += even + odd;
     }
-    return std::sqrt(dot(weights_of(c), weights_of(c), shape_.features) + T(kLeastSquare));
+    return length_from(total);
   }
 
   // `level` and `norm` are those of rows divided by `scale`. NaN is never sure.
@@ -120,19 +158,23 @@ class DenseProjection {
   // Word w of a few rows, with components across the lanes.
   void by_rows(const T* scaled, int64_t w) {
     const int64_t count = std::min<int64_t>(64, shape_.dim - 64 * w), features = shape_.features;
-    T lengths[64] = {}, phases[64] = {}, levels[kFewRows][64] = {};
-    for (int64_t i = 0; i < count; ++i) {
-      lengths[i] = length_of(64 * w + i);
-      if (phases_) phases[i] = phases_[64 * w + i];
-      for (int64_t r = 0; r < shape_.rows; ++r) {
-        levels[r][i] = dot(scaled + r * features, weights_of(64 * w + i), features);
+    T phases[64] = {}, levels[kFewRows][64] = {};
+    if (phases_) std::copy_n(phases_ + 64 * w, count, phases);
+    V squares{};
+    for (int64_t i = 0; i < count; i += kGroup) {
+      const T* weights[kGroup];
+      gather(64 * w + i, kGroup, weights);
+      dots<true>(scaled, weights, features, levels[0] + i, squares);
+      for (int64_t r = 1; r < shape_.rows; ++r) {
+        dots<false>(scaled + r * features, weights, features, levels[r] + i, squares);
       }
     }
+    const V length = length_from(squares) - V{};  // Of all the word's weights, which bounds each.
     for (int64_t r = 0; r < shape_.rows; ++r) {
       Marks all{};
       for (int i = 0; i < 64; i += kReals<T>) {
-        const Marks some = judge(load<V>(levels[r] + i), scales_[r] - V{}, norms_[r] - V{},
-                                 load<V>(lengths + i), load<V>(phases + i));
+        const Marks some = judge(load<V>(levels[r] + i), scales_[r] - V{}, norms_[r] - V{}, length,
+                                 load<V>(phases + i));
         all = {all.negative | some.negative << i, all.near | some.near << i,
                all.sure | some.sure << i};
       }
@@ -173,7 +215,7 @@ class DenseProjection {
       const int tile = int(std::min<int64_t>(kTile, count - c));
       const T* weights[kTile];
       T lengths[kTile];
-      for (int j = 0; j < kTile; ++j) weights[j] = weights_of(first + c + std::min(j, tile - 1));
+      gather(first + c, kTile, weights);
       for (int j = 0; j < tile; ++j) lengths[j] = length_of(first + c + j);
       for (int64_t top = 0; top < shape_.rows; top += kPanel) {
         V levels[kTile][2];

@@ -77,6 +77,10 @@ void linear(const Word* words, const T* weight, int64_t rows, int64_t dim, int64
     return lookup<T>(words, rows, dim, {weight, 1, dim}, k, T(1) / T(dim), {out, k, 1});
   }
   int64_t j = 0;
+  // So few rows need more outputs at a time to hide the additions' latency.
+  for (; rows < 4 && j + 5 <= k; j += 5) {
+    linear_rows<T, 1, 5>(words, weight + j * dim, rows, dim, k, out + j);
+  }
   for (; j + 2 <= k; j += 2) linear_rows<T, 4, 2>(words, weight + j * dim, rows, dim, k, out + j);
   if (j < k) linear_rows<T, 8, 1>(words, weight + j * dim, rows, dim, k, out + j);
 }
@@ -131,6 +135,16 @@ void accumulate(const Word* words, const T* weights, int64_t rows, int64_t dim, 
   if (prefers_lookup<T>(rows, k)) {
     return accumulate_by_lookup(words, weights, rows, dim, k, span, out);
   }
+#if defined(HD_PICKS) && !defined(HD_MASKED_ADDS)
+  if constexpr (sizeof(T) == 4) {
+    if (rows >= 128) {
+      for (int64_t j = 0; j < k; ++j) {
+        accumulate_by_pairs(words, weights + j, k, rows, dim, span, out + j * dim);
+      }
+      return;
+    }
+  }
+#endif
   constexpr int64_t kRows = 128, kPerWord = 64 / kReals<T>;
   const int64_t end = span.end * kPerWord;
   for (int64_t r = 0; r == 0 || r < rows; r += kRows) {

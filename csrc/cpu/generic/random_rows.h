@@ -53,6 +53,7 @@ class RandomRows {
 
 // Encodes positions of one column. Whether phase + fraction carries is a 16-bit addition in bit
 // planes. For many positions it is tabulated by nibble, which leaves three operations of the 16.
+// If they share a few cells, the top nibble's table holds whole encodings, which spares two loads.
 class ColumnEncoder {
  public:
   // `positions` are the `uses` that will be encoded.
@@ -77,10 +78,26 @@ class ColumnEncoder {
         carries_[nibble][16].v[v] = ~Bits{};
       }
     }
+    const uint64_t cells = uint64_t(highest) - uint64_t(lowest);
+    if (column.period <= 0 && cells <= kFewCells && uses >= 256) prepare_steps(lowest, cells);
   }
 
   // out = with ^ the encoding of p
   HD_HOT void bind(const Position& p, const Word* with, Word* out) const {
+    if (mode_ == kSteps) {
+      const uint32_t f = p.fraction;
+      const Slice* digit[3] = {&carries_[0][f & 15], &carries_[1][f >> 4 & 15],
+                               &carries_[2][f >> 8 & 15]};
+      const Step& step = steps_[16 * (p.cell - first_cell_) + (f >> 12)];
+      HD_UNROLL
+      for (int v = 0; v < kSliceVectors; ++v) {
+        Bits mask = digit[0]->v[v];
+        for (int d = 1; d < 3; ++d) mask = digit[d][0].v[v] | (mask & digit[d][1].v[v]);
+        store(out + v * kWords,
+              load<Bits>(with + v * kWords) ^ step.start.v[v] ^ (mask & step.flips.v[v]));
+      }
+      return;
+    }
     Slice spare_here, spare_next;
     const Slice& here = rows_.get(p.cell, spare_here);
     const Slice& next = mode_ == kWhole ? here : rows_.get(p.next, spare_next);
@@ -104,6 +121,30 @@ class ColumnEncoder {
   }
 
  private:
+  // A sixteenth of a cell: the encoding where it starts, and the bits that flip along it.
+  struct Step {
+    Slice start, flips;
+  };
+  static constexpr uint64_t kFewCells = 3;
+
+  void prepare_steps(int64_t first_cell, int64_t cells) {
+    mode_ = kSteps;
+    first_cell_ = first_cell;
+    Slice spare_here, spare_next;
+    for (int64_t c = 0; c < cells; ++c) {
+      const Slice& here = rows_.get(first_cell + c, spare_here);
+      const Slice& next = rows_.get(first_cell + c + 1, spare_next);
+      for (int value = 0; value < 16; ++value) {
+        Step& step = steps_[16 * c + value];
+        const Slice* top = &carries_[3][value];
+        for (int v = 0; v < kSliceVectors; ++v) {
+          step.start.v[v] = select(top[0].v[v], next.v[v], here.v[v]);
+          step.flips.v[v] = (top[0].v[v] ^ top[1].v[v]) & (here.v[v] ^ next.v[v]);
+        }
+      }
+    }
+  }
+
   // The carry out of adding `value` to `count` planes from plane `first` on.
   HD_HOT Bits carry(int first, int count, uint32_t value, int v) const {
     Bits c{};
@@ -114,6 +155,8 @@ class ColumnEncoder {
   }
 
   Slice planes_[kPhaseBits], carries_[4][17];
+  Step steps_[16 * kFewCells];
   RandomRows rows_;
-  enum { kWhole, kPlanes, kTables } mode_;
+  int64_t first_cell_;
+  enum { kWhole, kPlanes, kTables, kSteps } mode_;
 };

@@ -1,38 +1,78 @@
 // The gradient of hashed encoders. A field's two probes exist for one slice at a time.
 
-// The sum of grad * (up - down) over `count` components of a slice.
+// The gradient of a slice of a row, and its sum over the components that are `used`.
 template <typename T>
-HD_HOT T difference(const Word* up, const Word* down, const T* grad, int64_t count) {
-  using V = Real<T>;
-  constexpr int kChains = 4;
-  V ups[kChains] = {}, downs[kChains] = {};
-  int64_t i = 0;
-  for (; (i + kChains) * kReals<T> <= count; i += kChains) {
-    HD_UNROLL
-    for (int c = 0; c < kChains; ++c) {
-      const V g = load<V>(grad + (i + c) * kReals<T>);
-      add_signed<T>(ups[c], up, i + c, g);
-      add_signed<T>(downs[c], down, i + c, g);
-    }
-  }
-  for (; i * kReals<T> < count; ++i) {
-    const V g = load_some<V>(grad + i * kReals<T>, count - i * kReals<T>);
-    add_signed<T>(ups[0], up, i, g);
-    add_signed<T>(downs[0], down, i, g);
-  }
-  V total{};
-  for (int c = 0; c < kChains; ++c) total += ups[c] - downs[c];
-  return sum_lanes<T>(settle(total, V{}));
-}
+class SliceGradient {
+ public:
+  HD_HOT void read(const T* grad, int64_t count) { grad_ = grad, count_ = count; }
 
-template <typename T>
-void hashed_slopes(Probed in, const T* grad, Shape shape, double* out) {
+  // Half the difference of two signed sums, in both of which an unused term has a plus.
+  HD_HOT T sum(const Word* negated, const Word* used) const {
+    using V = Real<T>;
+    constexpr int kChains = 4;
+    alignas(64) Word first[kSliceWords], second[kSliceWords];
+    for (int w = 0; w < word_count(count_); ++w) {
+      first[w] = negated[w] & used[w];
+      second[w] = ~negated[w] & used[w];
+    }
+    V firsts[kChains] = {}, seconds[kChains] = {};
+    int64_t i = 0;
+    for (; (i + kChains) * kReals<T> <= count_; i += kChains) {
+      HD_UNROLL
+      for (int c = 0; c < kChains; ++c) {
+        const V g = load<V>(grad_ + (i + c) * kReals<T>);
+        add_signed<T>(firsts[c], first, i + c, g);
+        add_signed<T>(seconds[c], second, i + c, g);
+      }
+    }
+    for (; i * kReals<T> < count_; ++i) {
+      const V g = load_some<V>(grad_ + i * kReals<T>, count_ - i * kReals<T>);
+      add_signed<T>(firsts[0], first, i, g);
+      add_signed<T>(seconds[0], second, i, g);
+    }
+    V total{};
+    for (int c = 0; c < kChains; ++c) total += firsts[c] - seconds[c];
+    return sum_lanes<T>(settle(total, V{})) / 2;
+  }
+
+ private:
+  const T* grad_;
+  int64_t count_;
+};
+
+#ifdef HD_PICKS
+// The same, faster once its floats are reordered. That pays if several fields use them.
+class CrossedGradient {
+ public:
+  HD_HOT void read(const float* grad, int64_t count) {
+    vectors_ = ceil_div(count, 32 * kLanes);
+    for (int v = 0; v < vectors_; ++v)
+      parts_[v].read(grad + 32 * kLanes * v, count - 32 * kLanes * v);
+  }
+
+  HD_HOT float sum(const Word* negated, const Word* used) const {
+    Real<float> sums[4] = {};
+    for (int v = 0; v < vectors_; ++v) {
+      add_marked(parts_[v], load<Bits>(negated + v * kWords), load<Bits>(used + v * kWords), sums);
+    }
+    return sum_lanes<float>((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  }
+
+ private:
+  Crossed parts_[kSliceVectors];
+  int64_t vectors_;
+};
+#endif
+
+template <typename Gradient, typename T>
+void slopes_by(Probed in, const T* grad, Shape shape, double* out) {
   const int64_t fields = shape.features, width = word_count(shape.dim);
   // The fields of a record share one column, and so one prepared encoder.
   const int64_t group = in.roles ? fields : 1;
   const int64_t block = std::min(shape.rows, std::clamp<int64_t>(16384 / fields, 1, 64));
   Scratch<Position> positions(3 * block * fields);
   alignas(64) static constexpr Word kZeros[kSliceWords] = {};
+  Scratch<Gradient> gradients(block);
   ColumnEncoder encoder;
   Slice salts;
   std::fill_n(out, shape.rows * fields, 0.0);
@@ -52,6 +92,9 @@ void hashed_slopes(Probed in, const T* grad, Shape shape, double* out) {
       const int64_t some = slice_words(shape.dim, w);
       const int64_t components = std::min(64 * some, shape.dim - 64 * w);
       fill_salts(w, salts);
+      for (int64_t r = 0; r < count; ++r) {
+        gradients[r].read(grad + (top + r) * shape.dim + 64 * w, components);
+      }
       for (int64_t first = 0; first < fields; first += group) {
         if (in.columns[first].symbols > 0) continue;
         const Position* p = &positions[3 * count * first];
@@ -70,16 +113,24 @@ void hashed_slopes(Probed in, const T* grad, Shape shape, double* out) {
                 const Bits role = load_some<Bits>(in.roles + f * width + w + i, some - i);
                 open &= ~(load<Bits>(here + i) ^ role ^ word);
               }
-              // Where the probes agree both get a plus, which keeps large sums from cancelling.
-              const Bits u = load<Bits>(up + i), d = load<Bits>(down + i), apart = (u ^ d) & open;
-              store(up + i, (word ^ u) & apart);
-              store(down + i, (word ^ d) & apart);
+              const Bits u = load<Bits>(up + i);
+              store(down + i, (u ^ load<Bits>(down + i)) & open);  // Where the probes differ,
+              store(up + i, word ^ u);  // and there the sign of up - down.
             }
-            const T* g = grad + r * shape.dim + 64 * w;
-            out[r * fields + f] += difference(up, down, g, components) / (2 * kProbe);
+            out[r * fields + f] += gradients[r - top].sum(up, down) / kProbe;
           }
         }
       }
     }
   }
+}
+
+template <typename T>
+void hashed_slopes(Probed in, const T* grad, Shape shape, double* out) {
+#ifdef HD_PICKS
+  if constexpr (sizeof(T) == 4) {
+    if (shape.features >= 8) return slopes_by<CrossedGradient>(in, grad, shape, out);
+  }
+#endif
+  slopes_by<SliceGradient<T>>(in, grad, shape, out);
 }
