@@ -40,7 +40,8 @@ train, test = rank <= args.shots, (rank > args.shots).nonzero()[-args.tests :, 0
 
 front = Features().eval()
 known, unknown = front(images[train]), front(images[test])
-head = hd.RidgeClassifier(hd.ProjectionEncoder(known.shape[1], 16_384)).fit(known, labels[train])
+encoder = hd.ProjectionEncoder(known.shape[1], 16_384, structured=True)
+head = hd.RidgeClassifier(encoder).fit(known, labels[train])
 search = {"C": [0.01, 0.1, 1, 10, 100]}
 baseline = GridSearchCV(LogisticRegression(max_iter=1000), search, cv=min(5, args.shots))
 baseline.fit(known.numpy(), labels[train].numpy())

@@ -89,6 +89,16 @@ def _require_eagerly(ok: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+def _is_finite(x: Tensor) -> Tensor:
+    """Inductor takes 0 · x for 0, and ONNX's `isinf` rounds doubles to float32 first."""
+    return x.detach().abs() < math.inf
+
+
+def zeroed(x: Tensor) -> Tensor:
+    """x with zeros for what is not finite."""
+    return torch.where(_is_finite(x), x, torch.zeros_like(x))
+
+
 def _is_seen_finite(x: Tensor) -> bool:
     """The quick check of eager code on the CPU, in one pass. False proves nothing."""
     if not (x.is_cpu and is_concrete(x)):
@@ -103,7 +113,7 @@ def require_finite(x: Tensor, name: str) -> None:
         if not torch.jit.is_scripting():
             if _is_seen_finite(x):
                 return
-        require(x.detach() * 0 == 0, name + " holds NaN or infinity")
+        require(_is_finite(x), name + " holds NaN or infinity")
 
 
 def set_aside_nan(x: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -117,8 +127,10 @@ def set_aside_nan(x: Tensor) -> tuple[Tensor, Tensor | None]:
     if not torch.jit.is_scripting():
         if _is_seen_finite(x):
             return x, None
-    sound = (x.detach() * 0).unsqueeze(-1).flatten(1).sum(1, keepdim=True) + 1
-    return torch.nan_to_num(x, 0.0, 0.0, 0.0), sound
+    whole = _is_finite(x).unsqueeze(-1).flatten(1).all(1, keepdim=True)
+    return zeroed(x), torch.ones_like(whole, dtype=x.dtype).masked_fill(
+        whole.logical_not(), math.nan
+    )
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Tensor:

@@ -110,7 +110,8 @@ class Stateful(nn.Module):
         }
         state = {name: state_dict[prefix + name] for name in own if prefix + name in state_dict}
         if refusal := self._refusal(own, state):
-            missing = [name for name in own if name not in state]
+            same_kind = not refusal.startswith("it was saved with")
+            missing = [name for name in own if name not in state and same_kind]
             cause = f"it is cut short: {', '.join(missing)} missing" if missing else refusal
             args[-1].append(f"cannot load {prefix}{self._kind()}: {cause}")
             return

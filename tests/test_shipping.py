@@ -12,7 +12,7 @@ import hdtorch as hd
 from hdtorch import backends
 from tests.support import ROOT, python, run
 from tests.test_contract import over, same
-from tests.zoo import ALL, LAYERS, MODELS, PACKED, interval
+from tests.zoo import ALL, LAYERS, MODELS, interval
 
 
 def exported(module, *args):
@@ -64,7 +64,9 @@ def test_the_loss_ships_too():
     "name, compiler",
     [
         *((name, "aot_eager") for name in ("readout", "real_product", "record", "learnable")),
+        *((name, "aot_eager") for name in ("head", "structured_head", "record_head")),
         pytest.param("readout", "inductor", marks=pytest.mark.slow),
+        pytest.param("structured_head", "inductor", marks=pytest.mark.slow),
     ],
 )
 def test_shipped_layers_still_train(name, compiler):
@@ -103,9 +105,8 @@ def test_files_load_in_a_new_process(tmp_path, hdtorch):
         torch.save((x, module(x)), tmp_path / f"{name}.io")
         module = module if hdtorch == "with" else hd.portable(module)
         torch.jit.script(module).save(str(tmp_path / f"{name}.pt"))
-        if name in ("ridge_classifier", "centroid", "density", "projection", *PACKED):
-            torch.export.save(exported(module, x[:7].clone()), tmp_path / f"{name}.pt2")
-    assert int(python(LOAD, tmp_path, hdtorch, cwd=tmp_path).stdout) == len(ALL) + 5
+        torch.export.save(exported(module, x[:7].clone()), tmp_path / f"{name}.pt2")
+    assert int(python(LOAD, tmp_path, hdtorch, cwd=tmp_path).stdout) == 2 * len(ALL)
 
 
 @pytest.mark.slow

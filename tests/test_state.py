@@ -18,25 +18,36 @@ def part(tensors, prefix):
     return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("*.safetensors")), ids=lambda p: p.stem)
-def test_stored_models_open_with_their_bits_and_predictions(path):
-    tensors = safetensors.torch.load_file(path)
-    names = {key.partition("/")[0] for key in tensors}
-    assert len(names) >= 30
-    for name in names:
-        saved, module = part(tensors, name + "/"), ALL[name].make(7).eval()
-        module.load_state_dict(part(saved, "state/"))
-        same(module(saved["x"]), saved["y"])
-        if "words" in saved:
-            assert torch.equal(module.packed(saved["x"]), saved["words"])
-            if name in ("interval", "periodic", "symbol", "product", "record", "ngram"):
-                assert torch.equal(ALL[name].make(0).packed(saved["x"]), saved["words"])
+@pytest.fixture(scope="module")
+def stored():
+    files = STORED.glob("format1*.safetensors")
+    return {k: v for path in files for k, v in safetensors.torch.load_file(path).items()}
 
 
-@pytest.mark.parametrize("name", ["ridge", "centroid", "ridge_classifier"])
-def test_stored_torchscript_files_open(name):
-    saved = part(safetensors.torch.load_file(STORED / "format1.safetensors"), name + "/")
-    same(torch.jit.load(STORED / f"format1_{name}.pt")(saved["x"]), saved["y"])
+@pytest.mark.parametrize("name", ALL)
+def test_stored_models_open_with_their_bits_and_predictions(name, stored):
+    saved, module = part(stored, name + "/"), ALL[name].make(7).eval()
+    module.load_state_dict(part(saved, "state/"))
+    same(module(saved["x"]), saved["y"])
+    if "words" in saved:
+        assert torch.equal(module.packed(saved["x"]), saved["words"])
+        if "weight" not in module.state_dict() and name not in ("real_record", "learnable"):
+            assert torch.equal(ALL[name].make(0).packed(saved["x"]), saved["words"])
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("format1_*.pt")), ids=lambda p: p.stem)
+def test_stored_torchscript_files_open(path, stored):
+    saved = part(stored, path.stem.removeprefix("format1_") + "/")
+    same(torch.jit.load(path)(saved["x"]), saved["y"])
+
+
+def test_stored_pickles_open_and_still_script_and_train(stored):
+    for name, module in torch.load(STORED / "format1.pickle", weights_only=False).items():
+        saved = part(stored, name + "/")
+        for network in (module, torch.jit.script(module), hd.freeze(module)):
+            x = saved["x"].clone().requires_grad_()
+            same(network(x), saved["y"])
+            assert torch.autograd.grad(network(x).cumsum(-1).sum(), x)[0].abs().max() > 0
 
 
 def header(state, **changes):

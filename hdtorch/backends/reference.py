@@ -30,21 +30,37 @@ def _golden(z: Tensor) -> Tensor:
     return z * -7046029254386353131
 
 
+def _from_one(count: int, device: torch.device) -> Tensor:
+    """1 to count, for hashing. Inductor would make a loop index of an `arange`, and a C++ compiler
+    that sees an index overflow gives wrong bits."""
+    sums = torch.arange(count + 1, device=device).cumsum(0)
+    return sums[1:] - sums[:-1]
+
+
+def _byte_bits(device: torch.device) -> Tensor:
+    return torch.bitwise_left_shift(1, torch.arange(8, device=device)).to(torch.uint8)
+
+
 def _bits(words: Tensor, dim: int) -> Tensor:
     """[..., W] -> bool [..., dim], by way of bytes to spare memory."""
-    places = torch.arange(8, device=words.device)
-    octets = torch.bitwise_right_shift(words.unsqueeze(-1), 8 * places).to(torch.uint8)
-    bits = torch.bitwise_right_shift(octets.unsqueeze(-1), places.to(torch.uint8))
-    return torch.bitwise_and(bits, 1).flatten(-3)[..., :dim] != 0
+    places = torch.arange(0, 64, 8, device=words.device)
+    octets = torch.bitwise_right_shift(words.unsqueeze(-1), places).to(torch.uint8)
+    bits = torch.bitwise_and(octets.unsqueeze(-1), _byte_bits(words.device))
+    return bits.flatten(-3)[..., :dim].to(torch.bool)
+
+
+def _join(low: Tensor, high: Tensor) -> Tensor:
+    """low + 2^32 high. Sums are taken by halves, since ONNX Runtime rounds them to 53 bits."""
+    return low + torch.bitwise_left_shift(high, 32)
 
 
 def _words(bits: Tensor) -> Tensor:
     """bool [..., dim] -> [..., W]"""
     width = (bits.shape[-1] + 63) // 64
-    places = torch.arange(8, device=bits.device)
     padded = torch.constant_pad_nd(bits.to(torch.uint8), [0, 64 * width - bits.shape[-1]])
-    spread = torch.bitwise_left_shift(padded.unflatten(-1, [width, 8, 8]), places.to(torch.uint8))
-    return torch.bitwise_left_shift(spread.sum(-1), 8 * places).sum(-1)
+    octets = (padded.unflatten(-1, [width, 2, 4, 8]) * _byte_bits(bits.device)).sum(-1)
+    halves = torch.bitwise_left_shift(octets, torch.arange(0, 32, 8, device=bits.device)).sum(-1)
+    return _join(halves[..., 0], halves[..., 1])
 
 
 def _trim(words: Tensor, dim: int) -> Tensor:
@@ -67,23 +83,23 @@ def _select(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
 def _majority(words: Tensor, terms: Tensor, ties: Tensor, dim: int) -> Tensor:
     """Of [n, m, W], where rows past the first `terms` [n, 1] are zero."""
     excess = 2 * _bits(words, dim).sum(1, dtype=torch.int32) - terms
-    return _words(torch.where(excess == 0, _bits(ties, dim), excess > 0))
+    return _words((excess > 0) | ((excess == 0) & _bits(ties, dim)))
 
 
 def _tie_words(dim: int, device: torch.device) -> Tensor:
-    return _mix(_golden(torch.arange(1, (dim + 63) // 64 + 1, device=device)))
+    return _mix(_golden(_from_one((dim + 63) // 64, device)))
 
 
 def _random_rows(keys: Tensor, dim: int) -> Tensor:
     """[...] -> [..., W], with stray bits past dim."""
     width = (dim + 63) // 64
     keys = keys.unsqueeze(-1)
-    x = _shift_down(_mix(torch.arange(1, 2 * width + 1, device=keys.device)), 32)
+    x = _shift_down(_mix(_from_one(2 * width, keys.device)), 32)
     x = torch.bitwise_and(_xor(x, keys) * 0x85EBCA6B, 0xFFFFFFFF)
     x = _xor(x, _shift_down(x, 15)) + _shift_down(keys, 32)
     x = torch.bitwise_and(x * 0xC2B2AE35, 0xFFFFFFFF)
     x = _xor(x, _shift_down(x, 16)).unflatten(-1, [width, 2])
-    return torch.bitwise_or(x[..., 0], torch.bitwise_left_shift(x[..., 1], 32))
+    return _join(x[..., 0], x[..., 1])
 
 
 def _table(seed: Tensor, rows: Tensor, dim: int) -> Tensor:
@@ -91,9 +107,12 @@ def _table(seed: Tensor, rows: Tensor, dim: int) -> Tensor:
 
 
 def _float_bits(x: Tensor) -> Tensor:
-    """The bit pattern of doubles beyond 2^62; TorchScript cannot view one dtype as another."""
-    mantissa, exponent = torch.frexp(x.abs())
-    bits = (exponent.long() + 1021) * 4503599627370496 + (mantissa * 9007199254740992.0).long()
+    """The bit pattern of doubles beyond 2^62. TorchScript has no view for it, and ONNX no frexp."""
+    size = x.abs().clamp(min=2.0)
+    power = size.log2().round() - 1
+    power = power + (size / power.exp2() >= 2)
+    fraction = (size / power.exp2() - 1) * 4503599627370496.0
+    bits = (power.long() + 1023) * 4503599627370496 + fraction.long()
     return bits + torch.bitwise_left_shift((x < 0).long(), 63)
 
 
@@ -108,12 +127,14 @@ def _encode_columns(x: Tensor, columns: Tensor, dim: int) -> Tensor:
     here = torch.where(period > 0, cell.remainder(period.clamp(min=1)), cell)
     after = torch.where(period > 0, (here + 1).remainder(period.clamp(min=1)), cell + 1)
     fraction = ((x - whole) * 65536.0).clamp(max=65535.0).long().unsqueeze(-1)
-    planes = _table(torch.bitwise_not(seed).unsqueeze(1), torch.arange(16, device=x.device), dim)
+    places = _from_one(16, x.device) - 1
+    planes = _table(torch.bitwise_not(seed).unsqueeze(1), places, dim).unbind(1)
+    digits = -torch.bitwise_and(torch.bitwise_right_shift(fraction, places), 1)
     carry = torch.zeros_like(fraction)
-    for b in range(16):
-        digit = -torch.bitwise_and(torch.bitwise_right_shift(fraction, b), 1)
-        carry = _select(_xor(planes[:, b], digit), carry, digit)
-    return _select(carry, _table(seed, after, dim), _table(seed, here, dim))
+    for b, digit in enumerate(digits.unsqueeze(-1).unbind(2)):
+        carry = _select(_xor(planes[b], digit), carry, digit)
+    rows = _table(seed, torch.stack([after, here]), dim)
+    return _select(carry, rows[0], rows[1])
 
 
 def tie_signs(dim: int, device: torch.device) -> Tensor:
@@ -124,7 +145,7 @@ def tie_signs(dim: int, device: torch.device) -> Tensor:
 def pack(x: Tensor) -> Tensor:
     require(torch.isfinite(x), "x holds NaN or infinity")
     dim = x.shape[-1]
-    return _words(torch.where(x == 0, _bits(_tie_words(dim, x.device), dim), x < 0))
+    return _words((x < 0) | ((x == 0) & _bits(_tie_words(dim, x.device), dim)))
 
 
 def unpack(words: Tensor, dim: int) -> Tensor:
@@ -217,7 +238,9 @@ def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
         token = text[:, place : place + starts]
         grams = _xor(grams, _table(seed, (token + 1) * n + place, dim))
         digests = _golden(digests + token)
-    ties = _random_rows((_mix(digests) * counted).sum(1), dim)
+    digests = _mix(digests) * counted
+    key = _join(torch.bitwise_and(digests, 0xFFFFFFFF).sum(1), _shift_down(digests, 32).sum(1))
+    ties = _random_rows(key, dim)
     return _majority(grams * counted.unsqueeze(-1), counted.sum(1, keepdim=True), ties, dim)
 
 
@@ -258,12 +281,12 @@ def block_size(features: int) -> int:
 
 def uniform(seed: Tensor, count: int) -> Tensor:
     """Doubles in [0, 1) that are the same on every device, and unrelated to the seed's signs."""
-    keys = _mix(torch.bitwise_not(seed) + _golden(torch.arange(count, device=seed.device)))
+    keys = _mix(torch.bitwise_not(seed) + _golden(_from_one(count, seed.device) - 1))
     return _shift_down(keys, 11).to(torch.float64) / 9007199254740992.0
 
 
 def _round_signs(seed: Tensor, index: int, count: int) -> Tensor:
-    return unpack(_table(seed, torch.full_like(seed, index), count), count)
+    return unpack(_table(seed, _from_one(3, seed.device)[index] - 1, count), count)
 
 
 def _butterflies(x: Tensor, size: int) -> Tensor:

@@ -4,7 +4,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_count, as_positive, in_chunks
+from hdtorch._inputs import as_count, as_positive, in_chunks, zeroed
 from hdtorch._state import Names
 from hdtorch.encoders.base import Encoder, Part
 from hdtorch.encoders.domain import FiniteSet
@@ -142,7 +142,7 @@ class FiniteSetEncoder(Encoder):
         return self._dense(x).square().mean(1)
 
     def _norm(self, x: Tensor) -> Tensor:
-        finite = torch.nan_to_num(x, 0.0, 0.0, 0.0) if x.is_floating_point() else x
+        finite = zeroed(x) if x.is_floating_point() else x
         if torch.jit.is_scripting():
             scores = self._score(finite, self._unit.unsqueeze(0))
         else:

@@ -35,9 +35,10 @@ class FourierEncoder(Projected):
     """
 
     __jit_unused_properties__ = ["length_scale"]
-    _exact: Names = ("_geometry", "_waves")
+    _exact: Names = ("_geometry", "_waves", "_mirror")
     _geometry: Tensor  # The centre and the length scale of each column.
     _waves: Tensor  # If structured: the length of each row of W, relative to 1, and its phase.
+    _mirror: Tensor  # If structured: the normal of a reflection, of length √2.
     phases: Tensor
     log_stretch: Tensor
 
@@ -85,16 +86,24 @@ class FourierEncoder(Projected):
     def _refresh(self) -> None:
         if not self.structured:
             return
-        # Hadamard rows are all of one length, and with few columns their entries lie on a grid,
-        # which would make the kernel periodic. So their lengths vary as much as normal rows' do.
-        shares = reference.uniform(self._seed, 2 * self.dim).reshape(2, self.dim)
-        radii = 1 + (shares[0] - 0.5) * math.sqrt(6 / reference.block_size(self._width))
-        self.register_buffer("_waves", torch.stack([radii, math.tau * shares[1]]), persistent=False)
+        self._features = max(self._width, 8)
+        shares = reference.uniform(self._seed, 2 * self.dim + self._features)
+        lengths, turns, mirror = shares.split([self.dim, self.dim, self._features])
+        # Hadamard rows are all of one length, so they get to vary as much as normal rows do.
+        radii = 1 + (lengths - 0.5) * math.sqrt(6 / reference.block_size(self._width))
+        self.register_buffer("_waves", torch.stack([radii, math.tau * turns]), persistent=False)
+        mirror = (1 + mirror) * math.sqrt(2) / (1 + mirror).norm()
+        self.register_buffer("_mirror", mirror, persistent=False)
+
+    def _reflected(self, t: Tensor) -> Tensor:
+        """Off the axes, along which the frequencies lie on a grid and the kernel would recur."""
+        t = torch.constant_pad_nd(t, [0, self._features - self._width])
+        return t - (t * self._mirror).sum(1, keepdim=True) * self._mirror
 
     def _operands(self, x: Tensor) -> list[Tensor]:
         t = (x.to(torch.float64) - self._geometry[0]) / self._scales()
         if self.structured:
-            return [t, self._seed, self._waves]
+            return [self._reflected(t), self._seed, self._waves]
         else:
             return [t, self.weight, self.phases]
 
@@ -130,7 +139,7 @@ class FourierEncoder(Projected):
 
     def _matrix(self) -> Tensor:
         if self.structured:
-            eye = torch.eye(self._width, device=self._seed.device)
+            eye = self._reflected(torch.eye(self._width, device=self._seed.device))
             return (self._project(eye, self._seed) * self._waves[0]).t()
         else:
             return self.weight

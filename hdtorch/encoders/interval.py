@@ -3,7 +3,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_positive, require_finite, widen
+from hdtorch._inputs import as_positive, require_finite, widen, zeroed
 from hdtorch._state import Names
 from hdtorch.encoders import cumulative
 from hdtorch.encoders.domain import Box, Side
@@ -130,7 +130,7 @@ class IntervalEncoder(Column):
 
     def _waves(self, t: Tensor, order: int, like: Tensor) -> Tensor:
         """A derivative in t of the real-valued encoding, in the dtype of `like`."""
-        finite = torch.nan_to_num(t.detach(), 0.0, 0.0, 0.0).unsqueeze(1)
+        finite = zeroed(t.detach()).unsqueeze(1)
         signs = self._unpack(self._encode_product(finite, self._column, self.dim), self.dim)
         turns = (t.unsqueeze(1) - finite.floor()).to(like.dtype)
         turns = turns + (self._phases() / 65536 + order / 4).to(like.dtype)

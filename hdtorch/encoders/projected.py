@@ -43,6 +43,7 @@ class Projected(Surrogate):
         self.in_features, self.structured = width, bool(structured)
         self.register_buffer("_seed", torch.tensor(stream(seed, self._kind())))
         if structured:
+            self._features = width  # The columns that reach the transforms.
             return
         require_memory(4.0 * self.dim * self.in_features, "the projection matrix")
         weight = torch.randn(self.dim, self.in_features, generator=generator(int(self._seed)))
@@ -77,7 +78,7 @@ class Projected(Surrogate):
         if self.structured:
             x = x.to(widen(self._like).dtype)
             if self._portable:
-                return reference.hadamard(x, source, self.dim, self._width)
+                return reference.hadamard(x, source, self.dim, self._features)
             else:
                 return torch.ops.hdtorch.hadamard(x, source, self.dim)
         else:
@@ -86,7 +87,7 @@ class Projected(Surrogate):
     def _project_back(self, y: Tensor, source: Tensor) -> Tensor:
         """The transposed map, into float64."""
         if self.structured:
-            return torch.ops.hdtorch.hadamard_adjoint(y, source, self._width).double()
+            return torch.ops.hdtorch.hadamard_adjoint(y, source, self._features).double()
         return matmul(y, source).double()
 
     # The threshold
@@ -97,7 +98,9 @@ class Projected(Surrogate):
         cosine = operands[2] if len(operands) > 2 else None
         if self.structured:
             if self._portable:
-                return reference.encode_hadamard(x, source, cosine, self.dim, marked, self._width)
+                return reference.encode_hadamard(
+                    x, source, cosine, self.dim, marked, self._features
+                )
             else:
                 return torch.ops.hdtorch.encode_hadamard(x, source, cosine, self.dim, marked)
         elif self._portable:

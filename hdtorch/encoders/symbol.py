@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count, require
+from hdtorch._inputs import as_count, require, zeroed
 from hdtorch.encoders.domain import Box, Side
 from hdtorch.encoders.hashed import Column
 from hdtorch.encoders.seeds import stream
@@ -29,7 +29,7 @@ class SymbolEncoder(Column):
         return Box([Side(0, self.num_symbols - 1, discrete=True)])
 
     def _norm(self, x: Tensor) -> Tensor:
-        symbol = torch.nan_to_num(x.detach().to(torch.float64), 0.0, 0.0, 0.0)
+        symbol = zeroed(x.detach().to(torch.float64))
         known = symbol == symbol.floor().clamp(0, self.num_symbols - 1)
         require(known, "x holds an unknown symbol")
         return torch.ones_like(symbol)

@@ -3,7 +3,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_rows, as_tensor, in_chunks, widen
+from hdtorch._inputs import as_rows, as_tensor, in_chunks, set_aside_nan, widen
 from hdtorch._module import Module
 from hdtorch.backends.reference import matmul
 from hdtorch.encoders.product import derivative
@@ -38,10 +38,7 @@ class InverseTransform(Module):
                 )
         rows, shape = self.encoder._flatten(x)
         vectors = as_rows(widen(F))
-        # NaN passes on by addition, so that the rows can stay packed.
-        spoilt = (rows.detach() * 0).unsqueeze(-1).flatten(1).sum(1, keepdim=True)
-        if rows.is_floating_point():
-            rows = torch.nan_to_num(rows, 0.0, 0.0, 0.0)
+        rows, sound = set_aside_nan(rows)
         if order == 0:
             values = self.encoder._inverse(rows, vectors, True)
         elif torch.jit.is_scripting():
@@ -51,7 +48,9 @@ class InverseTransform(Module):
         else:
             values = self._derivative(rows, vectors, order)
         dtype = torch.float64 if F.dtype == torch.float64 else self._like.dtype
-        return (values + spoilt).to(dtype).reshape(shape + list(F.shape[:-1]))
+        if sound is not None:
+            values = values * sound.to(values.dtype)
+        return values.to(dtype).reshape(shape + list(F.shape[:-1]))
 
     def _derivative(self, rows: Tensor, vectors: Tensor, order: Any) -> Tensor:
         def score(x: Tensor) -> Tensor:

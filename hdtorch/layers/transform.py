@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from hdtorch._inputs import as_tensor, is_concrete, require_finite, widen
+from hdtorch._inputs import as_tensor, is_concrete, require_finite, set_aside_nan, widen
 from hdtorch._module import Module
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.domain import Box, Domain
@@ -64,10 +64,9 @@ class Transform(Module):
             shares = widen(weights).expand(shape)
         shares = shares.unsqueeze(0).flatten(0, -2)
         # NaN passes on through the weights, so that the rows can stay packed.
-        if rows.is_floating_point():
-            spoilt = (rows.detach() * 0).unsqueeze(-1).flatten(1).sum(1)
-            shares = shares + spoilt.to(shares.dtype).reshape(shares.shape)
-            rows = torch.nan_to_num(rows, 0.0, 0.0, 0.0)
+        rows, sound = set_aside_nan(rows)
+        if sound is not None:
+            shares = shares * sound.to(shares.dtype).reshape(shares.shape)
         return self._total(rows, shares).to(dtype).reshape(shape[:-1] + [self.encoder.dim])
 
     def _total(self, rows: Tensor, shares: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ class Scaler(nn.Module):
         levels: The number of codes in each column; 0 for numbers.
     """
 
+    __constants__ = ["_portable"]
+    _portable = False
     numbers: Tensor
     knots: Tensor
     scores: Tensor
@@ -61,7 +63,11 @@ class Scaler(nn.Module):
             raise ValueError(f"x must be rows of {self.width} columns, as to_tensor makes them")
         x = x.to(self.knots.dtype)
         values = x.index_select(1, self.numbers).t().contiguous()
-        index = torch.searchsorted(self.knots, values).clamp(1, self.knots.shape[1] - 1)
+        if self._portable:  # ONNX has no searchsorted.
+            index = (self.knots.unsqueeze(1) < values.unsqueeze(2)).sum(2)
+        else:
+            index = torch.searchsorted(self.knots, values)
+        index = index.clamp(1, self.knots.shape[1] - 1)
         low, high = self.knots.gather(1, index - 1), self.knots.gather(1, index)
         below, above = self.scores.gather(1, index - 1), self.scores.gather(1, index)
         scaled = (below + (values - low) / (high - low) * (above - below)).clamp(-1e3, 1e3)

@@ -1,6 +1,11 @@
-"""Stores the zoo in the current format: `python -m tests.stored.write`. It replaces no file."""
+"""Stores the modules of the zoo that have no file in the current format yet. It replaces no file.
+
+`python -m tests.stored.write format1_heads frozen` names the new file, and any modules to store
+as TorchScript too.
+"""
 
 import io
+import sys
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -11,11 +16,15 @@ from hdtorch._state import FORMAT
 from tests.zoo import ALL
 
 if __name__ == "__main__":
-    path = Path(__file__).with_name(f"format{FORMAT}.safetensors")
-    if path.exists():
-        raise SystemExit(f"{path} is released, and must stay as it is")
+    path = Path(__file__).with_name(f"{sys.argv[1]}.safetensors")
+    if path.exists() or not path.name.startswith(f"format{FORMAT}"):
+        raise SystemExit(f"the name must be new, and start with format{FORMAT}")
+    files = path.parent.glob(f"format{FORMAT}*.safetensors")
+    held = {key.partition("/")[0] for f in files for key in safetensors.torch.load_file(f)}
     tensors = {}
     for name, case in ALL.items():
+        if name in held:
+            continue
         module, x = case.ready(), case.data()[0][:4]
         saved = {
             "x": x,
@@ -26,7 +35,7 @@ if __name__ == "__main__":
             saved["words"] = module.packed(x)
         tensors.update({f"{name}/{key}": value.detach().clone() for key, value in saved.items()})
     safetensors.torch.save_file(tensors, path)
-    for name in ("ridge", "centroid", "ridge_classifier"):
+    for name in sys.argv[2:]:
         file = io.BytesIO()
         torch.jit.save(torch.jit.script(ALL[name].ready()), file)
         # The debug records hold the paths of this checkout, and most of the bytes.
