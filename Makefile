@@ -11,7 +11,7 @@ CPP_FILES := find csrc tests/native examples/cpp -name "*.h" -o -name "*.inc" -o
 export HDTORCH_STRICT_BUILD := 1
 
 .PHONY: demo test lint format bench accuracy paper docs build clean \
-	test-native test-triton test-examples test-install test-slow
+	test-native test-triton test-examples test-routes test-install test-slow
 .PRECIOUS: .venv/%.extra
 
 demo: build .venv/sklearn.extra
@@ -30,13 +30,17 @@ test-triton: build .venv/test.extra
 
 # Every example, benchmark script and code block of the docs, and the slowest exports and fits.
 test-examples: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
-	$(PYTEST) -n $(JOBS) -m slow tests/examples tests/test_*.py
+	$(PYTEST) -n $(JOBS) -m slow tests/examples $(filter-out %routes.py,$(wildcard tests/test_*.py))
+
+# Every module through ONNX Runtime and AOTInductor.
+test-routes: build .venv/test.extra
+	$(PYTEST) -n $(JOBS) -m slow tests/test_routes.py
 
 # The wheel, the source archive and a git URL, each in a new environment.
 test-install: build .venv/test.extra
 	$(PYTEST) -m slow tests/install
 
-# All four in one run, which keeps both cores busy. One worker does the installs.
+# All five in one run, which keeps both cores busy. One worker does the installs.
 test-slow: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
 	$(PYTEST) -n $(JOBS) --dist loadgroup -m slow tests
 

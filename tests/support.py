@@ -61,7 +61,7 @@ def words(*shape):
     return reference.pack(torch.randn(shape))
 
 
-def cases(dim, rows, terms=5, outputs=(1, 3, 26)):
+def cases(dim, rows, terms=5, outputs=(1, 3, 26), projected=True):
     """(operator, arguments) for every operator, and for each path through its kernels."""
     x = torch.randn(rows, dim)
     x[:, ::3] = 0
@@ -107,7 +107,7 @@ def cases(dim, rows, terms=5, outputs=(1, 3, 26)):
         tokens = torch.randint(alphabet, (rows, length))
         tokens[torch.arange(length) >= torch.randint(length + 1, (rows, 1))] = -1
         yield "encode_ngram", (tokens, torch.tensor([[99, 0, alphabet]]), n, dim)
-    for features in (terms, 60 * terms):
+    for features in (terms, 60 * terms) if projected else ():
         yield from projections(dim, rows, features)
 
 

@@ -327,7 +327,7 @@ def unit_factors(x: Tensor) -> Tensor:
 
 def _threshold(level: Tensor, norm: Tensor, ramp: bool) -> tuple[Tensor, Tensor]:
     words = pack(level)
-    return words, _words(5 * level.abs() <= norm) if ramp else words[:, :0]
+    return words, _words(level.abs() <= (0.2 * norm).to(level.dtype)) if ramp else words[:, :0]
 
 
 def _norms(x: Tensor) -> Tensor:

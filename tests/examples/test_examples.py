@@ -41,6 +41,11 @@ def test_training_on_digits():
     assert trained >= 96 and frozen < 70
 
 
+def test_a_convolutional_network_with_a_head():
+    printed = example("conv_head.py")
+    assert min(numbers(r"(\S+)%", printed)) >= 97 and len(numbers(r"(\S+) kB", printed)) == 2
+
+
 def test_the_generator_matches_its_target():
     printed = example("mmd_generator.py")
     assert numbers(r"(\S+) after", printed)[0] < 0.15

@@ -2,6 +2,7 @@
 
 import itertools
 import platform
+import re
 import sys
 
 import pytest
@@ -42,17 +43,17 @@ def test_neon_equals_the_reference(tmp_path):
 
 
 @x86
-def test_the_popcount_variant_with_its_one_instruction_replaced(tmp_path):
-    """So its tiling is checked on AVX-512 machines that lack VPOPCNTDQ too."""
-    if backends.unavailable("avx512"):
-        pytest.skip("this CPU has no AVX-512")
+def test_the_popcount_variant_with_missing_instructions_replaced(tmp_path):
+    """So it is checked on machines that lack VPOPCNTDQ, or AVX-512 altogether."""
     original = ROOT / "csrc/cpu/avx512_popcount.cpp"
     call, source = "return Bits(_mm512_popcnt_epi32(__m512i(x)));", original.read_text()
     assert call in source
     loop = "for (int i = 0; i < 16; ++i) x[i] = __builtin_popcount(x[i]); return x;"
-    (tmp_path / "variant.cpp").write_text(
-        source.replace(call, loop).replace("avx512vpopcntdq,", "")
-    )
+    source = source.replace(call, loop).replace("avx512vpopcntdq,", "")
+    if backends.unavailable("avx512"):
+        source = source.replace("<immintrin.h>", '"avx512_by_loops.h"')
+        source = re.sub(r"HD_TARGET_BEGIN\([^)]*\)", 'HD_TARGET_BEGIN("sse2")', source)
+    (tmp_path / "variant.cpp").write_text(source)
     sources = [tmp_path / "variant.cpp" if path == original else path for path in CPU_SOURCES]
     flags = ["-O1", f"-I{original.parent}", "-DHD_EXTRA_KERNELS=kAvx512Popcount"]
     check([build(tmp_path, sources, flags), "extra"], awkward())

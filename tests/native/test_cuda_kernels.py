@@ -8,7 +8,7 @@ import torch
 
 from hdtorch.backends import shapes
 from tests.native.harness import SANITIZE, build, check, execute, message, need
-from tests.support import ROOT, cases, run, words
+from tests.support import ROOT, cases, projections, run, words
 
 pytestmark = pytest.mark.slow
 SOURCES = sorted(ROOT.glob("csrc/cuda/*.cu"))
@@ -29,7 +29,8 @@ def test_emulated_kernels_equal_the_reference(emulator):
         ("topk", (words(1, 9), words(7000, 9), 300)),
         ("accumulate", (words(1, 600, 40), torch.randn(1, 600, 2), 40)),
     ]
-    assert "tensor core calls 0" in check([emulator, "plain"], [*every, *long, *many])
+    wide = projections(70, 2, 5000)  # Too wide for shared memory.
+    assert "tensor core calls 0" in check([emulator, "plain"], [*every, *long, *many, *wide])
 
 
 def test_the_emulated_tensor_core_path_equals_the_reference(emulator):

@@ -1,20 +1,26 @@
 """Runs in a process of its own, because Triton picks its interpreter at import."""
 
-import itertools
 import sys
 
 import torch
 
 from hdtorch.backends import chunked
-from tests.support import assert_agree, cases, run_op, words
+from tests.support import assert_agree, cases, projections, run_op, words
 
 
 def interpret():
     import hdtorch as hd
 
     assert hd.packed.backend() == "triton"
-    sizes = [(1, 1, 2), (63, 0, 5), (65, 35, 5), (1100, 2, 33)]
-    every = itertools.chain.from_iterable(cases(*size, outputs=(1, 3, 18)) for size in sizes)
+    sizes = [(1, 1, 2), (63, 0, 5), (65, 35, 2), (1100, 2, 33)]
+    # The interpreter is slow, so the costliest kernels get few fields and small shapes.
+    every = [
+        (name, args)
+        for size in sizes
+        for name, args in cases(*size, outputs=(1, 3, 18), projected=size[1] < 2)
+        if name != "hashed_slopes" or args[0].shape[1] < 30
+    ]
+    every += [*projections(20, 18, 5), *projections(1100, 1, 3), *projections(70, 2, 300)]
     for name, args in [*every, ("topk", (words(3, 9), words(600, 9), 70))]:
         assert_agree(run_op(name, *args), chunked.run(name, *args), name)
     x = torch.rand(4, requires_grad=True)

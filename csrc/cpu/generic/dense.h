@@ -130,7 +130,7 @@ class DenseProjection {
 
   void redo(int64_t r, int64_t c, int lane, Marks& marks) {
     typedef T Narrow __attribute__((vector_size(kReals<double> * sizeof(T))));
-    const int64_t features = shape_.features;
+    const int64_t features = norms_[r] == 0 ? 0 : shape_.features;  // Padding is all ties.
     const double* x = x_ + r * features;
     const T* w = weights_of(c);
     Real<double> sums{};

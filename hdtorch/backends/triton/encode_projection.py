@@ -56,7 +56,8 @@ def _kernel(
     ROWS: tl.constexpr,
 ) -> None:
     h, r = place(rows, ROWS)
-    c, real = 32 * h + tl.arange(0, 32), weight.dtype.element_ty
+    c = 32 * h + tl.arange(0, 32)
+    real: tl.constexpr = weight.dtype.element_ty
     level, squares = tl.zeros((ROWS, 32), real), tl.zeros((32,), real)
     for run in range(0, features, 256):
         sums = tl.zeros((ROWS, 32), real)
@@ -83,7 +84,8 @@ def _kernel(
         slack = slack * scale + 32 * UNIT * (tl.abs(phase) + 1)
         reach = tl.full((ROWS, 1), 0.2013579207903308, real)
     inside = (r[:, None] < rows) & (c[None, :] < dim)
-    negative, close, sure = level < 0, tl.abs(level) < reach, tl.abs(level) > slack
+    negative, close = (level < 0).to(tl.int32), (tl.abs(level) < reach).to(tl.int32)
+    sure = tl.abs(level) > slack
     if RAMP:
         sure &= tl.abs(tl.abs(level) - reach) > slack + bound * reach
 
@@ -97,12 +99,12 @@ def _kernel(
         if WAVES:
             exact = tl.cos(exact + tl.load(phases + component).to(tl.float64))
             limit = tl.full((), 1, tl.float64)
-        negative = tl.where(places == last, is_negative(exact, component), negative)
-        close = tl.where(places == last, 5 * tl.abs(exact) <= limit, close)
+        negative = tl.where(places == last, is_negative(exact, component).to(tl.int32), negative)
+        close = tl.where(places == last, (5 * tl.abs(exact) <= limit).to(tl.int32), close)
         last = tl.max(tl.where(doubts < last, doubts, -1))
-    store_bits(words + r * depth + h, gather_bits(negative & inside), r < rows)
+    store_bits(words + r * depth + h, gather_bits((negative != 0) & inside), r < rows)
     if RAMP:
-        store_bits(near + r * depth + h, gather_bits(close & inside), r < rows)
+        store_bits(near + r * depth + h, gather_bits((close != 0) & inside), r < rows)
 
 
 def launch(
