@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._modes import unwrapped
+from hdtorch._modes import is_transformed, unwrapped
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -137,7 +137,16 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Ten
     """Applies a row-wise function to at most `rows` rows at a time, in eager mode."""
     if not is_concrete(x) or len(x) <= rows:
         return function(x)
-    return torch.cat([function(part) for part in x.split(rows)])
+    results = map(function, x.split(rows))
+    first = next(results)
+    if first.requires_grad or is_transformed():
+        return torch.cat([first, *results])
+    # Small results that stayed between a chunk's large temporaries would fragment the heap.
+    out = first.new_empty(len(x), *first.shape[1:])
+    out[:rows] = first
+    for start in range(rows, len(x), rows):
+        out[start : start + rows] = next(results)
+    return out
 
 
 def as_rows(x: Tensor) -> Tensor:
