@@ -29,7 +29,7 @@ void encode_product(const double* x, const Column* columns, int64_t rows, int64_
       const int64_t words = slice_words(dim, w);
       fill_salts(w, salts);
       for (int64_t f = 0; f < fields; ++f) {
-        encoder.prepare(salts, columns[f], &positions[f * count], count);
+        encoder.prepare(salts, columns[f], {&positions[f * count], count});
         const bool last = f == fields - 1;
         for (int64_t r = 0; r < count; ++r) {
           Word *so_far = &bound[r * kSliceWords], *to = out + (first + r) * width + w;
@@ -46,7 +46,7 @@ void encode_product(const double* x, const Column* columns, int64_t rows, int64_
 void encode_record(const double* x, const Column& column, const Word* roles, const Word* ties,
                    int64_t rows, int64_t fields, int64_t dim, bool margin, Word* out) {
   const int64_t width = word_count(dim);
-  const int64_t block = std::min(rows, std::max<int64_t>(16384 / fields, 1));
+  const int64_t block = ceil_div(rows, ceil_div(rows, std::max<int64_t>(16384 / fields, 1)));
   Scratch<Position> positions(block * fields);
   // The roles, slice by slice, so that each pass over the fields reads them in sequence.
   Scratch<Word> sliced(fields * ceil_div(width, kSliceWords) * kSliceWords);
@@ -64,9 +64,10 @@ void encode_record(const double* x, const Column& column, const Word* roles, con
     for (int64_t i = 0; i < count * fields; ++i) {
       positions[i] = locate(column, x[first * fields + i]);
     }
+    const ColumnEncoder::Extent extent(positions.data(), count * fields);
     for (int64_t w = 0; w < width; w += kSliceWords) {
       fill_salts(w, salts);
-      encoder.prepare(salts, column, positions.data(), count * fields);
+      encoder.prepare(salts, column, extent);
       for (int64_t r = 0; r < count; ++r) {
         const int64_t at = (first + r) * width + w;
         Word tie[kSliceWords] = {};

@@ -56,15 +56,22 @@ class RandomRows {
 // If they share a few cells, the top nibble's table holds whole encodings, which spares two loads.
 class ColumnEncoder {
  public:
-  // `positions` are the `uses` that will be encoded.
-  void prepare(const Slice& salts, const Column& column, const Position* positions, int64_t uses) {
-    int64_t lowest = positions[0].cell, highest = lowest;
-    uint32_t fractions = 0;
-    for (int64_t i = 0; i < uses; ++i) {
-      lowest = std::min({lowest, positions[i].cell, positions[i].next});
-      highest = std::max({highest, positions[i].cell, positions[i].next});
-      fractions |= positions[i].fraction;
+  // What `prepare` needs to know of the positions that will be encoded.
+  struct Extent {
+    Extent(const Position* positions, int64_t uses)
+        : lowest(positions[0].cell), highest(lowest), uses(uses) {
+      for (int64_t i = 0; i < uses; ++i) {
+        lowest = std::min({lowest, positions[i].cell, positions[i].next});
+        highest = std::max({highest, positions[i].cell, positions[i].next});
+        fractions |= positions[i].fraction;
+      }
     }
+    int64_t lowest, highest, uses;
+    uint32_t fractions = 0;
+  };
+
+  void prepare(const Slice& salts, const Column& column, const Extent& extent) {
+    const auto [lowest, highest, uses, fractions] = extent;
     rows_.prepare(salts, column.seed, lowest, highest, uses);
     mode_ = fractions == 0 ? kWhole : uses < 16 ? kPlanes : kTables;
     if (mode_ == kWhole) return;

@@ -98,7 +98,7 @@ void slopes_by(Probed in, const T* grad, Shape shape, double* out) {
       for (int64_t first = 0; first < fields; first += group) {
         if (in.columns[first].symbols > 0) continue;
         const Position* p = &positions[3 * count * first];
-        encoder.prepare(salts, in.columns[first], p, 3 * count * group);
+        encoder.prepare(salts, in.columns[first], {p, 3 * count * group});
         for (int64_t r = top; r < top + count; ++r) {
           for (int64_t f = first; f < first + group; ++f, p += 3) {
             alignas(64) Word here[kSliceWords], up[kSliceWords], down[kSliceWords];
