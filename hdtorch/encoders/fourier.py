@@ -24,7 +24,7 @@ class FourierEncoder(Projected):
         center: Subtracted from x in double precision, for columns far from zero.
         learnable: Whether l is trained, through the parameter `log_stretch`.
         structured: Whether W is made of signed Walsh–Hadamard transforms. It is then stored as a
-            seed, and is faster from about a hundred columns on.
+            seed, and is faster for many columns.
         seed: By default drawn from torch's generator.
 
     Shapes: [..., in_features] -> [..., dim].
