@@ -117,6 +117,8 @@ def test_freeze_rewrites_a_copy_wherever_the_pair_stands():
 def test_a_frozen_thousand_classes_fit_in_their_bits():
     head = hd.Head(hd.ProjectionEncoder(384, 10_240, structured=True), 1000, bipolar=True)
     assert size(hd.freeze(head)) < 1.4e6 and size(head.encoder) < 3000
+    torch.jit.save(torch.jit.freeze(torch.jit.script(hd.freeze(head))), file := io.BytesIO())
+    assert file.tell() < 1.4e6
 
 
 @over(MODELS)

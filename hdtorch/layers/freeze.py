@@ -21,8 +21,9 @@ def freeze(network: nn.Module) -> nn.Module:
 
     >>> import hdtorch as hd
     >>> network = nn.Sequential(hd.ProjectionEncoder(8, 640), hd.Readout(640, 3, bipolar=True))
-    >>> [type(layer).__name__ for layer in freeze(network)]
-    ['Head']
+    >>> (layer,) = freeze(network)
+    >>> isinstance(layer, hd.Head)
+    True
     """
     if not isinstance(network, nn.Module):
         raise TypeError(f"network must be an nn.Module, got {type(network).__name__}")

@@ -74,7 +74,7 @@ class Head(Module):
         rows, shape = self.encoder._flatten(x)
         rows, sound = set_aside_nan(rows)
         if self.encoder._wants_grad(rows):
-            scores = self.encoder._smooth_score(rows, self.readout._weights())
+            scores = self.encoder._smooth_score(rows, self.readout._weights(rows))
         else:
             scores = self.readout._scores(self.encoder._words(rows), self.readout._is_fixed())
         if sound is not None:

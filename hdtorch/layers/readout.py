@@ -65,7 +65,8 @@ class Readout(Module):
             return like_rows(self._outputs(scores, self.dim), x)
         return like_rows(self._outputs(self._dots(as_rows(x)), 1), x)
 
-    def _weights(self) -> Tensor:
+    def _weights(self, x: Tensor) -> Tensor:
+        """The floats that the input x meets."""
         return self._sign(self.weight) if self.bipolar else self.weight
 
     def _bits(self) -> Tensor:
@@ -79,14 +80,14 @@ class Readout(Module):
 
     def _dots(self, x: Tensor) -> Tensor:
         """W φ for float rows."""
-        return matmul(x, self._weights().t())
+        return matmul(x, self._weights(x).t())
 
     def _scores(self, words: Tensor, fixed: bool) -> Tensor:
         """W φ / D for packed rows."""
         if self.bipolar:
             if fixed:
                 return self._inner(words, self._bits(), self.dim)
-        return self._linear(words, self._weights())
+        return self._linear(words, self._weights(words))
 
     def _outputs(self, products: Tensor, factor: int) -> Tensor:
         """y, from W φ / factor."""
@@ -134,8 +135,9 @@ class PackedReadout(Readout):
         stray = self.dim % 64 and (state["words"][:, -1] >> self.dim % 64).any()
         return "its words have set bits past dim" if stray else ""
 
-    def _weights(self) -> Tensor:
-        return self._unpack(self.words, self.dim).to(widen(self._like).dtype)
+    def _weights(self, x: Tensor) -> Tensor:
+        # If they did not depend on x, torch.jit.freeze would store the unpacked floats.
+        return self._unpack(self.words.to(x.device), self.dim).to(widen(self._like).dtype)
 
     def _bits(self) -> Tensor:
         return self.words
