@@ -74,6 +74,15 @@ def test_vmap_runs_an_ensemble(name):
     same(found, torch.stack([member(x) for member in members]))
 
 
+def test_a_large_transform_of_integers_keeps_the_tangent_of_its_weights():
+    """So many rows would take the cumulative sum, whose C function knows no tangents."""
+    transform = hd.Transform(hd.IntervalEncoder(0, 8, 3, 4096, seed=0))
+    x, (weights, tangent) = torch.randint(8, (33_000,)), torch.rand(2, 33_000)
+    with forward_ad.dual_level():
+        found = forward_ad.unpack_dual(transform(x, forward_ad.make_dual(weights, tangent)))
+        same(found.tangent, transform(x, tangent), 1e-3)
+
+
 def test_vmap_refuses_what_a_batch_refuses():
     model = hd.RidgeRegressor(interval(0)).fit([0, 1, 2], [0, 1, 2])
     with pytest.raises(ValueError, match="x holds NaN"):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hdtorch import backends
 from hdtorch._inputs import is_concrete
+from hdtorch._modes import is_transformed
 
 if TYPE_CHECKING:
     from hdtorch.encoders.interval import IntervalEncoder
@@ -25,7 +26,7 @@ def transform(
 ) -> Tensor | None:
     """Σ w Δ(x) or Σ w φ(x), or None where summing rows is the faster way."""
     count, outputs = weights.shape
-    if torch._C._are_functorch_transforms_active():
+    if is_transformed():
         return None
     if not (x.is_cpu and is_concrete(x)) or weights.requires_grad or count < 8192 or outputs > 4:
         return None
