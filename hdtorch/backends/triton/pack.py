@@ -6,7 +6,15 @@ from torch import Tensor
 
 from hdtorch._inputs import require
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import halves, lanes, place, store_bits, tie_half, tuned
+from hdtorch.backends.triton.common import (
+    gather_bits,
+    halves,
+    lanes,
+    place,
+    store_bits,
+    tie_half,
+    tuned,
+)
 
 
 @tuned(["dim"], {"HALVES": 32}, {"HALVES": 128})
@@ -18,7 +26,7 @@ def _kernel(
     component = 32 * h[:, None] + tl.arange(0, 32)[None, :]
     v = tl.load(x + row * dim + component, mask=component < dim, other=1.0)
     bits = tl.where(v == 0, (tie_half(h)[:, None] >> lanes()[None, :]) & 1, (v < 0).to(tl.uint32))
-    store_bits(out + row * depth + h, tl.sum(bits << lanes()[None, :], 1).to(tl.uint32), h < depth)
+    store_bits(out + row * depth + h, gather_bits(bits), h < depth)
 
 
 def launch(x: Tensor, out: Tensor) -> None:
