@@ -1,13 +1,17 @@
 """Saved state: what is refused, and what must open for ever."""
 
+import gzip
 import json
+import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
 
 import hdtorch as hd
+from tests.stored.estimators import answers
 from tests.test_contract import over, same
 from tests.zoo import ALL, DIM, MODELS, interval
 
@@ -94,3 +98,12 @@ def test_a_mismatch_is_named_inside_a_users_network():
     state = torch.nn.Sequential(interval(0)).state_dict()
     with pytest.raises(RuntimeError, match=f"dim={DIM}, but this one has dim=64"):
         torch.nn.Sequential(hd.IntervalEncoder(0, 1, 1, 64)).load_state_dict(state)
+
+
+def test_pickled_estimators_answer_as_they_did():
+    with gzip.open(STORED / "format1_estimators.pickle.gz") as file:
+        stored = pickle.load(file)
+    for name, (model, expected) in stored.items():
+        for again in (model, pickle.loads(pickle.dumps(model))):
+            for found, wanted in zip(answers(name, again), expected, strict=True):
+                np.testing.assert_allclose(found, wanted, 1e-5, 1e-6, err_msg=name)

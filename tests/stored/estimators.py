@@ -1,0 +1,68 @@
+"""Pickles small estimators with their answers. Run it with a release of hdtorch on the path:
+
+`PYTHONPATH=release python tests/stored/estimators.py format1_estimators`
+"""
+
+import gzip
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
+
+
+def table(count, seed):
+    """Every kind of column, with several that a later release reads in another way."""
+    rng = np.random.default_rng(seed)
+    hours = pd.to_timedelta(rng.integers(0, 9000, count), unit="h")
+    frame = pd.DataFrame(
+        {
+            "size": np.where(rng.random(count) < 0.2, np.nan, rng.lognormal(0, 2, count)),
+            "colour": rng.choice(["red", "Green", None, "?", *(["RED", "new"] * seed)], count),
+            "open": rng.random(count) < 0.5,
+            "floor": pd.Categorical(rng.integers(1, 4, count)),
+            "price": rng.choice(["1,200", "950", "#DIV/0!"], count),
+            "code": [f"c-{i}" for i in rng.integers(200, size=count)],
+            "when": (pd.Timestamp("2023-01-01", tz="UTC") + hours).tz_convert("Australia/Sydney"),
+            "wait": hours / 100,
+            "void": np.nan,
+        }
+    )
+    y = (frame.colour == "red") + frame.when.dt.hour / 12 + frame.open + (frame.price == "950")
+    return frame, y.to_numpy(float) + frame.open * rng.normal(0, 0.5, count)
+
+
+def inputs(name, seed):
+    """Seed 0 gives the training rows, and seed 1 the rows that are answered."""
+    frame, y = table(20 if seed else 70, seed)
+    if name == "density":
+        return frame[["size", "colour", "open", "when"]], None
+    if name == "array":
+        return frame[["size", "open"]].to_numpy(float), y
+    if name == "texts":
+        return [f"The {c} Door costs {p}" for c, p in zip(frame.colour, frame.price)], y > 2
+    return frame, y if name == "regressor" else np.where(y > 2, "high", "low")
+
+
+def answers(name, model):
+    x = inputs(name, 1)[0]
+    if isinstance(model, HDDensity):
+        return [model.score_samples(x), model.sample(5, 0)]
+    if isinstance(model, HDRegressor):
+        return [*model.predict(x, return_std=True), *model.predict_interval(x, 0.9)]
+    return [model.predict_proba(x), model.decision_function(x)]
+
+
+if __name__ == "__main__":
+    kinds = {"regressor": HDRegressor, "array": HDRegressor, "density": HDDensity}
+    models = {
+        name: kinds.get(name, HDClassifier)(dim=256, random_state=0).fit(*inputs(name, 0))
+        for name in (*kinds, "classifier", "texts")
+    }
+    models["one bit"] = models["classifier"].binarize()
+    stored = {name: (model, answers(name, model)) for name, model in models.items()}
+    with gzip.open(Path(__file__).with_name(f"{sys.argv[1]}.pickle.gz"), "xb") as file:
+        pickle.dump(stored, file)
