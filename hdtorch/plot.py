@@ -99,7 +99,7 @@ def density(model: Density, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draws a fitted density: a line, bars for symbols, or for two columns a heat map."""
     model._require_fitted()
     box = model.encoder._box()
-    box = box if box.bounded else box.within(*model._support.tolist())
+    box = box if box.bounded else box.within(*model._support[[0, -1]].tolist())
     if len(box.sides) > 2:
         raise ValueError("model must have one or two columns; draw a marginal")
     ax = ax or plt.gca()

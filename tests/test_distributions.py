@@ -159,3 +159,43 @@ def test_deconvolution_equals_scipy(seed):
     )
     tied = torch.cat([parts.T, torch.full((1, 6), 1e5)]), torch.cat([target, torch.tensor([1e5])])
     near(hd.deconvolve(target, parts, simplex=True), optimize.nnls(*tied)[0], 1e-6)
+
+
+def with_far_values(count=3000):
+    x = torch.randn(count, 2, dtype=torch.float64)
+    x[:3] = torch.tensor([[1e4, 0], [-1e9, 1e6], [0, -500]])
+    return x
+
+
+def unbounded(seed, dim=20_000):
+    return hd.IntervalEncoder(-torch.inf, torch.inf, 0.7, dim, seed=seed)
+
+
+def test_far_values_take_only_their_own_share_of_the_mass():
+    x, grid = with_far_values(), torch.linspace(-5, 5, 101)
+    joint = hd.Density(hd.ProductEncoder([unbounded(0), unbounded(1)])).fit(x)
+    assert abs(joint(torch.cartesian_prod(grid, grid)).sum() * 0.01 - 1) < 0.03
+    first, second = (hd.Density(unbounded(j)).fit(x[:, j]) for j in (0, 1))
+    near = hd.Density(unbounded(0)).fit(x[3:, 0])
+    for line in (first, joint.marginal(0), joint.condition({1: 0.0}), hd.mixture([first, near])):
+        assert abs(line(grid).sum() * 0.1 - 1) < 0.02
+    assert (hd.product([near, second]).sample(500).abs() < 6).all(1).double().mean() > 0.96
+
+
+def test_a_far_cluster_keeps_its_mass_in_any_order_and_by_any_route():
+    x = torch.cat([torch.randn(7000), 1e4 + torch.randn(3000), torch.tensor([-300.0])])
+    whole, parts = hd.Density(unbounded(0)).fit(x), hd.Density(unbounded(0))
+    assert abs((whole.sample(2000) > 5000).double().mean() - 0.3) < 0.04
+    for batch in x.split(4000):
+        parts.partial_fit(batch)
+    loaded = hd.Density(unbounded(1))
+    loaded.load_state_dict(whole.state_dict())
+    points = torch.tensor([-1e5, -300, -100, 0, 1, 5000, 1e4, 1e5])
+    exported = torch.export.export(hd.portable(whole), (points,)).module()
+    for model in (parts, loaded, torch.jit.script(whole), exported):
+        torch.testing.assert_close(model(points), whole(points), rtol=1e-3, atol=1e-12)
+
+
+def test_a_generative_regressor_warns_of_a_target_too_far_for_its_grid():
+    with pytest.warns(UserWarning, match="remove far values"):
+        hd.GenerativeRegressor(unbounded(0, 256), unbounded(1, 256)).fit([0, 1, 2], [0, 1, 1e6])

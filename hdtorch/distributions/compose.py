@@ -8,6 +8,7 @@ import torch
 from hdtorch._inputs import as_tensor
 from hdtorch._state import fingerprint
 from hdtorch.distributions.density import Density
+from hdtorch.distributions.support import side_by_side
 from hdtorch.encoders.product import ProductEncoder, columns_of
 
 
@@ -47,4 +48,4 @@ def product(densities: Iterable[Density]) -> Density:
     result = Density(ProductEncoder(part.encoder for part in parts), background=parts[0].background)
     vector = torch.stack([part._vectors().double() for part in parts]).prod(0)
     mass = min(float(part._totals[0]) for part in parts)
-    return result._hold(vector, mass, [torch.cat([part._support for part in parts], 1)])
+    return result._hold(vector, mass, [side_by_side([part._support for part in parts])])

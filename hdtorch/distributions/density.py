@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from hdtorch import _distributed
 from hdtorch._inputs import as_count, as_rows, as_tensor, in_chunks
 from hdtorch._state import Names
-from hdtorch.distributions import sampling
+from hdtorch.distributions import sampling, support
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.domain import Box, Domain
 from hdtorch.encoders.product import ProductEncoder, columns_of
@@ -20,8 +20,8 @@ class Density(Model):
     """A density from its transform, P = Σᵢ wᵢ Δ(xᵢ) / Σᵢ wᵢ.
 
     The raw estimate ⟨P, Δ(x)⟩, which `raw` gives, has noise of size σ = ‖P‖ ‖Δ(x)‖ / √D. `forward`
-    fades it out from 3σ down to σ and beyond a length scale from the data's range, rescales it to
-    mass 1, and mixes in a broad background. So it is positive within the bounds, and 0 outside.
+    fades it out from 3σ down to σ and far from the data, rescales it to mass 1, and mixes in a
+    broad background. So it is positive within the bounds, and 0 outside.
 
     Args:
         encoder: Intervals, symbols, a product of them, or a `FiniteSetEncoder`.
@@ -39,7 +39,7 @@ class Density(Model):
     _learned: Names = (*Model._learned, "_totals", "_support")
     _unbounded: Names = ("_sides",)
     _totals: Tensor  # The total weight, the mass of the faded estimate, and the background's share.
-    _support: Tensor  # The lows and highs [2, F] beyond which the kernel estimate is zero.
+    _support: Tensor  # Where the kernel estimate is not zero; support.py gives the form.
     _sides: Tensor  # The lows, highs, and flags for symbols and periods [4, F] of the domain.
 
     def __init__(self, encoder: nn.Module, *, background: float = 1e-6) -> None:
@@ -152,10 +152,23 @@ class Density(Model):
 
     # Evaluation
 
-    def _within(self, x: Tensor, ends: Tensor) -> Tensor:
-        # Bounds round as x does, so that float32(0.1) lies within [0, 0.1].
-        ends = ends.to(x.dtype) if x.is_floating_point() else ends
-        return torch.logical_or((x >= ends[0]) & (x <= ends[1]), self._sides[3] > 0).all(1)
+    def _between(self, x: Tensor, lows: Tensor, highs: Tensor) -> Tensor:
+        if x.is_floating_point():  # Bounds round as x does: float32(0.1) lies within [0, 0.1].
+            lows, highs = lows.to(x.dtype), highs.to(x.dtype)
+        return torch.logical_or((x >= lows) & (x <= highs), self._sides[3] > 0).all(1)
+
+    def _in_bounds(self, x: Tensor) -> Tensor:
+        return self._between(x, self._sides[0], self._sides[1])
+
+    def _in_support(self, x: Tensor) -> Tensor:
+        lows, highs = self._support[0::2], self._support[1::2]
+        if self._portable:  # ONNX has no searchsorted.
+            stretch = (highs.unsqueeze(1) < x).sum(0)
+        else:
+            by_column = torch.stack(highs.unbind(1)), torch.stack(x.double().unbind(1))
+            stretch = torch.searchsorted(by_column[0], by_column[1]).t()
+        stretch = stretch.clamp(max=highs.shape[0] - 1)
+        return self._between(x, lows.gather(0, stretch), highs.gather(0, stretch))
 
     def _faded(self, x: Tensor, vector: Tensor, raw: Tensor) -> Tensor:
         """`raw` is ⟨P, φ(x)⟩, before the division by n(x)."""
@@ -171,9 +184,7 @@ class Density(Model):
     def _spread(self, x: Tensor) -> Tensor:
         """The background: uniform on a bounded column, and Cauchy around the data on the others."""
         low, high, discrete = self._sides[0], self._sides[1], self._sides[2]
-        middle, radius = self._support.mean(0), (self._support[1] - self._support[0] + discrete) / 2
-        angle = ((high - middle) / radius).atan() - ((low - middle) / radius).atan()
-        cauchy = 1 / ((1 + ((x - middle) / radius).square()) * radius * angle.clamp(min=1e-300))
+        cauchy = support.tails(x, self._support, low, high)
         length = high - low + discrete
         return torch.where(length.isinf(), cauchy, 1 / length).prod(1).clamp(min=1e-280)
 
@@ -184,16 +195,14 @@ class Density(Model):
         if not self._boxed:
             return estimate + self._totals[2]
         columns = x.unsqueeze(-1).flatten(1)
-        estimate = estimate * self._within(columns, self._support)
-        return (estimate + self._totals[2] * self._spread(columns)) * self._within(
-            columns, self._sides
-        )
+        estimate = estimate * self._in_support(columns)
+        return (estimate + self._totals[2] * self._spread(columns)) * self._in_bounds(columns)
 
-    def _region(self, support: Tensor | None = None) -> Domain:
+    def _region(self, edges: Tensor | None = None) -> Domain:
         """The part of the domain that holds the estimate."""
         if not self._boxed:
             return self.encoder._domain()
-        return self.encoder._box().within(*(self._support if support is None else support).tolist())
+        return support.region(self._support if edges is None else edges, self.encoder._box())
 
     def _discretized(self) -> tuple[Tensor, Tensor]:
         """Quadrature nodes, and the share of the mass at each."""
@@ -223,26 +232,21 @@ class Density(Model):
         )
 
     def _reach(self, x: Tensor) -> list[Tensor]:
-        """The support [2, F] that these rows give, if there are any."""
+        """The support that these rows give, if there are any."""
         if not self._boxed or len(x) == 0:
             return []
-        columns = x.reshape(len(x), -1).T
-        ends = torch.stack([torch.stack(column.aminmax()) for column in columns], 1)
-        if not self._within(ends, self._sides).all():
+        columns = x.reshape(len(x), -1)
+        ends = torch.stack([torch.stack(column.aminmax()) for column in columns.T], 1)
+        if not self._in_bounds(ends).all():
             raise ValueError("x holds a value outside the encoder's bounds, where p is 0")
-        ends = ends.double().cpu()
-        reach = [
-            math.inf if s.periodic else 0.0 if s.discrete else s.scale
-            for s in self.encoder._box().sides
-        ]
-        return [ends + ends.new_tensor([[-1.0], [1.0]]) * ends.new_tensor(reach)]
+        return [support.around(columns, ends, self.encoder._box())]
 
     @torch.no_grad()
     def _fit(self, x: Any, sample_weight: Any, group: Any, resume: bool) -> "Density":
         x, _, w = self._shard(x, NO_TARGETS, sample_weight, group, resume)
         used = x if sample_weight is None else x[w > 0]
         reach = _distributed.together(lambda: self._reach(used), group)
-        supports = [support for some in _distributed.gather(reach, group) for support in some]
+        supports = [edges for some in _distributed.gather(reach, group) for edges in some]
         total = _distributed.together(lambda: self.encoder._transform(x, w[:, None])[0], group)
         mass = w.new_tensor(len(w)) if sample_weight is None else w.sum()
         _distributed.add_up([total, mass], group)
@@ -254,24 +258,21 @@ class Density(Model):
     @torch.no_grad()
     def _hold(self, vector: Tensor, mass: float, supports: list[Tensor]) -> "Density":
         """Becomes the density with this transform, which lies within these supports."""
-        support = self._sides[:2].clone()
+        edges = self._sides[:2].clone()
         if self._boxed:
-            ends = torch.stack([s.to(support.device) for s in supports])
-            support = torch.stack([ends[:, 0].amin(0), ends[:, 1].amax(0)]).clamp(
-                support[0], support[1]
-            )
+            edges = support.union(supports, self.encoder._box()).to(edges.device)
         vector = vector.to(self.weight.dtype)
-        totals = torch.cat([support.new_tensor([mass]), self._mass_and_background(vector, support)])
-        self._learn(vector, None, vector[:0], _totals=totals, _support=support)
+        totals = torch.cat([edges.new_tensor([mass]), self._mass_and_background(vector, edges)])
+        self._learn(vector, None, vector[:0], _totals=totals, _support=edges)
         return self
 
-    def _mass_and_background(self, vector: Tensor, support: Tensor) -> Tensor:
-        region = self._region(support)
+    def _mass_and_background(self, vector: Tensor, edges: Tensor) -> Tensor:
+        region = self._region(edges)
         nodes, weights = region.quadrature(vector.device, self._node_count(region))
         nodes = self.encoder._table(nodes)[0]
         raw = self.encoder._inverse(nodes, vector[None], False)[:, 0]
         mass = float(weights @ self._faded(nodes, vector, raw))
-        return support.new_tensor([mass, self.background] if mass > 0 else [1.0, 1.0])
+        return edges.new_tensor([mass, self.background] if mass > 0 else [1.0, 1.0])
 
     # Columns
 
@@ -288,9 +289,8 @@ class Density(Model):
         vector = self._vectors().double()
         for j, part in enumerate(columns_of(self.encoder)):
             if j not in kept:
-                vector = vector * part._integral(
-                    part._box().within(*self._support[:, j : j + 1].tolist())
-                )
+                region = support.region(self._support[:, j : j + 1], part._box())
+                vector = vector * part._integral(region)
         return vector
 
     def _over(self, kept: list[int], vector: Tensor) -> "Density":
@@ -300,11 +300,14 @@ class Density(Model):
         return density._hold(vector, float(self._totals[0]), [self._support[:, kept]])
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
-        totals, support = state["_totals"], state["_support"]
+        totals, edges = state["_totals"], state["_support"]
         whole = (
             totals.shape == (3,)
             and (totals > 0).all()
-            and support.shape == state["_sides"][:2].shape
+            and edges.shape[1:] == state["_sides"].shape[1:]
+            and len(edges) > 0
+            and len(edges) % 2 == 0
+            and (edges[1:] >= edges[:-1]).all()
         )
         return (
             super()._flaw(state)

@@ -19,10 +19,12 @@ class Side:
     scale: float = 1.0
     discrete: bool = False
     periodic: bool = False
+    gaps: tuple[tuple[float, float], ...] = ()  # What is left out of an interval, in rising order.
 
     @property
     def length(self) -> float:
-        return self.high - self.low + self.discrete
+        lows, highs = self._stretches()
+        return sum(high - low for low, high in zip(lows, highs)) + self.discrete
 
     def within(self, low: float, high: float) -> "Side":
         return replace(self, low=max(self.low, low), high=min(self.high, high))
@@ -30,7 +32,15 @@ class Side:
     def at(self, share: Tensor) -> Tensor:
         """The points at these shares of the way along, in [0, 1)."""
         offset = share * self.length
-        return self.low + (offset.floor() if self.discrete else offset)
+        if not self.gaps:
+            return self.low + (offset.floor() if self.discrete else offset)
+        lows, highs = share.new_tensor(self._stretches())
+        starts = (highs - lows).cumsum(0) - (highs - lows)
+        which = torch.searchsorted(starts, offset.contiguous(), right=True) - 1
+        return lows[which] + (offset - starts[which])
+
+    def _stretches(self) -> tuple[list[float], list[float]]:
+        return [self.low, *(b for _, b in self.gaps)], [*(a for a, _ in self.gaps), self.high]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,5 @@
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -141,6 +142,12 @@ class GenerativeRegressor(Model):
         if not side.periodic:
             side = side.within(min(ends), max(ends))
         cells = min(max(math.ceil(16 * side.length / side.scale), 64), 4096)
+        if side.length / cells > side.scale:
+            warnings.warn(
+                f"y spans {side.length / side.scale:.3g} length scales, too many for the {cells} "
+                "cells of p(y | x); remove far values, or raise the length scale of y_encoder",
+                stacklevel=4,
+            )
         grid = side.at((torch.arange(cells, dtype=torch.float64) + 0.5) / cells)
         span = w.new_tensor([side.low, side.high])
         self._learn(
