@@ -36,32 +36,40 @@ class RidgeClassifier(RidgeModel, OnlineClassifier):
         return logits.softmax(1).to(self._like.dtype).reshape(shape + [logits.shape[1]])
 
     def _fit(
-        self, x: Any, y: Any, sample_weight: Any, declared: Any, group: Any, resume: bool
+        self,
+        x: Any,
+        y: Any,
+        sample_weight: Any,
+        declared: Any,
+        group: Any,
+        resume: bool,
+        repeats: Tensor | None = None,
     ) -> "RidgeClassifier":
         x, y, w = self._shard(x, y, sample_weight, group, resume)
         classes = self._classes(y, declared, resume, group)
         if resume and self._fitted and len(classes) != len(self.classes_):
             raise ValueError("y holds a new class; pass all classes to the first partial_fit")
         sample = Sample(x, signed_targets(y, classes), w)
-        solved = self._solve(sample, (), resume, group)
+        solved = self._solve(sample, (), resume, group, repeats)
         scale = w.new_tensor(_PAPER_SCALE)
         if (loo := solved[0].loo) is not None:
             logits = torch.cat([-loo, loo], 1) / 2 if len(classes) == 2 else loo
-            scale = best_scale(logits.detach(), torch.searchsorted(classes, y), w)
+            scale = best_scale(logits.detach(), torch.searchsorted(classes, y), w, repeats)
         mean = self._mean_so_far(sample, resume, group)
         shape = () if len(classes) == 2 else (len(classes),)
         self._finish(solved, mean, shape, classes_=classes, scale_=scale)
         return self
 
 
-def best_scale(logits: Tensor, labels: Tensor, w: Tensor) -> Tensor:
+def best_scale(logits: Tensor, labels: Tensor, w: Tensor, repeats: Tensor | None) -> Tensor:
     """The factor on the logits with the least cross-entropy, by bisection on its slope.
 
-    One row's worth of label smoothing keeps it finite where no row is misclassified.
+    One observation's worth of label smoothing keeps it finite where no row is misclassified.
     """
     scored = logits.isfinite().all(1) & (w > 0)
     logits, labels, w = logits[scored], labels[scored], w[scored]
-    target = logits.gather(1, labels[:, None])[:, 0].lerp(logits.mean(1), 1 / (len(w) + 2))
+    count = len(w) if repeats is None else float(repeats[scored].sum())
+    target = logits.gather(1, labels[:, None])[:, 0].lerp(logits.mean(1), 1 / (count + 2))
     low, high = w.new_tensor(-4.0), w.new_tensor(6.0)
     for _ in range(20):
         middle = (low + high) / 2

@@ -65,8 +65,19 @@ class RidgeRegressor(RidgeModel):
             raise RuntimeError("predict_distribution needs a fit with leave-one-out predictions")
         return Normal(mean, self._noise.to(mean.dtype).clamp(min=torch.finfo(mean.dtype).tiny))
 
+    def _fit_repeats(self, x: Tensor, y: Tensor, w: Tensor, repeats: Tensor) -> "RidgeRegressor":
+        """`fit`, where each row stands for several observations that are left out one by one."""
+        return self._fit(x, y, w, [], group=None, resume=False, repeats=repeats)
+
     def _fit(
-        self, x: Any, y: Any, sample_weight: Any, equations: list[Any], group: Any, resume: bool
+        self,
+        x: Any,
+        y: Any,
+        sample_weight: Any,
+        equations: list[Any],
+        group: Any,
+        resume: bool,
+        repeats: Tensor | None = None,
     ) -> "RidgeRegressor":
         x, y, w = self._shard(x, y, sample_weight, group, resume)
         # An empty shard may not know the number of outputs.
@@ -80,7 +91,7 @@ class RidgeRegressor(RidgeModel):
         with torch.no_grad():
             settings = (self.encoder, self.normalized, self.fit_intercept, shapes[0].numel())
             extra = [equation._block(*settings) for equation in equations]
-        solved = self._solve(sample, extra, resume, group)
+        solved = self._solve(sample, extra, resume, group, repeats)
         noise = w[:0]
         if (loo := solved[0].loo) is not None:
             squares = (loo - sample.y).detach().square()

@@ -8,8 +8,17 @@ from torch import Tensor
 
 from hdtorch._limits import require_memory
 from hdtorch._progress import progress
-from hdtorch.solvers.factor import Inverses, choose
-from hdtorch.solvers.problem import Block, Solution, merged, ratio, score, targets, weighted_sum
+from hdtorch.solvers.factor import Inverses, choose, least_alpha
+from hdtorch.solvers.problem import (
+    Block,
+    Solution,
+    merged,
+    ratio,
+    repeats_of,
+    score,
+    targets,
+    weighted_sum,
+)
 
 _BAND = 768
 
@@ -33,7 +42,7 @@ def solve(blocks: Sequence[Block], alphas: Sequence[float] | None, scored: int) 
     everything = list(merged(blocks, 1 << 25))
     used = targets(everything)[1] > 0
     blocks = everything if used.all() else [b[b.w > 0] for b in everything if b.w.any()]
-    y, w, u = targets(blocks)
+    (y, w, u), repeats = targets(blocks), repeats_of(blocks)
     require_memory(24.0 * len(w) ** 2, f"a dual solve of {len(w)} rows", w.device)
     root = w.sqrt()[:, None]
     matrix = gram_matrix(blocks).mul_(root).mul_(root.T)
@@ -55,6 +64,9 @@ def solve(blocks: Sequence[Block], alphas: Sequence[float] | None, scored: int) 
             c, _, taken = coefficients(inverses, which)
             # A row that alone fixes the intercept has no other to predict it from.
             free = (diagonal - taken) * (diagonal - taken > 1e-12 * diagonal)
+            if repeats is not None:  # α · free is 1 − leverage, of which one repeat has its share.
+                alpha = max(inverses.alphas[which], least_alpha(matrix))
+                free = free / repeats + (1 - 1 / repeats) / alpha
             predictions.append(y - ratio(c, free[:, None] * root))
         return torch.stack(predictions)
 

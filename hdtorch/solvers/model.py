@@ -88,14 +88,22 @@ class RidgeModel(Model):
         super()._load_from_state_dict(*args)
         self._forget()
 
-    def _blocks(self, sample: Sample) -> Iterator[Block]:
+    def _blocks(self, sample: Sample, repeats: Tensor | None = None) -> Iterator[Block]:
         for rows in self.encoder._slices(len(sample.x), "encode"):
             x, y, w = (tensor[rows] for tensor in sample)
             u = torch.full_like(w, self.fit_intercept)
-            yield Block(Rows.encode(self.encoder, x, self.normalized), y.clone(), w.clone(), u)
+            encoded = Rows.encode(self.encoder, x, self.normalized)
+            yield Block(
+                encoded, y.clone(), w.clone(), u, None if repeats is None else repeats[rows]
+            )
 
     def _solve(
-        self, sample: Sample, extra: Sequence[Block], resume: bool, group: Any
+        self,
+        sample: Sample,
+        extra: Sequence[Block],
+        resume: bool,
+        group: Any,
+        repeats: Tensor | None,
     ) -> tuple[Solution, ridge.History | None]:
         """Fits targets [n, k], and the `extra` rows of equations. Changes nothing yet."""
         (count, outputs), dim, device = sample.y.shape, self.encoder.dim, sample.w.device
@@ -126,7 +134,7 @@ class RidgeModel(Model):
         alphas = self._alphas()
         with torch.set_grad_enabled(differentiable):
             solution, kept = ridge.solve(
-                lambda: itertools.chain(self._blocks(sample), extra),
+                lambda: itertools.chain(self._blocks(sample, repeats), extra),
                 (count + sum(map(len, extra)), dim, outputs),
                 count,
                 alphas,

@@ -76,6 +76,8 @@ def solve(
                 z = part.rows.dense() @ half.T - part.u[:, None] * turned_centre
                 fitted = z @ turned_sides / dim + part.u[:, None] * mean
                 leverage = part.w * (d @ z.square().T / dim + ratio(part.u**2, mass))
+                if part.repeats is not None:
+                    leverage = leverage / part.repeats
                 free = (1 - leverage).clamp(min=1e-12)[:, :, None]
                 predictions.append(part.y - (part.y - fitted) / free)
         return torch.cat(predictions, 1)

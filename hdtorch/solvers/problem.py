@@ -15,12 +15,15 @@ class Block:
     y: Tensor  # [n, k]
     w: Tensor  # [n], not negative
     u: Tensor  # [n]: 1 for data, the intercept's coefficient for an equation, and 0 without one
+    # [n]: how many observations share each weight, if leave-one-out is to leave out only one.
+    repeats: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.w)
 
     def __getitem__(self, index: slice | Tensor) -> "Block":
-        return Block(self.rows[index], self.y[index], self.w[index], self.u[index])
+        repeats = None if self.repeats is None else self.repeats[index]
+        return Block(self.rows[index], self.y[index], self.w[index], self.u[index], repeats)
 
 
 @dataclass
@@ -46,7 +49,12 @@ def merged(blocks: Iterable[Block], size: float) -> Iterator[Block]:
 
 
 def _join(run: Sequence[Block]) -> Block:
-    return Block(Rows.stack([block.rows for block in run]), *targets(run))
+    return Block(Rows.stack([block.rows for block in run]), *targets(run), repeats_of(run))
+
+
+def repeats_of(blocks: Sequence[Block]) -> Tensor | None:
+    known = [block.repeats for block in blocks if block.repeats is not None]
+    return torch.cat(known) if known else None
 
 
 def targets(blocks: Sequence[Block]) -> tuple[Tensor, Tensor, Tensor]:
