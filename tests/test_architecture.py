@@ -19,6 +19,7 @@ LAYERS = [
     {"layers"},
     {"solvers"},
     {"regression", "classification", "distributions"},
+    {"tables"},
     {"tuning"},
     {"sklearn", "plot", "__init__", "__main__"},
 ]

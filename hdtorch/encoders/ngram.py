@@ -10,6 +10,8 @@ from hdtorch._limits import MAX_GRAM, require_memory
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.seeds import stream
 
+CODE_POINTS = 0x110000  # As an alphabet, this takes text in any script.
+
 
 def is_texts(x: Any) -> bool:
     """Whether x is a list, array or series of strings."""

@@ -1,0 +1,139 @@
+"""Columns of free text, and telling them from identifiers."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from hdtorch.encoders.ngram import CODE_POINTS, NGramEncoder
+from hdtorch.regression.ridge import RidgeRegressor
+from hdtorch.tables.cells import Cells, as_text, fold, is_blank
+from hdtorch.tables.column import Column, Reading
+from hdtorch.tables.notices import warn
+
+# A word, or one character of a script that puts no spaces between words.
+_WORD = re.compile(r"[\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff]|(?<!\S)\W?[^\W\d_]{2,}\W{0,2}(?!\S)")
+# One decimal number or fraction; a day and a year around a word; or a date with more beside it.
+_MEASURED = re.compile(
+    r"\D*\d+[.,/]\d+\D*|\D*\d\d?\W+[^\W\d]+\W+(19|20)\d\d\b.*|\D*(19|20)\d\d[-/.][01]\d[-/.][0-3]\d\b.*"
+)
+_MOST_CHARACTERS, _MOST_TOKENS = 8192, 1 << 26  # In a cell, and in all of a training column.
+_TRIAL_TEXTS, _TRIAL_DIM = 1000, 4096
+
+
+@dataclass
+class Text(Column):
+    """A text becomes its code points, padded with −1 to a fixed length."""
+
+    folded: bool = True
+    length: int = 0
+
+    def prepared(self, column: pd.Series) -> Cells:
+        cells = Cells.of(column)
+        texts = ["" if is_blank(value) else prepare(value, self.folded) for value in cells.values]
+        distinct = sorted({"", *texts})
+        code_of = {text: code for code, text in enumerate(distinct)}
+        return Cells(distinct, np.array([*map(code_of.get, texts), 0], np.int64)[cells.places])
+
+    def tokens(self, column: pd.Series) -> torch.Tensor:
+        """Of the whole texts, padded to the longest."""
+        cells = self.prepared(column)
+        return tokens([cells.values[i] for i in cells.places])
+
+    def convert(self, column: pd.Series) -> np.ndarray:
+        cells = self.prepared(column)
+        if max(map(len, cells.values)) > self.length:
+            warn(self.label, f"only the first {self.length} characters of a text are read")
+        found = tokens([text[: self.length] for text in cells.values]).numpy()
+        padded = np.pad(found, [(0, 0), (0, self.length - found.shape[1])], constant_values=-1)
+        return cells.spread(padded)
+
+
+def prepare(value: Any, folded: bool) -> str:
+    return fold(value) if folded else unicodedata.normalize("NFC", as_text(value)).strip()
+
+
+def tokens(texts: Sequence[str]) -> torch.Tensor:
+    return NGramEncoder(CODE_POINTS, 1, 1, seed=0).tokenize(texts)
+
+
+def word_count(names: Sequence[str]) -> float:
+    """In the median one of these cells."""
+    return float(np.median([len(_WORD.findall(text)) for text in _some(names)]))
+
+
+def is_long(values: Sequence[Any]) -> bool:
+    """Whether these cells are sentences rather than names."""
+    return len(values) > 0 and np.median([len(fold(value)) for value in _some(values)]) >= 40
+
+
+def is_serial(names: Sequence[str]) -> bool:
+    """Whether cells differ in little but their digits, as in "order no. 17"."""
+    return len({re.sub(r"\d+", "", text) for text in _some(names)}) <= 3 and word_count(names) < 5
+
+
+def seems_measured(names: Sequence[str]) -> bool:
+    """Whether cells look like numbers or dates in a spelling that is not known."""
+    return np.mean([_MEASURED.fullmatch(text) is not None for text in _some(names)]).item() > 0.5
+
+
+class Trial:
+    """Small fits of the targets on a column's trigrams, which settle how to read it."""
+
+    def __init__(self, cells: Cells, targets: np.ndarray, weights: np.ndarray) -> None:
+        self.cells, self.targets, self.weights = cells, targets, weights
+
+    def finds_signal(self) -> bool:
+        rows, errors, plain = self._errors(True)
+        return self._is_clearly_less(rows, errors, plain)
+
+    def needs_case(self) -> bool:
+        if all(prepare(value, False) == fold(value) for value in _some(self.cells.values)):
+            return False
+        rows, errors, _ = self._errors(True)
+        return self._is_clearly_less(rows, self._errors(False)[1], errors)
+
+    def _errors(self, folded: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Some rows; their squared errors with their text left out; and those of the mean."""
+        names = np.array([fold(value) for value in self.cells.values], dtype=object)
+        chosen = np.append(pd.Index(names).isin(_some(sorted(set(names)))), False)
+        rows = chosen[self.cells.places].nonzero()[0]
+        texts = [prepare(self.cells.values[i], folded)[:1000] for i in self.cells.places[rows]]
+        which, distinct = pd.factorize(np.array(texts, dtype=object), sort=True)
+        w, y = self.weights[rows], self.targets[rows]
+        totals = np.bincount(which, w)
+        means = np.stack([np.bincount(which, w * target) / totals for target in y.T], 1)
+        model = RidgeRegressor(NGramEncoder(CODE_POINTS, 3, _TRIAL_DIM, seed=0), [0.1, 1, 10])
+        model.fit(tokens(list(distinct)), means, sample_weight=totals / totals.mean())
+        assert model.loo_predictions is not None
+        guesses = model.loo_predictions.numpy().reshape(means.shape)[which], np.average(y, 0, w)
+        return rows, *(np.square(y - guess).sum(1) for guess in guesses)  # type: ignore[return-value]
+
+    def _is_clearly_less(self, rows: np.ndarray, errors: np.ndarray, others: np.ndarray) -> bool:
+        """By three standard errors, and by enough to matter."""
+        w, gains = self.weights[rows], others - errors
+        gain = np.average(gains, weights=w)
+        error = np.sqrt(np.average((gains - gain) ** 2, weights=w) / w.sum())
+        return bool(gain > max(3 * error, 0.02 * np.average(others, weights=w)))
+
+
+def learn(label: Hashable, cells: Cells, folded: bool) -> Text:
+    lengths = [len(prepare(value, folded)) for value in cells.values]
+    # Room for longer texts to come, but not for one giant among short ones.
+    length = min(2 * max(lengths), 8 * int(np.quantile(lengths, 0.9)) + 256)
+    length = min(max(length, 64), _MOST_CHARACTERS, max(_MOST_TOKENS // len(lengths), 128))
+    missing = cells.census([is_blank(value) for value in cells.values])
+    return Text(Reading(label, "text", describe(folded), missing), folded, length)
+
+
+def describe(folded: bool) -> str:
+    return "n-grams, case-folded" if folded else "n-grams, with letter case"
+
+
+def _some(values: Sequence[Any]) -> Sequence[Any]:
+    return values[:: len(values) // _TRIAL_TEXTS + 1]
