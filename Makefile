@@ -30,7 +30,7 @@ test-triton: build .venv/test.extra
 
 # Every example, benchmark script and code block of the docs, and the slowest exports and fits.
 test-examples: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
-	$(PYTEST) -n $(JOBS) -m slow tests/examples $(filter-out %routes.py,$(wildcard tests/test_*.py))
+	$(PYTEST) -n $(JOBS) -m slow tests/examples tests/tables $(filter-out %routes.py,$(wildcard tests/test_*.py))
 
 # Every module through ONNX Runtime and AOTInductor.
 test-routes: build .venv/test.extra

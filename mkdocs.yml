@@ -21,6 +21,7 @@ nav:
   - Regression: regression.md
   - Classification: classification.md
   - Self-tuning estimators: estimators.md
+  - Tables: tables.md
   - Networks and export: networks.md
   - Inputs and limits: inputs.md
   - Back ends and installing: backends.md

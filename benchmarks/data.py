@@ -4,10 +4,18 @@ import gzip
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from sklearn.model_selection import train_test_split
 
 UCI = ("yacht", "energy", "concrete", "kin8nm", "power")
+CLASS_TABLES = {"titanic": "Survived", "telco-churn": "Churn", "letter": "letter", "adult": 14}
+TABLES = {"insurance": "charges", "ames": "SalePrice", "bike-hour": "cnt", "diamonds": "price"}
+TABLES |= CLASS_TABLES
+# Row numbers, and the two parts of the bike count.
+_LEFT_OUT = {"ames": ["Order", "PID"], "bike-hour": ["instant", "casual", "registered"]}
 
 
 class Missing(Exception):
@@ -27,6 +35,14 @@ def uci_splits(name: str) -> Iterator[tuple[np.ndarray, ...]]:
     x, y = data["x"].astype(float), data["y"].astype(float).ravel()
     for test in data["test"]:
         yield x[~test], y[~test], x[test], y[test]
+
+
+def table(name: str) -> list[Any]:
+    """x_train, x_test, y_train, y_test, as `read_csv` leaves them. A quarter is for testing."""
+    x = pd.read_csv(path(f"tables/{name}.csv.gz"), header=None if name == "adult" else "infer")
+    y = x.pop(TABLES[name])
+    x, classes = x.drop(columns=_LEFT_OUT.get(name, [])), y if name in CLASS_TABLES else None
+    return train_test_split(x, y, test_size=0.25, random_state=0, stratify=classes)
 
 
 def isolet() -> tuple[np.ndarray, ...]:

@@ -1,4 +1,5 @@
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,6 +18,14 @@ class NormalMixture(Distribution):
         super().__init__(loc.shape, validate_args=False)
         self._loc, self._shares, self._widths = loc, shares, scale[..., None] * widths
 
+    @classmethod
+    def side_by_side(cls, parts: Sequence["NormalMixture"]) -> "NormalMixture":
+        """Of several targets, along a new last axis."""
+        loc = torch.stack([part._loc for part in parts], -1)
+        shares = torch.stack([part._shares for part in parts])
+        widths = torch.stack([part._widths for part in parts], -2)
+        return cls(loc, torch.ones_like(loc), shares, widths)
+
     @property
     def mean(self) -> Tensor:
         return self._loc
@@ -27,14 +36,14 @@ class NormalMixture(Distribution):
 
     @property
     def variance(self) -> Tensor:
-        return self._widths.square() @ self._shares
+        return self._mixed(self._widths.square())
 
     def log_prob(self, value: Tensor) -> Tensor:
         terms = (self._shares / self._widths).log() - self._z(value).square() / 2
         return terms.logsumexp(-1) - math.log(2 * math.pi) / 2
 
     def cdf(self, value: Tensor) -> Tensor:
-        return torch.special.ndtr(self._z(value)) @ self._shares
+        return self._mixed(torch.special.ndtr(self._z(value)))
 
     def icdf(self, value: Tensor) -> Tensor:
         share = as_tensor(value, "value").to(self._loc)
@@ -42,15 +51,19 @@ class NormalMixture(Distribution):
         low, high = (torch.special.ndtri(share)[..., None] * self._widths).aminmax(dim=-1)
         for _ in range(50):
             middle = (low + high) / 2
-            short = torch.special.ndtr(middle[..., None] / self._widths) @ self._shares < share
+            short = self._mixed(torch.special.ndtr(middle[..., None] / self._widths)) < share
             low, high = torch.where(short, middle, low), torch.where(short, high, middle)
         return self._loc + (low + high) / 2
 
     def sample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape)
-        which = torch.distributions.Categorical(self._shares).sample(shape)
-        widths = self._widths.expand(*shape, len(self._shares)).gather(-1, which[..., None])[..., 0]
+        draws = torch.rand(*shape, 1, dtype=self._shares.dtype)
+        which = (draws > self._shares.cumsum(-1)[..., :-1]).sum(-1, keepdim=True)
+        widths = self._widths.expand(*shape, self._shares.shape[-1]).gather(-1, which)[..., 0]
         return self._loc + widths * torch.randn_like(widths)
+
+    def _mixed(self, values: Tensor) -> Tensor:
+        return (values * self._shares).sum(-1)
 
     def _z(self, value: Tensor) -> Tensor:
         return (as_tensor(value, "value").to(self._loc) - self._loc)[..., None] / self._widths

@@ -1,8 +1,9 @@
-"""What the estimators share: taking in tables, weights and seeds."""
+"""What the estimators share: scikit-learn's rules for inputs, weights, seeds and attributes."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_consistent_length, check_random_state
@@ -11,12 +12,17 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_count
 from hdtorch._limits import MAX_DIM
-from hdtorch.sklearn.table import Table, as_frame
+from hdtorch.sklearn import table as first_release
+from hdtorch.tables import frames
+from hdtorch.tables.column import Readings
+from hdtorch.tables.repeats import Scale
+from hdtorch.tables.table import Table
+from hdtorch.tables.training import Training
 
 
 class Estimator(BaseEstimator):
     module_: nn.Module
-    _table: Table | None
+    _table: Table | None  # None for a list of texts.
 
     def __init__(self, dim: int | None = None, random_state: Any = None) -> None:
         self.dim = dim
@@ -24,14 +30,30 @@ class Estimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.string = True
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(table := state.get("_table"), first_release.Table):
+            self._table = table.upgraded()
+
+    @property
+    def columns_(self) -> Readings:
+        """For each label: its `kind`, its `spelling`, the cells taken as `missing`, and why it was
+        `dropped`."""
+        check_is_fitted(self)
+        return self._readings()
 
     def to_tensor(self, X: Any) -> Tensor:
         """The numeric tensor that `module_` takes."""
         check_is_fitted(self)
         assert self._table is not None
-        return self._table.to_tensor(as_frame(X, self, 0), type(self).__name__)
+        return self._table.to_tensor(*self._frame(X, 0), type(self).__name__)
+
+    def _readings(self) -> Readings:
+        assert self._table is not None
+        return self._table.readings
 
     def _dim(self) -> int | None:
         return None if self.dim is None else as_count(self.dim, "dim", 1, MAX_DIM)
@@ -41,29 +63,39 @@ class Estimator(BaseEstimator):
             int(check_random_state(self.random_state).randint(2**31))
         )
 
-    def _distinct_rows(
-        self, X: Any, y: np.ndarray | None, sample_weight: Any, calendar: bool = True
-    ) -> tuple[Table, Tensor, Tensor, Tensor]:
-        """The table, and its distinct rows with their targets and total weights.
+    def _frame(self, X: Any, least_rows: int) -> tuple[pd.DataFrame, bool]:
+        """X as a frame, and whether it came with labels."""
+        x = frames.densified(frames.to_pandas(X))
+        if isinstance(x, pd.DataFrame):
+            if len(x) < least_rows or x.shape[1] == 0:
+                raise ValueError(
+                    f"X must have at least one row and one column, got shape {x.shape}"
+                )
+            return x, True
+        if isinstance(x, Tensor):
+            x = x.detach().cpu().to_dense().double().numpy()
+        if isinstance(x, np.ndarray) and x.dtype.names and x.ndim == 1:
+            return pd.DataFrame(x), True
+        if isinstance(x, np.ma.MaskedArray):
+            x = np.ma.filled(x if x.dtype.kind == "f" else x.astype(object), np.nan)
+        if isinstance(x, list | tuple) and np.asarray(x).dtype.kind == "U":
+            x = np.array(x, dtype=object)  # Or numpy would make text of the numbers beside it.
+        options = {"ensure_all_finite": False, "ensure_min_samples": least_rows, "input_name": "X"}
+        return pd.DataFrame(
+            check_array(x, dtype=None, estimator=self, **options), copy=False
+        ), False
 
-        So a weight counts as that many copies, and leaving a row out leaves its copies out too.
-        """
-        frame = as_frame(X, self, 1)
+    def _training(
+        self, X: Any, y: np.ndarray | None, scale: Scale, sample_weight: Any, as_text: bool = False
+    ) -> tuple[Training, np.ndarray]:
+        """Reads the rows of positive weight, and gives their targets [n, k]."""
+        frame, labelled = self._frame(X, 1)
         check_consistent_length(frame, y)
-        w = weights(sample_weight, len(frame))
-        table = Table(frame if w.all() else frame[w > 0], calendar)
-        x = table.to_tensor(frame, type(self).__name__).numpy()
-        rows = np.column_stack([x, np.zeros(len(x)) if y is None else y])[w > 0]
-        rows = np.ascontiguousarray(np.where(np.isnan(rows), np.nan, rows + 0.0))
-        keys = rows.view(f"V{rows.shape[1] * 8}")[:, 0]
-        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-        distinct = torch.from_numpy(rows[first])
-        return (
-            table,
-            distinct[:, :-1],
-            distinct[:, -1],
-            torch.from_numpy(np.bincount(which, w[w > 0])),
-        )
+        w = _weights(sample_weight, len(frame))
+        if not (kept := w > 0).all():
+            frame, y, w = frame[kept], None if y is None else y[kept], w[kept]
+        targets = np.zeros((len(w), 1)) if y is None else y
+        return Training(frame, labelled, y, scale, w, as_text), targets
 
     def _adopt(self, module: nn.Module, table: Table | None) -> None:
         """Ends a fit. Nothing is set before, so a fit that fails leaves the estimator as it was."""
@@ -71,20 +103,27 @@ class Estimator(BaseEstimator):
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         if table is not None:
-            self.n_features_in_ = len(table.kinds)
-            if table.names:
-                self.feature_names_in_ = np.array(table.names, dtype=object)
+            self.n_features_in_ = len(table.columns)
+            if all(isinstance(label, str) for label in table.labels):
+                self.feature_names_in_ = np.array(table.labels, dtype=object)
 
 
-def weights(sample_weight: Any, count: int) -> np.ndarray:
-    if sample_weight is None:
-        return np.ones(count)
-    w = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
-    if w.shape != (count,):
-        raise ValueError(f"sample_weight must have shape ({count},), got {w.shape}")
-    if (w < 0).any() or not w.any():
-        raise ValueError("sample_weight must not be negative, nor every weight zero")
-    return w
+def as_texts(X: Any) -> pd.Series | None:
+    """X as a series, if it is one axis of strings, some of which may be missing."""
+    x = frames.to_pandas(X)
+    if not (isinstance(x, list | tuple) or getattr(x, "ndim", 0) == 1):
+        return None
+    if all(isinstance(item, str) or pd.isna(item) is True for item in x):
+        return pd.Series(list(x), dtype=object, name=getattr(x, "name", None))
+    return None
+
+
+def as_targets(y: Any) -> Any:
+    """y in pandas, if another library holds it; and a list with a gap in it as objects, since
+    numpy would make the text "nan" of a gap among text."""
+    if isinstance(y, list | tuple) and any(pd.isna(value) is True for value in y):
+        return np.array(y, dtype=object)
+    return frames.to_pandas(y)
 
 
 def require_targets(y: Any, estimator: BaseEstimator) -> None:
@@ -92,3 +131,19 @@ def require_targets(y: Any, estimator: BaseEstimator) -> None:
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None"
         )
+
+
+def _weights(sample_weight: Any, count: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(count)
+    w = check_array(
+        frames.to_pandas(sample_weight),
+        ensure_2d=False,
+        dtype=np.float64,
+        input_name="sample_weight",
+    )
+    if w.shape != (count,):
+        raise ValueError(f"sample_weight must have shape ({count},), got {w.shape}")
+    if (w < 0).any() or not w.any():
+        raise ValueError("sample_weight must not be negative, nor every weight zero")
+    return w

@@ -3,33 +3,18 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-import torch
 from sklearn.base import ClassifierMixin
-from sklearn.utils import assert_all_finite, check_consistent_length, column_or_1d
+from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from hdtorch.classification.ridge import RidgeClassifier
-from hdtorch.encoders.ngram import NGramEncoder
-from hdtorch.sklearn.base import Estimator, require_targets, weights
+from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_targets
+from hdtorch.tables import frames, targets, text
+from hdtorch.tables.column import Reading, Readings
+from hdtorch.tables.repeats import Scale
 from hdtorch.tuning import supervised
-
-
-def _texts(X: Any) -> list[str] | None:
-    """X as strings, if it is one axis of them. A missing text is an empty one."""
-    if not (isinstance(X, list | tuple) or getattr(X, "ndim", 0) == 1):
-        return None
-    texts = []
-    for item in X:
-        if not isinstance(item, str) and pd.isna(item) is not True:
-            return None
-        texts.append(item if isinstance(item, str) else "")
-    return texts
-
-
-def _tokens(texts: list[str]) -> Tensor:
-    return NGramEncoder(supervised.CODE_POINTS, 1, 1, seed=0).tokenize(texts)
 
 
 class HDClassifier(ClassifierMixin, Estimator):
@@ -41,6 +26,7 @@ class HDClassifier(ClassifierMixin, Estimator):
 
     Attributes:
         classes_: The labels, in the order of the scores.
+        columns_: How each column was read.
         module_: The fitted network, scaling included. It maps what `to_tensor` makes to scores.
 
     >>> texts, labels = ["the cat sat", "der Hund lief", "the dog sat"], ["en", "de", "en"]
@@ -49,24 +35,23 @@ class HDClassifier(ClassifierMixin, Estimator):
     """
 
     module_: nn.Sequential
+    # How a list of texts is read. A model of the first release takes them as they are.
+    _text: text.Text | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDClassifier":
         """Tunes and fits on an array, a DataFrame, or a list of texts."""
         require_targets(y, self)
-        y = column_or_1d(y, warn=True)
-        assert_all_finite(y, input_name="y")
-        check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
+        classes, labels = np.unique(_labels(y), return_inverse=True)
+        texts, codes = as_texts(X), labels[:, None].astype(np.float64)
+        x = X if texts is None else texts.to_frame()
+        training, codes = self._training(x, codes, Scale.CODES, sample_weight, texts is not None)
         settings = len(classes), self._dim(), self._generator()
-        if texts := _texts(X):
-            check_consistent_length(texts, y)
-            w = torch.tensor(weights(sample_weight, len(y)))
-            kept = slice(None) if w.all() else w > 0
-            rows = _tokens(texts)[kept], torch.tensor(labels)[kept], w[kept]
-            self._adopt(supervised.text_classifier(*rows, *settings), None)
+        if texts is None:
+            module = supervised.classifier(training.observations(codes[:, 0]), *settings)
+            self._adopt(module, training.table)
         else:
-            table, x, targets, w = self._distinct_rows(X, labels, sample_weight)
-            self._adopt(supervised.classifier(x, targets.long(), w, table.levels, *settings), table)
+            self._adopt(supervised.text_classifier(training.texts(codes[:, 0]), *settings), None)
+            self._text = cast(text.Text, training.table.columns[0])
         self.classes_ = classes
         return self
 
@@ -75,9 +60,12 @@ class HDClassifier(ClassifierMixin, Estimator):
         check_is_fitted(self)
         if self._table is not None:
             return super().to_tensor(X)
-        if (texts := _texts(X)) is None:
+        x = frames.to_pandas(X)
+        if (texts := as_texts(x.squeeze(axis=1) if isinstance(x, pd.DataFrame) else x)) is None:
             raise ValueError("X must be a list of texts, as in fit")
-        return _tokens(texts)
+        if self._text is None:
+            return text.tokens(texts.fillna(""))
+        return self._text.tokens(texts)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The scores [n, C]; with two classes [n], positive for the second."""
@@ -99,7 +87,7 @@ class HDClassifier(ClassifierMixin, Estimator):
         check_is_fitted(self)
         rows = None if X is None else self._scaled(X)[0]
         if y is not None:
-            y = column_or_1d(y)
+            y = _labels(y)
             if not np.isin(y, self.classes_).all():
                 raise ValueError("y holds a label that the estimator was not fitted on")
             y = np.searchsorted(self.classes_, y)
@@ -108,6 +96,21 @@ class HDClassifier(ClassifierMixin, Estimator):
         clone.module_ = nn.Sequential(copy.deepcopy(self.module_[0]), small).eval()
         return clone
 
+    def _readings(self) -> Readings:
+        if self._table is not None:
+            return super()._readings()
+        reading = self._text.reading if self._text else Reading(0, "text", text.describe(False))
+        return Readings({reading.name: reading})
+
     def _scaled(self, X: Any) -> tuple[Tensor, RidgeClassifier]:
         x = self.to_tensor(X)
         return self.module_[0](x), cast(RidgeClassifier, self.module_[1])
+
+
+def _labels(y: Any) -> np.ndarray:
+    y = as_targets(y)
+    y = y.to_numpy() if isinstance(y, pd.Series | pd.DataFrame) else y
+    y = targets.labels(column_or_1d(y, warn=True))
+    assert_all_finite(y, input_name="y")
+    check_classification_targets(y)
+    return y

@@ -3,13 +3,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import DensityMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
 
 from hdtorch.sklearn.base import Estimator
-from hdtorch.sklearn.table import Table
+from hdtorch.tables import samples
+from hdtorch.tables.cells import is_number
+from hdtorch.tables.date import Date
+from hdtorch.tables.duration import Duration
+from hdtorch.tables.repeats import Scale
+from hdtorch.tables.table import Table
 from hdtorch.tuning import density
 
 
@@ -23,6 +30,7 @@ class HDDensity(DensityMixin, Estimator):
         random_state: Makes the fit repeatable.
 
     Attributes:
+        columns_: How each column was read.
         module_: The fitted network. It maps `to_tensor`'s rows to densities, and has `log_prob`.
 
     >>> x = np.linspace(0, 2, 500)[:, None]
@@ -40,10 +48,19 @@ class HDDensity(DensityMixin, Estimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "HDDensity":
         """Tunes and fits on an array or a DataFrame; y is ignored."""
-        table, x, _, w = self._distinct_rows(X, None, sample_weight, calendar=False)
-        settings = self._bounds(table), self._dim() or 65_536, self._generator()
-        self._adopt(density.density(x, w, table.levels, *settings), table)
+        training, zeros = self._training(X, None, Scale.CODES, sample_weight)
+        settings = self._bounds(training.table), self._dim() or 65_536, self._generator()
+        self._adopt(density.density(training.observations(zeros[:, 0]), *settings), training.table)
         return self
+
+    def to_tensor(self, X: Any) -> Tensor:
+        """The numeric tensor that `module_` takes. X may also be an array as `sample` gives."""
+        check_is_fitted(self)
+        assert self._table is not None
+        frame, labelled = self._frame(X, 0)
+        if not labelled and (x := samples.decoded(self._table, frame)) is not None:
+            return torch.from_numpy(x)
+        return self._table.to_tensor(frame, labelled, type(self).__name__)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """log p(x), which is finite everywhere within the bounds."""
@@ -54,30 +71,39 @@ class HDDensity(DensityMixin, Estimator):
         """The total log-likelihood."""
         return float(self.score_samples(X).sum())
 
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """Draws rows in the form of `to_tensor`: categories as codes, and dates as Unix time."""
+    def sample(
+        self, n_samples: int = 1, random_state: Any = None, *, as_frame: bool = False
+    ) -> Any:
+        """Draws rows in the form of `to_tensor`, with categories as codes and times as seconds; or
+        with `as_frame`, as a pandas DataFrame with the labels and types of training."""
         check_is_fitted(self)
+        assert self._table is not None
         seed = int(check_random_state(random_state).randint(2**31))
-        return self.module_.sample(n_samples, torch.Generator().manual_seed(seed)).numpy()
+        generator = torch.Generator().manual_seed(seed)
+        x = samples.draw(
+            self._table, lambda n: self.module_.sample(n, generator).numpy(), n_samples
+        )
+        return self._table.to_frame(x) if as_frame else x
 
     def _bounds(self, table: Table) -> list[tuple[float, float]]:
-        count, given = len(table.kinds), self.bounds
+        labels, count, given = table.labels, len(table.columns), self.bounds
         if isinstance(given, Mapping):
-            names = table.names or []
-            if unknown := [key for key in given if key not in names and key not in range(count)]:
+            if unknown := [key for key in given if key not in labels and key not in range(count)]:
                 raise ValueError(f"bounds names the columns {unknown}, which X lacks")
-            given = [given.get(names[j] if names else j, given.get(j)) for j in range(count)]
+            places = {labels.index(key) if key in labels else key: given[key] for key in given}
+            given = [places.get(j) for j in range(count)]
         elif given is None or (all(np.ndim(end) == 0 for end in given) and len(given) == 2):
             given = [given] * count
         if len(given) != count or any(
             pair is not None and np.shape(pair) != (2,) for pair in given
         ):
             raise ValueError(f"bounds must be one (low, high), or one for each of {count} columns")
-        pairs = [
-            (None, None) if pair is None or levels else pair
-            for pair, levels in zip(given, table.levels)
-        ]
-        return [
-            (-math.inf if a is None else float(a), math.inf if b is None else float(b))
-            for a, b in pairs
-        ]
+        bounds = []
+        for pair, column in zip(given, table.columns):
+            ends = [-math.inf, math.inf]
+            for i, end in enumerate(() if pair is None or any(column.levels) else pair):
+                if isinstance(column, Date | Duration) and end is not None and not is_number(end):
+                    end = column.convert(pd.Series([end])).item()
+                ends[i] = ends[i] if end is None else float(end)
+            bounds.append((ends[0], ends[1]))
+        return bounds

@@ -6,11 +6,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from hdtorch.distributions import support
 from hdtorch.distributions.density import Density
 from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.domain import Box, Side
 from hdtorch.encoders.interval import IntervalEncoder
 from hdtorch.encoders.product import ProductEncoder
 from hdtorch.encoders.symbol import SymbolEncoder
+from hdtorch.tables.observations import Observations
+from hdtorch.tables.repeats import FEW
+from hdtorch.tables.rounding import is_constant
 
 Bounds = Sequence[tuple[float, float]]
 _BACKGROUNDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 0.9)
@@ -55,50 +60,56 @@ def _filled(x: Tensor, fills: Tensor, flagged: Tensor) -> Tensor:
 
 @torch.no_grad()
 def density(
-    x: Tensor,
-    w: Tensor,
-    levels: Sequence[int],
-    bounds: Bounds,
-    dim: int,
-    generator: torch.Generator,
+    data: Observations, bounds: Bounds, dim: int, generator: torch.Generator
 ) -> TableDensity:
-    """`x` must hold no row twice: leaving a row out then leaves its ties out with it."""
+    """Picks the length scales, and fits."""
+    x, w = data.x, data.weights
+    levels = [field.levels for field in sorted(data.fields, key=lambda field: field.start)]
     lows, highs = x.new_tensor(bounds).T
     fills = x.nanmedian(0).values.nan_to_num().clamp(lows, highs)
     flagged = x.isnan().any(0).nonzero()[:, 0]
     rows, counts = _filled(x, fills, flagged), [*levels, *[2] * len(flagged)]
     ends = [*bounds, *[(0.0, 1.0)] * len(flagged)]
-    scales, background = _bandwidths(x, rows, w, counts, ends, dim, generator)
+    scales, background = _bandwidths(data, rows, counts, ends, dim, generator)
     seed = int(torch.randint(1 << 62, (), generator=generator))
+    # A column's seed goes by what it holds, so that it does not matter where it stands.
+    turns = torch.tensor([field.start for field in data.fields]).argsort()
+    seeds = (seed + torch.cat([turns, len(turns) + turns[flagged]])).tolist()
     parts: list[Encoder] = [
-        SymbolEncoder(count, dim, seed=seed + j)
+        SymbolEncoder(count, dim, seed=own)
         if count
-        else IntervalEncoder(*end, scale, dim, seed=seed + j)
-        for j, (count, end, scale) in enumerate(zip(counts, ends, scales))
+        else IntervalEncoder(*end, scale, dim, seed=own)
+        for own, count, end, scale in zip(seeds, counts, ends, scales)
     ]
     model = Density(ProductEncoder(parts).double(), background=background).fit(rows, w)
     peaks = torch.stack([part.squared_norm(fill) for part, fill in zip(parts, fills)])
     return TableDensity(model, fills, flagged, peaks.log()).eval()
 
 
-def _spread_and_grain(column: Tensor) -> tuple[float, float]:
-    """A robust spread, and the step to which the values seem to have been rounded."""
-    values = column[~column.isnan()].sort().values
+def _spread_and_floor(column: Tensor, repeats: Tensor) -> tuple[float, float]:
+    """A robust spread, and the least length scale that the steps between the values allow."""
+    known = ~column.isnan()
+    values = column[known].sort().values
+    if is_constant(values.numpy()):
+        size = 1e-3 * max(float(values[:1].abs().sum()), 1.0)
+        return size, 2 * size
     distinct = values.unique_consecutive()
-    if len(distinct) < 2:
-        size = 1e-3 * max(float(distinct.abs().sum()), 1.0)
-        return size, size
-    quartiles = float(values[3 * len(values) // 4] - values[len(values) // 4]) / 1.35
-    spread = min(float(values.std()), quartiles or math.inf)
+    quartiles = [
+        float(v[3 * (len(v) - 1) // 4] - v[len(v) // 4]) / 1.35 for v in (values, distinct)
+    ]
     gaps = distinct.diff()
+    spread = min(float(values.std()), next(filter(None, quartiles), float(gaps.min())))
+    if len(distinct) <= FEW and repeats[known].sum() >= 4 * len(distinct):
+        return spread, float(
+            gaps.min()
+        )  # One step reaches no neighbour: each level keeps its share.
     steps = gaps / gaps.min()
-    return spread, float(gaps.min()) if (steps - steps.round()).abs().max() < 0.01 else 0.0
+    return spread, 2 * float(gaps.min()) if (steps - steps.round()).abs().max() < 0.01 else 0.0
 
 
 def _bandwidths(
-    x: Tensor,
+    data: Observations,
     rows: Tensor,
-    w: Tensor,
     counts: Sequence[int],
     ends: Bounds,
     dim: int,
@@ -106,14 +117,15 @@ def _bandwidths(
 ) -> tuple[list[float], float]:
     """Length scales and a background share, by the leave-one-out likelihood of the kernel estimate
     as it will be: renormalised at bounds, and faded where the encoding's noise would drown it."""
-    numeric = [j for j, count in enumerate(counts) if not count]
-    measured = {j: _spread_and_grain(x[:, j]) for j in numeric}
+    x, w, numeric = data.x, data.weights, [f.start for f in data.fields if not f.levels]
+    measured = {j: _spread_and_floor(x[:, j], data.repeats) for j in numeric}
     order = torch.randperm(len(rows), generator=generator)
     known, weights = rows[order[:3000]], w[order[:3000]]
     held, shares = known[:400], weights[:400] / weights[:400].sum()
-    # Copies of a row with no number in it are no ties, but the evidence for its mass.
     missing = x[order[:400]].isnan()
-    own = (weights[:400] - w.min().clamp(max=1)) * missing[:, numeric].all(1)
+    own = weights[:400] * (1 - 1 / data.repeats[order[:400]])
+    # However many the categories, copies of a row with no number are the evidence for its mass.
+    own = own.maximum((weights[:400] - w.min()) * missing[:, numeric].all(1))
     others = weights.repeat(len(held), 1)
     others.diagonal().copy_(own)
     others = (others / others.sum(1, keepdim=True).clamp(min=1e-300)).float()
@@ -123,22 +135,21 @@ def _bandwidths(
             others, spread = others * (held[:, j, None] == known[:, j]), spread / count
 
     def scales_at(factors: dict[int, float]) -> dict[int, float]:
-        return {j: max(measured[j][0] * factors[j], 2 * measured[j][1]) for j in numeric}
+        return {j: max(measured[j][0] * factors[j], measured[j][1]) for j in numeric}
 
     def score(factors: dict[int, float]) -> tuple[float, float]:
         kernel, peak, flat = others, torch.ones_like(shares), spread
         for j, scale in scales_at(factors).items():
-            u, (low, high) = (known[:, j] - known[0, j]) / scale, ends[j]
+            u, (low, high) = (known[:, j] - known[:, j].median()) / scale, ends[j]
             kernel = (
                 kernel * (u[: len(held), None].float() - u.float()).abs_().neg_().add_(1).relu_()
             )
             gaps = (held[:, j, None] - held.new_tensor([low, high])).abs() / scale
             lost = (1 - gaps).relu().square().sum(1) / 2
             peak = peak / (scale * (1 - lost).clamp(min=min(1.0, (high - low) / scale) / 2))
-            radius, middle = (u.max() - u.min()) / 2 + 1, (u.max() + u.min()) / 2
-            cauchy = 1 / (
-                math.pi * radius * scale * (1 + ((u[: len(held)] - middle) / radius) ** 2)
-            )
+            line, column = Box([Side(low, high, scale)]), known[:, j : j + 1]
+            edges = support.around(column, torch.stack(column.aminmax(dim=0)), line)
+            cauchy = support.tails(held[:, j : j + 1], edges, *held.new_tensor([low, high]))[:, 0]
             flat = flat * (cauchy if math.isinf(high - low) else 1 / (high - low))
         p = kernel.sum(1) * peak
         noise = ((shares @ (p + peak / len(rows))) * peak / dim).sqrt()

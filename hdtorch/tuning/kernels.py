@@ -6,14 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from hdtorch import packed
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.fourier import FourierEncoder
 from hdtorch.encoders.interval import IntervalEncoder
+from hdtorch.encoders.ngram import CODE_POINTS, NGramEncoder
 from hdtorch.encoders.product import ProductEncoder
 from hdtorch.encoders.symbol import SymbolEncoder
 
 # From the sum's weights on each entry of a kernel matrix to its gradient in the log length scales.
 Pullback = Callable[[Tensor], Tensor]
+_GRAM_DIM = 2048  # N-grams have no cheaper expected kernel than a small encoding.
 
 
 @dataclass
@@ -109,3 +112,19 @@ class Symbols(Component):
 
     def encoder(self, seed: int) -> Encoder:
         return SymbolEncoder(self.count, self.dim, seed=seed)
+
+
+@dataclass
+class Grams(Component):
+    """The n-grams of a text, whose columns hold its code points."""
+
+    n: int = 3
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        encoder = NGramEncoder(CODE_POINTS, self.n, _GRAM_DIM, seed=0)
+        words = encoder.packed(a[:, self.columns])
+        others = words if b is a else encoder.packed(b[:, self.columns])
+        return packed.inner(words, others, _GRAM_DIM)
+
+    def encoder(self, seed: int) -> Encoder:
+        return NGramEncoder(CODE_POINTS, self.n, self.dim, seed=seed)

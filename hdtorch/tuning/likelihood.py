@@ -14,12 +14,14 @@ from torch import Tensor
 
 from hdtorch._progress import progress
 from hdtorch.encoders.stack import StackEncoder
-from hdtorch.tuning.kernels import Component, Gaussian, Symbols, Triangles
+from hdtorch.tables.observations import Observations
+from hdtorch.tuning.kernels import Component, Gaussian, Grams, Symbols, Triangles
 
 MOST_DUAL = 12_000  # Up to this many rows the fit is dual, and D costs little.
 _BLOCK, _STEPS = 384, 120
 MOST_TRIANGLES = 32  # Columns in a product. Of more, the Gaussian kernel picks the most relevant.
 _MOST_ROWS = 200_000  # That blocks are drawn from.
+_GRAM_LENGTHS = (2, 3, 5)
 
 
 @dataclass
@@ -52,20 +54,49 @@ class Kernel:
         return StackEncoder(members, width)
 
 
+@dataclass
+class _Inputs:
+    """The distinct inputs. All that the likelihood needs of an input's observations is their mean,
+    and how they scatter around it."""
+
+    x: Tensor
+    y: Tensor  # The weighted mean of the standardised targets, [n, k].
+    w: Tensor  # The total weight.
+    spare: Tensor  # The observations beyond the first.
+    scatter: Tensor  # Their weighted squared distance from the mean, for one target.
+    count: int  # Of the inputs that these were drawn from.
+
+    @classmethod
+    def of(cls, data: Observations, generator: torch.Generator) -> "_Inputs":
+        w, count = data.weights, int(data.inputs.max()) + 1
+        y = data.y - w @ data.y / w.sum()
+        y = y / y.abs().max().clamp(min=1e-300)
+        y = y / (w @ y.square().mean(1) / w.sum()).sqrt().clamp(min=1e-300)
+
+        def totals(values: Tensor) -> Tensor:
+            return values.new_zeros(count, *values.shape[1:]).index_add_(0, data.inputs, values)
+
+        means = totals(w[:, None] * y) / totals(w)[:, None]
+        scatter = totals(w * (y - means[data.inputs]).square().mean(1))
+        some = torch.randperm(count, generator=generator)[:_MOST_ROWS]
+        x = data.x[torch.searchsorted(data.inputs, some)]
+        spare = totals(data.repeats) - 1
+        return cls(x, means[some], totals(w)[some], spare[some], scatter[some], count)
+
+
 def tune(
-    x: Tensor,
-    y: Tensor,
-    w: Tensor,
+    data: Observations,
     symbols: Sequence[int],
+    texts: Sequence[int],
     dim: int | None,
     generator: torch.Generator,
 ) -> Kernel:
-    """Fits a kernel to scaled rows, whose last columns hold codes below `symbols`, and y [n, k]."""
-    count, columns = len(x), torch.arange(x.shape[1] - len(symbols))
-    some = torch.randperm(count, generator=generator)[:_MOST_ROWS]
-    x, y, w = x[some], y[some] - y[some].mean(0), w[some] / w[some].mean()
-    y = y / y.abs().max().clamp(min=1e-300)
-    y = y / y.square().mean().sqrt().clamp(min=1e-300)
+    """Fits a kernel to scaled rows and targets [n, k].
+
+    The rows end in a column of codes for each of `symbols`, and then in texts of these lengths.
+    """
+    inputs, count = _Inputs.of(data, generator), len(data)
+    x, columns = inputs.x, torch.arange(data.x.shape[1] - len(symbols) - sum(texts))
 
     def start(kind: type[Component], some: Tensor, variance: float, scale: float) -> Component:
         return kind(some, x.new_tensor([variance] + [scale] * len(some)).log(), 0)
@@ -76,17 +107,19 @@ def tune(
     for j, levels in enumerate(symbols):
         logs = x.new_tensor([0.1, 1.0]).log()
         kernel.components.append(Symbols(torch.tensor([len(columns) + j]), logs, 0, count=levels))
-    data = x, y, w, count
+    for tokens in torch.arange(len(columns) + len(symbols), x.shape[1]).split(list(texts)):
+        logs = x.new_tensor([0.3, 1.0]).log()
+        kernel.components += [Grams(tokens, logs.clone(), 0, n=n) for n in _GRAM_LENGTHS]
     if len(columns) > MOST_TRIANGLES:
-        _ascend(_allot(kernel, count, dim), *data, _STEPS // 2, generator)
+        _ascend(_allot(kernel, count, dim), inputs, _STEPS // 2, generator)
         columns = kernel.components[0].logs[1:].argsort(stable=True)[:MOST_TRIANGLES].sort().values
     kernel.components.append(start(Triangles, columns, 0.3, 3.0 * len(columns)))
     if len(columns) <= MOST_TRIANGLES // 2:
         kernel.components.append(start(Triangles, columns, 0.03, 0.5 * len(columns)))
-    steps = _STEPS if count > 50 else _STEPS // 3
-    _ascend(_allot(kernel, count, dim), *data, steps // 2, generator)
-    _prune(kernel, x, y, w, generator)
-    _ascend(_allot(kernel, count, dim), *data, steps // 2, generator, 0.6)
+    steps = _STEPS if data.count > 50 else _STEPS // 3
+    _ascend(_allot(kernel, count, dim), inputs, steps // 2, generator)
+    _prune(kernel, inputs, generator)
+    _ascend(_allot(kernel, count, dim), inputs, steps // 2, generator, 0.6)
     for component in kernel.components if dim is None else ():
         # More components than this would lower the error by under a percent.
         component.dim = min(component.dim, 1024 * max(1, math.ceil(50 * component.demand / 1024)))
@@ -119,8 +152,10 @@ def _block(kernel: Kernel, x: Tensor, local: bool, generator: torch.Generator) -
     # A column counts by its shortest length scale, within limits.
     reach = torch.zeros_like(centre)
     for c in kernel.components:
-        if not isinstance(c, Symbols):
+        if not isinstance(c, Symbols | Grams):
             reach[c.columns] += c.variance**0.25 * (-c.logs[1:]).exp().clamp(max=4.0)
+    if not reach.any():
+        return _block(kernel, x, False, generator)
     distances = (x - centre).square_() @ reach.square()
     return distances.topk(_BLOCK, largest=False).indices
 
@@ -138,10 +173,7 @@ def _factor(matrices: Sequence[Tensor], noise: Tensor) -> Tensor:
 
 def _ascend(
     kernel: Kernel,
-    x: Tensor,
-    y: Tensor,
-    w: Tensor,
-    count: int,
+    inputs: _Inputs,
     steps: int,
     generator: torch.Generator,
     pace: float = 1.0,
@@ -153,6 +185,7 @@ def _ascend(
     hardly a feature has an edge within the data. The other is a weak prior that pulls each length
     scale towards the others.
     """
+    x, y, w, count = inputs.x, inputs.y, inputs.w, inputs.count
     tensors = [kernel.log_noise, *(c.logs for c in kernel.components)]
     means, squares = ([torch.zeros_like(t) for t in tensors] for _ in range(2))
     for step in progress(range(1, steps + 1), "tune"):
@@ -163,7 +196,8 @@ def _ascend(
         precision = torch.cholesky_inverse(_factor(matrices, noise))
         dual = precision @ y[rows]
         slope = precision.addmm(dual, dual.T, alpha=-1 / y.shape[1]) / (2 * size)
-        gradients = [slope.diagonal() @ noise]
+        within = inputs.spare[rows] - inputs.scatter[rows] / kernel.log_noise.exp()
+        gradients = [slope.diagonal() @ noise + within.sum() / (2 * size)]
         for c, matrix, (_, pullback) in zip(kernel.components, matrices, blocks):
             freedom = float((precision * matrix).sum()) * (count / size) ** 0.75
             c.demand += 0.2 * (freedom / float(c.active(c.logs[1:])) - c.demand)
@@ -184,8 +218,9 @@ def _ascend(
             tensor.clamp_(-12.0, 9.0)
 
 
-def _prune(kernel: Kernel, x: Tensor, y: Tensor, w: Tensor, generator: torch.Generator) -> None:
+def _prune(kernel: Kernel, inputs: _Inputs, generator: torch.Generator) -> None:
     """Drops the components that the likelihood does not miss."""
+    x, y, w = inputs.x, inputs.y, inputs.w
     blocks = [_block(kernel, x, i % 2 == 0, generator) for i in range(4 if len(x) > _BLOCK else 1)]
     matrices = [
         [c.variance * c.between(x[b], x[b]).double() for c in kernel.components] for b in blocks

@@ -8,9 +8,15 @@ from torch import Tensor
 from hdtorch.distributions.normal_mixture import NormalMixture
 from hdtorch.encoders.fourier import FourierEncoder
 from hdtorch.regression.ridge import RidgeRegressor
+from hdtorch.tables.observations import Observations
+from hdtorch.tuning.kernels import Grams
 from hdtorch.tuning.likelihood import Kernel
 
-_NEIGHBOURS, _MOST_ROWS = 24, 10_000
+_NEIGHBOURS, _MOST_ROWS, _RUNGS = 24, 10_000, 64
+# A left-out prediction moves a little with its own residual. Features that resolved so small a
+# move would learn the training residuals from it. These are the least spreads of the doubt, the
+# rank and the level, and the width of a step of the rank, in mean residuals.
+_LEAST_SPREADS, _SOFTNESS = (0.05, 0.2, 1.0), 0.25
 
 
 class NoiseModel:
@@ -20,32 +26,43 @@ class NoiseModel:
     training row's σ is left out too, so the ratios |residual| / σ serve as conformal scores.
     """
 
+    # What a model from before these attributes has.
+    weights: Tensor | None = None  # Of the known rows.
+    covered: Tensor | None = None  # The share of the observations up to each score, over n + 1.
+    softness, columns = 0.0, slice(None)
+
     def __init__(
-        self, kernel: Kernel, x: Tensor, loo: Tensor, y: Tensor, generator: torch.Generator
+        self, kernel: Kernel, data: Observations, loo: Tensor, generator: torch.Generator
     ) -> None:
-        scored = loo.isfinite().nonzero()[:, 0]
-        self.rows = scored[torch.randperm(len(scored), generator=generator)[:_MOST_ROWS]]
-        # Distances to a mere sample of the rows would say little.
-        self.kernel, self.known = kernel, x[self.rows] if len(self.rows) == len(x) else None
-        x, loo, residuals = x[self.rows], loo[self.rows], (y - loo)[self.rows]
-        self.unit = max(float(residuals.abs().mean()), 1e-12 * float(y.abs().max()), 1e-150)
-        self.ladder = loo.sort().values
+        total, scored = data.count, loo.isfinite().nonzero()[:, 0]
+        rows = scored[torch.randperm(len(scored), generator=generator)[:_MOST_ROWS]]
+        texts = [int(c.columns[0]) for c in kernel.components if isinstance(c, Grams)]
+        # Distances to a mere sample of the rows would say little, and those of texts cost much.
+        is_known = len(rows) == len(data) and not texts
+        data, loo = data[rows], loo[rows]
+        self.kernel, self.known = kernel, data.x if is_known else None
+        self.weights = w = data.weights
+        self.columns = slice(data.x.shape[1] - sum(field.tokens for field in data.fields))
+        residuals = (data.y - loo).abs()
+        self.unit = max(float(w @ residuals / w.sum()), 1e-12 * float(data.y.abs().max()), 1e-150)
+        self.ladder, self.softness = _quantiles(loo, w), _SOFTNESS * self.unit
         self.regressor: RidgeRegressor | None = None
-        sizes = residuals.abs() / self.unit
+        sizes = residuals / self.unit
         self.log_sigma = torch.zeros_like(sizes)
-        if len(x) >= 50:
-            self._fit_sizes(self._features(x, loo, True), sizes, generator)
-        self.scores = (sizes / self.log_sigma.exp()).sort().values
-        self.shares, self.widths = _normal_scales(self.scores)
+        if data.count >= 50:
+            self._fit_sizes(self._features(data.x, loo, data.repeats), sizes, data, generator)
+        self.scores, order = (sizes / self.log_sigma.exp()).sort()
+        self.covered = w[order].cumsum(0) / (data.count + 1)
+        self.shares, self.widths = _normal_scales(self.scores, w[order])
         # The kernel was tuned on these same rows, which makes their residuals a little too small.
         # Akaike's final prediction error corrects for that.
-        tuned = min(sum(len(c.logs) for c in kernel.components) / len(y), 1 / 3)
+        tuned = min(sum(len(c.logs) for c in kernel.components) / total, 1 / 3)
         self.optimism = math.sqrt((1 + tuned) / (1 - tuned))
 
     def sigma(self, x: Tensor, prediction: Tensor) -> Tensor:
         if self.regressor is None:
             return torch.full_like(prediction, self.unit * self.optimism)
-        features = (self._features(x, prediction, False) - self.centre) * self.relevance
+        features = (self._features(x, prediction) - self.centre) * self.relevance
         return self.unit * self.optimism * self.regressor(features).clamp(*self.range).exp()
 
     def distribution(self, x: Tensor, prediction: Tensor) -> NormalMixture:
@@ -53,36 +70,54 @@ class NoiseModel:
 
     def radius(self, x: Tensor, prediction: Tensor, coverage: float) -> Tensor:
         """Of the conformal interval. It is infinite where the rows are too few for the coverage."""
-        rank = math.ceil((len(self.scores) + 1) * coverage)
-        score = float(self.scores[rank - 1]) if rank <= len(self.scores) else math.inf
+        if self.covered is None:
+            below = math.ceil((len(self.scores) + 1) * coverage) - 1
+        else:
+            below = int((self.covered < coverage - 1e-9).sum())
+        score = float(self.scores[below]) if below < len(self.scores) else math.inf
         return score * self.sigma(x, prediction)
 
-    def _features(self, x: Tensor, prediction: Tensor, own: bool) -> Tensor:
-        rank = torch.searchsorted(self.ladder, prediction.contiguous()).double() / len(self.ladder)
+    def _features(self, x: Tensor, prediction: Tensor, repeats: Tensor | None = None) -> Tensor:
+        """With `repeats`, x are the known rows, and one observation of each is left out."""
+        if self.softness:
+            rank = ((prediction[:, None] - self.ladder) / self.softness).sigmoid().mean(1)
+        else:
+            rank = torch.searchsorted(self.ladder, prediction.contiguous()).double() / len(
+                self.ladder
+            )
         level = prediction.clamp(self.ladder[0], self.ladder[-1]) / self.unit
-        doubt = torch.zeros_like(rank) if self.known is None else self._doubt(x, own)
-        return torch.cat([torch.stack([doubt, rank, level], 1), x.clamp(-4, 4)], 1)
+        doubt = torch.zeros_like(rank) if self.known is None else self._doubt(x, repeats)
+        return torch.cat([torch.stack([doubt, rank, level], 1), x[:, self.columns].clamp(-4, 4)], 1)
 
-    def _doubt(self, x: Tensor, own: bool) -> Tensor:
+    def _doubt(self, x: Tensor, repeats: Tensor | None) -> Tensor:
         """The log of the kernel's predictive deviation, given the most similar training rows."""
         assert self.known is not None
-        noise, parts = self.kernel.alpha + 1e-5, [x[:0, 0]]
-        for first in range(0, len(x), 64):
-            similar = self.kernel.between(x[first : first + 64], self.known)
-            if own:
-                similar[:, first:].fill_diagonal_(-1)
-            k, index = similar.topk(min(_NEIGHBOURS, len(self.known) - 1))
+        alpha, parts = self.kernel.alpha, [x[:0, 0]]
+        weights = torch.ones_like(self.known[:, 0]) if self.weights is None else self.weights
+        for rows in torch.arange(len(x)).split(64):
+            similar = self.kernel.between(x[rows], self.known)
+            if repeats is not None:
+                similar[torch.arange(len(rows)), rows] -= 2.0 * (repeats[rows] == 1)
+            k, index = similar.topk(min(_NEIGHBOURS, len(self.known)))
+            w = weights[index]
+            if repeats is not None:
+                w = w * (1 - (index == rows[:, None]) / repeats[index]).clamp(min=1e-12)
             among = self.kernel.between(self.known[index], self.known[index])
-            among.diagonal(dim1=1, dim2=2).add_(noise)
+            among.diagonal(dim1=1, dim2=2).add_(alpha / w + 1e-5)
             explained = (k * torch.linalg.solve(among, k)).sum(1)
-            parts.append(((1 - explained).clamp(min=0) + noise).log() / 2)
+            parts.append(((1 - explained).clamp(min=0) + alpha + 1e-5).log() / 2)
         return torch.cat(parts)
 
-    def _fit_sizes(self, features: Tensor, sizes: Tensor, generator: torch.Generator) -> None:
+    def _fit_sizes(
+        self, features: Tensor, sizes: Tensor, data: Observations, generator: torch.Generator
+    ) -> None:
         """Maximises the Laplace likelihood by iterated ridge fits, for a few sets of features."""
-        self.centre, spread = features.mean(0), features.std(0).clamp(min=1e-9)
+        shares = data.weights / data.count
+        self.centre = shares @ features
+        spread = (shares @ (features - self.centre).square()).sqrt().clamp(min=1e-3)
+        spread[:3] = spread[:3].maximum(spread.new_tensor(_LEAST_SPREADS))
         columns, seed = features.shape[1] - 3, int(torch.randint(1 << 62, (), generator=generator))
-        best = float(sizes.mean()) - 2 / len(sizes)
+        best = float(shares @ sizes) - 2 / data.count
         encoder = FourierEncoder(features.shape[1], 192, seed=seed).double()
         for of_level, of_row in ((0.0, 0.0), (0.5, 0.0), (0.3, 0.7), (0.5, 2.0)):
             relevance = (
@@ -99,22 +134,30 @@ class NoiseModel:
                     else (sizes + 0.05).log() + 0.4
                 )
                 regressor.alpha = alphas if step in (0, 2) else regressor.alpha_
-                fitted = regressor.fit(inputs, target)(inputs)
+                fitted = regressor._fit_repeats(inputs, target, data.weights, data.repeats)(inputs)
             assert regressor.loo_predictions is not None
             limits = float(fitted.min()), float(fitted.max()) + 0.5
             left_out = regressor.loo_predictions.clamp(*limits)
-            if (loss := float((left_out + sizes / left_out.exp()).mean())) < best:
+            if (loss := float(shares @ (left_out + sizes / left_out.exp()))) < best:
                 regressor._forget()
                 best, self.regressor, self.relevance = loss, regressor, relevance
                 self.log_sigma, self.range = left_out, limits
 
 
-def _normal_scales(scores: Tensor) -> tuple[Tensor, Tensor]:
+def _quantiles(values: Tensor, weights: Tensor) -> Tensor:
+    """Evenly spaced ones, from the least value to the greatest."""
+    values, order = values.sort()
+    levels = torch.linspace(0, float(weights.sum()), _RUNGS, dtype=weights.dtype)
+    return values[torch.searchsorted(weights[order].cumsum(0), levels).clamp(max=len(values) - 1)]
+
+
+def _normal_scales(scores: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The shares and widths of three centred normals, by EM with a weak pull to their start."""
     start = scores.new_tensor([0.5, 1.2, 3.0])
     shares, widths = torch.full_like(start, 1 / 3), start
     for _ in range(100):
         belief = (shares.log() - widths.log() - (scores[:, None] / widths) ** 2 / 2).softmax(1)
+        belief = belief * weights[:, None]
         counts = belief.sum(0) + 1
         shares, widths = counts / counts.sum(), ((scores**2 @ belief + start**2) / counts).sqrt()
     return shares, widths

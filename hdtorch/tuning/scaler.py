@@ -1,23 +1,21 @@
 """From a table's numbers to columns on one scale."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
-_KNOTS, _MOST_LEVELS = 33, 24
+from hdtorch.tables.observations import Observations
+from hdtorch.tables.rounding import is_constant
+from hdtorch.tuning import curves
+
+_MOST_LEVELS = 24
 
 
 class Scaler(nn.Module):
     """Maps [n, F], with NaN for missing values and integer codes for categories, to finite columns.
 
-    These come in three groups. Numbers are standardised, through their quantiles if they are
-    skewed or heavy-tailed. Flags mark missing values and the commonest categories. Last come the
-    codes of the columns that have more categories than flags, which `symbols` counts.
-
-    Args:
-        x: The training rows.
-        levels: The number of codes in each column; 0 for numbers.
+    These come in three groups. Numbers are standardised along a curve each. Flags mark missing
+    values and the commonest categories. Last come codes: of the columns that have more categories
+    than flags, which `symbols` counts, and then of the characters of texts, which `texts` counts.
     """
 
     __constants__ = ["_portable"]
@@ -29,34 +27,39 @@ class Scaler(nn.Module):
     marks: Tensor
     coded: Tensor
 
-    def __init__(self, x: Tensor, levels: Sequence[int]) -> None:
+    def __init__(self, data: Observations) -> None:
         super().__init__()
-        numbers, curves, flagged, marks, coded = [], [], [], [], []
-        for j, column in enumerate(x.T):
-            known = column[~column.isnan()]
-            if levels[j]:
-                codes, counts = known.unique(return_counts=True)
-                common = codes[counts.argsort(descending=True, stable=True)[:_MOST_LEVELS]].tolist()
+        x, numbers, lines, flagged, marks, coded = data.x, [], [], [], [], []
+        for field in (field for field in data.fields if not field.tokens):
+            column = x[:, field.start]
+            known = ~column.isnan()
+            if field.levels:
+                counts = column.long().bincount(data.repeats)
+                ranked = counts.argsort(descending=True, stable=True)[: counts.count_nonzero()]
+                common = ranked[:_MOST_LEVELS].tolist() if len(ranked) > 1 else []
                 marks += common
-                flagged += [j] * len(common)
-                coded += [j] * (len(codes) > _MOST_LEVELS)
+                flagged += [field.start] * len(common)
+                coded += [field] * (len(ranked) > _MOST_LEVELS)
                 continue
-            if 0 < len(known) < len(column):
-                flagged.append(j)
+            if known.any() and not known.all():
+                flagged.append(field.start)
                 marks.append(-1.0)
-            if len(known) and known.min() < known.max():
-                numbers.append(j)
-                curves.append(torch.stack(_curve(known)))
+            if not is_constant(column.numpy()):
+                numbers.append(field.start)
+                lines.append(curves.standardising(column[known], data.repeats[known]))
         if not numbers and not flagged:  # Nothing varies, but an encoder needs a column.
             flagged, marks = [0], [-1.0]
-        for name, values in (("numbers", numbers), ("flagged", flagged), ("coded", coded)):
+        texts = [field for field in data.fields if field.tokens]
+        places = [field.start + i for field in coded + texts for i in range(field.tokens or 1)]
+        for name, values in (("numbers", numbers), ("flagged", flagged), ("coded", places)):
             self.register_buffer(name, torch.tensor(values, dtype=torch.int64))
-        knots, scores = torch.stack(curves, 1) if curves else x.new_zeros(2, 0, _KNOTS)
+        knots, scores = curves.stacked(lines)
         self.register_buffer("knots", knots.clone())
         self.register_buffer("scores", scores.clone())
         self.register_buffer("marks", x.new_tensor(marks))
         self.width, self.continuous = x.shape[1], len(numbers) + len(flagged)
-        self.symbols = [levels[j] for j in coded] or [0]
+        self.symbols = [field.levels for field in coded] or [0]  # TorchScript wants a first item.
+        self.texts = [field.tokens for field in texts] or [0]
 
     def forward(self, x: Tensor) -> Tensor:
         if x.dim() != 2 or (not torch.jit.is_tracing() and x.shape[1] != self.width):
@@ -75,18 +78,3 @@ class Scaler(nn.Module):
         marked = x.index_select(1, self.flagged)
         flags = torch.where(self.marks < 0, marked.isnan(), marked == self.marks).to(x.dtype)
         return torch.cat([scaled, 2 * flags, x.index_select(1, self.coded)], 1)
-
-
-def _curve(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Knots, and their scores, of a piecewise linear map to mean 0 and variance about 1."""
-    values = values.sort().values
-    unit = (values - values[len(values) // 2]) / (values[-1] - values[0])
-    z = (unit - unit.mean()) / unit.std(correction=0)
-    distinct, counts = values.unique_consecutive(return_counts=True)
-    if len(distinct) >= _KNOTS and ((z**3).mean().abs() > 2 or (z**4).mean() > 10):
-        picks = torch.linspace(0, len(distinct) - 1, _KNOTS).round().long()
-        ranks = (counts.cumsum(0) - counts / 2)[picks].double() / len(values)
-        return distinct[picks], torch.special.ndtri(0.01 + 0.98 * ranks)
-    # A straight line: every knot but the first two lies beyond the data.
-    steps = torch.arange(_KNOTS, dtype=values.dtype)
-    return values[0] + steps * (values[-1] - values[0]), z[0] + steps * (z[-1] - z[0])

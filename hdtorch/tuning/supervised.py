@@ -1,24 +1,36 @@
-"""Self-tuning regression and classification: from rows to a fitted network."""
+"""Self-tuning regression and classification: from observations to a fitted network."""
 
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch.classification.base import signed_targets
-from hdtorch.classification.ridge import RidgeClassifier
-from hdtorch.encoders.ngram import NGramEncoder
+from hdtorch.encoders.ngram import CODE_POINTS, NGramEncoder
 from hdtorch.regression.ridge import RidgeRegressor
 from hdtorch.solvers.model import RidgeModel
+from hdtorch.tables.observations import Observations
+from hdtorch.tuning.calibration import CalibratedClassifier
 from hdtorch.tuning.isotropic import simplify
 from hdtorch.tuning.likelihood import MOST_DUAL, Kernel, tune
 from hdtorch.tuning.noise import NoiseModel
 from hdtorch.tuning.scaler import Scaler
 
 R = TypeVar("R", bound=RidgeModel)
-CODE_POINTS = 0x110000
 _MOST_SEARCHED = 2500  # Rows up to which leave-one-out refines the likelihood's alpha.
+
+
+class SideBySide(nn.Module):
+    """A network for each target: [n, F] -> [n, k]."""
+
+    def __init__(self, networks: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.networks: Any = nn.ModuleList(networks)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.stack([network(x) for network in self.networks], 1)
 
 
 def _seed(generator: torch.Generator) -> int:
@@ -26,88 +38,64 @@ def _seed(generator: torch.Generator) -> int:
 
 
 def _prepare(
-    kind: type[R],
-    x: Tensor,
-    y: Tensor,
-    w: Tensor,
-    levels: Sequence[int],
-    dim: int | None,
-    generator: torch.Generator,
-) -> tuple[Scaler, Tensor, Kernel, R]:
-    scaler = Scaler(x, levels)
-    z = torch.cat([scaler(rows) for rows in x.split(1 << 16)])
-    kernel = tune(z, y, w, [count for count in scaler.symbols if count], dim, generator)
-    if kind is RidgeClassifier and not any(scaler.symbols):
-        kernel = simplify(kernel, z, y, dim, generator)
-    encoder = kernel.encoder(z.shape[1], _seed(generator)).double()
-    factors = (1 / 3, 1, 3) if len(x) <= _MOST_SEARCHED else (1,)
+    kind: type[R], data: Observations, y: Tensor, dim: int | None, generator: torch.Generator
+) -> tuple[Scaler, Observations, Kernel, R]:
+    """Tunes for the targets y [n, k]. Gives the data back scaled, and the model unfitted."""
+    scaler = Scaler(data)
+    data = replace(data, x=torch.cat([scaler(rows) for rows in data.x.split(1 << 16)]))
+    symbols, texts = (list(filter(None, sizes)) for sizes in (scaler.symbols, scaler.texts))
+    kernel = tune(replace(data, y=y), symbols, texts, dim, generator)
+    if kind is CalibratedClassifier and not symbols and not texts:
+        kernel = simplify(kernel, replace(data, y=y), dim, generator)
+    encoder = kernel.encoder(data.x.shape[1], _seed(generator)).double()
+    factors = (1 / 3, 1, 3) if len(data) <= _MOST_SEARCHED else (1,)
     # Where a component is short of features, their noise calls for more alpha than the kernel's.
     crowded = any(c.demand > 0.15 * c.dim for c in kernel.components)
     alpha = None if crowded else [kernel.alpha * factor for factor in factors]
-    solver = "dual" if len(x) <= min(MOST_DUAL, 2 * encoder.dim) else "auto"
-    return scaler, z, kernel, kind(encoder, alpha, solver=solver)
+    solver = "dual" if len(data) <= min(MOST_DUAL, 2 * encoder.dim) else "auto"
+    return scaler, data, kernel, kind(encoder, alpha, solver=solver)
 
 
 @torch.no_grad()
 def regressor(
-    x: Tensor,
-    y: Tensor,
-    w: Tensor,
-    levels: Sequence[int],
-    dim: int | None,
-    generator: torch.Generator,
+    data: Observations, dim: int | None, generator: torch.Generator
 ) -> tuple[nn.Sequential, NoiseModel]:
-    w = w / w.mean()
-    scaler, z, kernel, model = _prepare(RidgeRegressor, x, y[:, None], w, levels, dim, generator)
-    loo = model.fit(z, y, sample_weight=w).loo_predictions
+    def left_out(model: RidgeRegressor, rows: Observations) -> Any:
+        return model._fit_repeats(rows.x, rows.y, rows.weights, rows.repeats).loo_predictions
+
+    scaler, data, kernel, model = _prepare(RidgeRegressor, data, data.y[:, None], dim, generator)
+    loo = left_out(model, data)
     if loo is None:  # Conjugate gradients leave none: the residuals of a smaller fit stand in.
-        some = torch.randperm(len(z), generator=generator)[:4000]
-        small = RidgeRegressor(model.encoder, model.alpha_).fit(
-            z[some], y[some], sample_weight=w[some]
-        )
-        loo = torch.full_like(y, torch.nan).index_put_((some,), small.loo_predictions)  # type: ignore[arg-type]
+        some, loo = data.pick(4000, generator), torch.full_like(data.y, torch.nan)
+        loo[some] = left_out(RidgeRegressor(model.encoder, model.alpha_), data[some])
     model._forget()
-    return nn.Sequential(scaler, model).eval(), NoiseModel(kernel, z, loo, y, generator)
+    return nn.Sequential(scaler, model).eval(), NoiseModel(kernel, data, loo, generator)
 
 
 @torch.no_grad()
 def classifier(
-    x: Tensor,
-    y: Tensor,
-    w: Tensor,
-    levels: Sequence[int],
-    classes: int,
-    dim: int | None,
-    generator: torch.Generator,
+    data: Observations, classes: int, dim: int | None, generator: torch.Generator
 ) -> nn.Sequential:
-    w, labels = w / w.mean(), torch.arange(classes)
-    scaler, z, _, model = _prepare(
-        RidgeClassifier, x, signed_targets(y, labels), w, levels, dim, generator
-    )
-    model.fit(z, y, w, classes=labels)._forget()
+    signs = signed_targets(data.y.long(), torch.arange(classes))
+    scaler, data, _, model = _prepare(CalibratedClassifier, data, signs, dim, generator)
+    model.fit_observations(data, classes)
     return nn.Sequential(scaler, model).eval()
 
 
 @torch.no_grad()
 def text_classifier(
-    tokens: Tensor, y: Tensor, w: Tensor, classes: int, dim: int | None, generator: torch.Generator
+    data: Observations, classes: int, dim: int | None, generator: torch.Generator
 ) -> nn.Sequential:
-    """Picks the n-gram length and alpha by leave-one-out on a sample of the texts."""
-    dim = dim or (32_768 if len(y) <= MOST_DUAL else 16_384)
-    some = torch.randperm(len(y), generator=generator)[:3000]
-    w, labels, seed = w / w.max(), torch.arange(classes), _seed(generator)
+    """Picks the n-gram length and alpha by leave-one-out on a sample of the texts' tokens."""
+    dim = dim or (32_768 if len(data) <= MOST_DUAL else 16_384)
+    some, seed = data[data.pick(3000, generator)], _seed(generator)
     best = (torch.inf, 0, 0.0)
     for n in range(1, 7):
-        model = RidgeClassifier(NGramEncoder(CODE_POINTS, n, dim, seed=seed), [0.03, 0.3, 3.0])
-        loo = model.fit(tokens[some], y[some], w[some], classes=labels).loo_predictions
-        assert loo is not None
-        logits = model._by_class(loo.reshape(len(loo), -1)) * model.scale_
-        loss = float(
-            w[some] @ nn.functional.cross_entropy(logits, y[some], reduction="none").double()
-        )
+        model = CalibratedClassifier(NGramEncoder(CODE_POINTS, n, dim, seed=seed), [0.03, 0.3, 3.0])
+        loss = model.fit_observations(some, classes)
         if loss > 1.02 * best[0] and n > 3:
             break
         best = min(best, (loss, n, model.alpha_))
-    model = RidgeClassifier(NGramEncoder(CODE_POINTS, best[1], dim, seed=seed), best[2])
-    model.fit(tokens, y, w, classes=labels)._forget()
+    model = CalibratedClassifier(NGramEncoder(CODE_POINTS, best[1], dim, seed=seed), best[2])
+    model.fit_observations(data, classes)
     return nn.Sequential(nn.Identity(), model).double().eval()
