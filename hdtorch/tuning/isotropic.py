@@ -10,7 +10,7 @@ import torch
 
 from hdtorch.tables.observations import Observations
 from hdtorch.tuning.kernels import Gaussian
-from hdtorch.tuning.likelihood import MOST_DUAL, MOST_TRIANGLES, Kernel
+from hdtorch.tuning.likelihood import MOST_DUAL, Kernel
 
 _ROWS = 1500
 
@@ -32,7 +32,7 @@ def simplify(
     """The tuned kernel, or a Gaussian on columns scaled to equal spreads or to equal ranges."""
     count, width = data.x.shape
     # Where inputs recur, little depends on how the kernel reaches from one to the next.
-    if width <= MOST_TRIANGLES or count < 10 or data.count > 1.5 * len(data):
+    if count < 10 or data.count > 1.5 * len(data):
         return tuned
     size = dim or (min(max(4 * count, 4096), 16_384) if count <= MOST_DUAL else 8192)
     data = data[data.pick(_ROWS, generator)]

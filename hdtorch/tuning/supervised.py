@@ -14,7 +14,7 @@ from hdtorch.solvers.model import RidgeModel
 from hdtorch.tables.observations import Observations
 from hdtorch.tuning.calibration import CalibratedClassifier
 from hdtorch.tuning.isotropic import simplify
-from hdtorch.tuning.likelihood import MOST_DUAL, Kernel, tune
+from hdtorch.tuning.likelihood import MOST_DUAL, MOST_TRIANGLES, Kernel, tune
 from hdtorch.tuning.noise import NoiseModel
 from hdtorch.tuning.scaler import Scaler
 
@@ -45,7 +45,8 @@ def _prepare(
     data = replace(data, x=torch.cat([scaler(rows) for rows in data.x.split(1 << 16)]))
     symbols, texts = (list(filter(None, sizes)) for sizes in (scaler.symbols, scaler.texts))
     kernel = tune(replace(data, y=y), symbols, texts, dim, generator)
-    if kind is CalibratedClassifier and not symbols and not texts:
+    is_wide = len(scaler.numbers) > MOST_TRIANGLES  # Flags for categories make no table wide.
+    if kind is CalibratedClassifier and is_wide and not symbols and not texts:
         kernel = simplify(kernel, replace(data, y=y), dim, generator)
     encoder = kernel.encoder(data.x.shape[1], _seed(generator)).double()
     factors = (1 / 3, 1, 3) if len(data) <= _MOST_SEARCHED else (1,)
