@@ -100,9 +100,8 @@ def _spread_and_floor(column: Tensor, repeats: Tensor) -> tuple[float, float]:
     gaps = distinct.diff()
     spread = min(float(values.std()), next(filter(None, quartiles), float(gaps.min())))
     if len(distinct) <= FEW and repeats[known].sum() >= 4 * len(distinct):
-        return spread, float(
-            gaps.min()
-        )  # One step reaches no neighbour: each level keeps its share.
+        # One step reaches no neighbour, so each level keeps its share.
+        return spread, float(gaps.min())
     steps = gaps / gaps.min()
     return spread, 2 * float(gaps.min()) if (steps - steps.round()).abs().max() < 0.01 else 0.0
 

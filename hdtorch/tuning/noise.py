@@ -26,19 +26,20 @@ class NoiseModel:
     training row's σ is left out too, so the ratios |residual| / σ serve as conformal scores.
     """
 
-    # What a model from before these attributes has.
+    # A model that the first release pickled lacks these, and works as it did with their defaults.
     weights: Tensor | None = None  # Of the known rows.
     covered: Tensor | None = None  # The share of the observations up to each score, over n + 1.
-    softness, columns = 0.0, slice(None)
+    softness = 0.0
+    columns = slice(None)  # Of a row, those that are no text.
 
     def __init__(
         self, kernel: Kernel, data: Observations, loo: Tensor, generator: torch.Generator
     ) -> None:
         total, scored = data.count, loo.isfinite().nonzero()[:, 0]
         rows = scored[torch.randperm(len(scored), generator=generator)[:_MOST_ROWS]]
-        texts = [int(c.columns[0]) for c in kernel.components if isinstance(c, Grams)]
+        has_texts = any(isinstance(c, Grams) for c in kernel.components)
         # Distances to a mere sample of the rows would say little, and those of texts cost much.
-        is_known = len(rows) == len(data) and not texts
+        is_known = len(rows) == len(data) and not has_texts
         data, loo = data[rows], loo[rows]
         self.kernel, self.known = kernel, data.x if is_known else None
         self.weights = w = data.weights
@@ -82,9 +83,8 @@ class NoiseModel:
         if self.softness:
             rank = ((prediction[:, None] - self.ladder) / self.softness).sigmoid().mean(1)
         else:
-            rank = torch.searchsorted(self.ladder, prediction.contiguous()).double() / len(
-                self.ladder
-            )
+            below = torch.searchsorted(self.ladder, prediction.contiguous())
+            rank = below.double() / len(self.ladder)
         level = prediction.clamp(self.ladder[0], self.ladder[-1]) / self.unit
         doubt = torch.zeros_like(rank) if self.known is None else self._doubt(x, repeats)
         return torch.cat([torch.stack([doubt, rank, level], 1), x[:, self.columns].clamp(-4, 4)], 1)
