@@ -70,9 +70,8 @@ def check_for_lost_thousands(label: Hashable, values: np.ndarray) -> None:
     whole, others = values[values % 1 == 0], values[values % 1 != 0]
     if min(len(whole), len(others)) < 5 or others.min() < 1:
         return
-    in_threes = (
-        np.allclose(others, others.round(3), 0, 1e-9) and (others.round(2) != others).mean() > 0.5
-    )
+    need_three = (others.round(2) != others).mean() > 0.5
+    in_threes = need_three and np.allclose(others, others.round(3), 0, 1e-9)
     if in_threes and np.median(whole) > 10 * np.median(others):
         warn(
             label,

@@ -147,10 +147,8 @@ class Training:
     def _dropped(self, column: Column, kind: str, cause: str) -> Column:
         reading = Reading(column.label, kind, "", column.reading.missing, cause)
         if reading.missing and not self._is_density:
-            kept = Presence(reading) if kind == "identifier" else column
-            return replace(
-                kept, reading=replace(reading, dropped=f"{cause}; only its gaps are used")
-            )
+            reading = replace(reading, dropped=f"{cause}; only its gaps are used")
+            return Presence(reading) if kind == "identifier" else replace(column, reading=reading)
         return Dropped(reading)
 
     def _is_numbered_identifier(self, label: Hashable, values: np.ndarray) -> bool:

@@ -43,7 +43,7 @@ def inputs(name, seed):
     if name == "array":
         return frame[["size", "open"]].to_numpy(float), y
     if name == "texts":
-        return [f"The {c} Door costs {p}" for c, p in zip(frame.colour, frame.price)], y > 2
+        return list("The " + frame.colour.fillna("nan") + " Door costs " + frame.price), y > 2
     return frame, y if name == "regressor" else np.where(y > 2, "high", "low")
 
 
