@@ -8,6 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet
 PYTEST := $(BIN)/python -m pytest
 NATIVE := $(shell find csrc -type f) hdtorch/backends/schemas.inc setup.py
 CPP_FILES := find csrc tests/native examples/cpp -name "*.h" -o -name "*.inc" -o -name "*.cpp" -o -name "*.cu*"
+OWN_TARGET := native backends/triton contract/test_routes.py install
 export HDTORCH_STRICT_BUILD := 1
 
 .PHONY: demo test lint format bench accuracy paper docs build clean \
@@ -26,15 +27,15 @@ test-native: build .venv/test.extra
 
 # Triton's interpreter and compiler.
 test-triton: build .venv/test.extra
-	$(PYTEST) -n $(JOBS) -m slow tests/triton
+	$(PYTEST) -n $(JOBS) -m slow tests/backends/triton
 
 # Every example, benchmark script and code block of the docs, and the slowest exports and fits.
 test-examples: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
-	$(PYTEST) -n $(JOBS) -m slow tests/examples tests/tables $(filter-out %routes.py,$(wildcard tests/test_*.py))
+	$(PYTEST) -n $(JOBS) -m slow tests $(addprefix --ignore=tests/,$(OWN_TARGET))
 
 # Every module through ONNX Runtime and AOTInductor.
 test-routes: build .venv/test.extra
-	$(PYTEST) -n $(JOBS) -m slow tests/test_routes.py
+	$(PYTEST) -n $(JOBS) -m slow tests/contract/test_routes.py
 
 # The wheel, the source archive and a git URL, each in a new environment.
 test-install: build .venv/test.extra

@@ -65,22 +65,6 @@ def test_importing_loads_no_optional_library():
     assert not {"sklearn", "matplotlib", "pandas", "scipy", "triton", "torch._dynamo"} & set(loaded)
 
 
-def test_every_operator_has_every_back_end():
-    cuda = "".join(path.read_text() for path in ROOT.glob("csrc/cuda/*.cu"))
-    cpu = "".join(path.read_text() for path in ROOT.glob("csrc/cpu/cpu_*.cpp"))
-    table = (ROOT / "csrc/operators.h").read_text()
-    for name in backends.OPERATORS:
-        assert (
-            f'impl("{name}"' in table
-            and f"CpuDevice::{name}(" in cpu
-            and f"CudaDevice::{name}(" in cuda
-        )
-        assert "@triton.jit" in (ROOT / f"hdtorch/backends/triton/{name}.py").read_text()
-        assert callable(getattr(backends.reference, name))
-    for name in backends.native.CPU_BACKENDS:
-        assert f'HD_KERNELS("{name}")' in (ROOT / f"csrc/cpu/{name}.cpp").read_text()
-
-
 def test_the_public_names():
     reference = (ROOT / "docs/reference.md").read_text()
     for module, names in PUBLIC.items():

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from hdtorch.sklearn import HDClassifier, HDRegressor
+from tests.checks import exported, reloaded
 from tests.tables.support import fitted, read
-from tests.test_shipping import exported, reloaded
 
 WORDS = [
     ["rain", "cloud", "storm", "frost", "wind", "hail"],

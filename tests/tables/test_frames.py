@@ -9,7 +9,7 @@ from scipy import sparse
 
 from benchmarks import data
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
-from tests.test_shipping import exported, reloaded
+from tests.checks import exported, reloaded
 
 pytestmark = pytest.mark.usefixtures("hasty")
 VALUES = np.random.default_rng(0).random((40, 2))

@@ -12,16 +12,8 @@ import torch
 from torch.testing import assert_close
 
 import hdtorch as hd
+from tests.checks import over, same
 from tests.zoo import ALL, DIM, ENCODERS, LAYERS, MODELS, PACKED, ROWS, interval
-
-
-def over(zoo):
-    return pytest.mark.parametrize("case", zoo.values(), ids=zoo)
-
-
-def same(actual, expected, tolerance=2e-5):
-    scale = max(1.0, float(expected.detach().abs().max())) if expected.numel() else 1.0
-    assert_close(actual, expected, atol=tolerance * scale, rtol=0)
 
 
 def forms(x):

@@ -6,7 +6,7 @@ from torch import func
 from torch.autograd import forward_ad
 
 import hdtorch as hd
-from tests.test_contract import over, same
+from tests.checks import over, same
 from tests.zoo import ALL, MODELS, interval
 
 TOKENS = ("symbol", "ngram", "finite_set", "finite_density", "centroid", "packed_readout")

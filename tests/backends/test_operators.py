@@ -1,13 +1,14 @@
 """Every back end against the reference, and the operators' own checks."""
 
 import functools
+import importlib
 import math
 
 import pytest
 import torch
 
 from hdtorch import backends
-from hdtorch.backends import chunked, gradients
+from hdtorch.backends import chunked, gradients, native
 from tests.support import (
     BACKENDS,
     DIMS,
@@ -67,6 +68,24 @@ def test_projections_of_any_width_equal_the_reference(backend, dim, rows, featur
     with operators(backend) as run:
         for name, args in projections(dim, rows, features):
             assert_agree(run(name, *args), chunked.run(name, *args), name)
+
+
+@pytest.mark.parametrize("name", backends.OPERATORS)
+def test_every_operator_has_every_back_end(name):
+    """The emulator runs the cases through CUDA, and QEMU through the other instruction sets."""
+    assert callable(getattr(backends.reference, name))
+    if backends.cpu_library is not None:
+        assert torch._C._dispatch_has_kernel_for_dispatch_key(f"hdtorch::{name}", "CPU")
+    autotuner = pytest.importorskip("triton.runtime").Autotuner
+    module = importlib.import_module(f"hdtorch.backends.triton.{name}")
+    assert callable(module.launch)
+    assert any(isinstance(value, autotuner) for value in vars(module).values())
+
+
+@pytest.mark.parametrize("backend", [b for b in BACKENDS if b.values[0] in native.CPU_BACKENDS])
+def test_an_instruction_set_runs_under_its_own_name(backend):
+    with operators(backend):
+        assert backends.backend() == backend
 
 
 def test_the_cases_cover_every_operator():

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 import hdtorch as hd
-from tests.test_contract import over, same
+from tests.checks import over, same
 from tests.zoo import ALL, DIM, ENCODERS, MODELS, Case, Own, structured
 
 

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from torch import distributions as td
 
 import hdtorch as hd
-from tests.test_encoders import near
+from tests.checks import near
 
 D = 50_000
 MEANS, SHARES = torch.tensor([[0.3, 0.3], [0.7, 0.7]]), torch.tensor([0.35, 0.65])

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import hdtorch as hd
 from hdtorch.encoders import cumulative
-from tests.test_encoders import near
+from tests.checks import near
 
 D = 100_000
 

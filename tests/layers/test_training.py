@@ -8,8 +8,8 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import hdtorch as hd
+from tests.checks import near
 from tests.support import words
-from tests.test_encoders import near
 
 D = 200_000
 

@@ -1,6 +1,5 @@
 """Script, trace, export and compile; new processes; C++; and devices that have no data."""
 
-import io
 import sys
 from pathlib import Path
 
@@ -10,22 +9,9 @@ from torch._subclasses import FakeTensorMode
 
 import hdtorch as hd
 from hdtorch import backends
+from tests.checks import exported, over, reloaded, same
 from tests.support import ROOT, python, run
-from tests.test_contract import over, same
 from tests.zoo import ALL, LAYERS, MODELS, interval
-
-
-def exported(module, *args):
-    return torch.export.export(
-        module, args, dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}] * len(args)
-    )
-
-
-def reloaded(script):
-    file = io.BytesIO()
-    torch.jit.save(script, file)
-    file.seek(0)
-    return torch.jit.load(file)
 
 
 @over(ALL)

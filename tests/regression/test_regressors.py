@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import hdtorch as hd
-from tests.test_encoders import near
+from tests.checks import near
 
 
 def generative(seed, low=-1.5, high=2.5):

@@ -7,14 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import hdtorch as hd
-
-D = 40_000
-NOISE = 4.5 / math.sqrt(D)
-
-
-def near(actual, expected, tolerance=NOISE):
-    expected = torch.as_tensor(expected, dtype=actual.dtype).expand_as(actual)
-    assert_close(actual, expected, atol=tolerance, rtol=0)
+from tests.checks import NOISE, D, near
 
 
 def triangle(d):

@@ -8,7 +8,7 @@ from torch import nn
 
 import hdtorch as hd
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
-from tests.test_contract import same
+from tests.checks import same
 from tests.zoo import ALL, ENCODERS, LAYERS, interval
 
 BATCH = {0: torch.export.Dim.DYNAMIC}

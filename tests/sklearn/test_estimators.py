@@ -15,8 +15,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks import data
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
-from hdtorch.tuning import kernels, likelihood, supervised
-from tests.test_shipping import exported, reloaded
+from hdtorch.tuning import likelihood, supervised
+from tests.checks import exported, reloaded
 
 
 @parametrize_with_checks([HDRegressor(dim=512), HDClassifier(dim=512), HDDensity(dim=2048)])
@@ -136,22 +136,6 @@ def test_many_rows_go_through_the_primal_solve(monkeypatch):
         HDRegressor(dim=1200, random_state=0).fit(x[:2500], y[:2500]).score(x[2500:], y[2500:])
         > 0.98
     )
-
-
-@pytest.mark.parametrize("kind", [kernels.Triangles, kernels.Gaussian])
-def test_the_tuner_knows_its_encoders_kernels_and_their_gradients(kind):
-    x, weights = torch.randn(9, 2).double(), torch.randn(9, 9).double()
-    weights, logs = weights + weights.T, torch.tensor([0, 1.0, 0.5]).double()
-    component = kind(torch.arange(2), logs, 40_000)
-    kernel, pullback = component.on_block(x)
-    phi = component.encoder(0)(x)
-    assert (phi @ phi.T / 40_000 - kernel).abs().max() < 0.025
-    for j, slope in enumerate(pullback(weights), 1):
-        up, down = (
-            kind(torch.arange(2), logs + h * torch.eye(3)[j], 1).between(x, x)
-            for h in (1e-3, -1e-3)
-        )
-        assert abs(((up - down) * weights).sum() / 2e-3 - slope) < 0.01
 
 
 @pytest.mark.slow

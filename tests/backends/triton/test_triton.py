@@ -7,7 +7,7 @@ from tests.support import run
 
 reason = backends.unavailable("triton")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(bool(reason), reason=reason)]
-CHECKS = [sys.executable, "-m", "tests.triton.checks"]
+CHECKS = [sys.executable, "-m", "tests.backends.triton.checks"]
 
 
 @pytest.mark.parametrize("tile", "01")

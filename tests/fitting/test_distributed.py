@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 import hdtorch as hd
-from tests.test_contract import same
+from tests.checks import same
 from tests.zoo import LAYERS, MODELS, ROWS, interval
 
 

@@ -1,0 +1,118 @@
+"""What was saved with a release opens, and what was written against it runs."""
+
+import gzip
+import json
+import lzma
+import pickle
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+import hdtorch as hd
+from tests.checks import same
+from tests.stored import release
+from tests.stored.estimators import answers
+from tests.support import python
+from tests.zoo import ALL, MODELS
+
+STORED = Path(__file__).parent
+
+
+def part(tensors, prefix):
+    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+
+
+@pytest.fixture(scope="module")
+def stored():
+    files = STORED.glob("format1*.safetensors")
+    return {k: v for path in files for k, v in safetensors.torch.load_file(path).items()}
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_stored_models_open_with_their_bits_and_predictions(name, stored):
+    saved, module = part(stored, name + "/"), ALL[name].make(7).eval()
+    module.load_state_dict(part(saved, "state/"))
+    same(module(saved["x"]), saved["y"])
+    if "words" in saved:
+        assert torch.equal(module.packed(saved["x"]), saved["words"])
+        if "weight" not in module.state_dict() and name not in ("real_record", "learnable"):
+            assert torch.equal(ALL[name].make(0).packed(saved["x"]), saved["words"])
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("format1_*.pt")), ids=lambda p: p.stem)
+def test_stored_torchscript_files_open(path, stored):
+    saved = part(stored, path.stem.removeprefix("format1_") + "/")
+    same(torch.jit.load(path)(saved["x"]), saved["y"])
+
+
+def test_stored_pickles_open_and_still_script_and_train(stored):
+    for name, module in torch.load(STORED / "format1.pickle", weights_only=False).items():
+        saved = part(stored, name + "/")
+        for network in (module, torch.jit.script(module), hd.freeze(module)):
+            x = saved["x"].clone().requires_grad_()
+            same(network(x), saved["y"])
+            assert torch.autograd.grad(network(x).cumsum(-1).sum(), x)[0].abs().max() > 0
+
+
+@pytest.fixture
+def modules():
+    with lzma.open(STORED / "format1_modules.pickle.xz") as file:
+        return torch.load(BytesIO(file.read()), weights_only=False)
+
+
+def test_every_pickled_module_predicts_scripts_and_saves(modules, stored):
+    for name, module in modules["zoo"].items():
+        saved, fresh = part(stored, name + "/"), ALL[name].make(7).eval()
+        fresh.load_state_dict(module.state_dict())
+        for again in (module, fresh, pickle.loads(pickle.dumps(module)), torch.jit.script(module)):
+            same(again(saved["x"]), saved["y"])
+
+
+def test_pickled_models_fit_again_and_go_on(modules):
+    for name in set(modules["zoo"]) & set(MODELS) - {"one_bit_ridge"}:
+        model, data, fresh = modules["zoo"][name], ALL[name].data(), ALL[name].ready()
+        if hasattr(model, "partial_fit"):
+            some = [t[:5] for t in data]
+            same(model.partial_fit(*some)(data[0]), fresh.partial_fit(*some)(data[0]))
+        same(model.fit(*data)(data[0]), fresh.fit(*data)(data[0]))
+    for model, expected in modules["unfinished"]:
+        for found, wanted in zip(release.continued(model), expected, strict=True):
+            same(found, wanted, 1e-4)
+
+
+@pytest.mark.parametrize("name", release.EXPORTED)
+def test_exported_programs_open(name, stored):
+    saved = part(stored, name + "/")
+    same(torch.export.load(STORED / f"format1_{name}.pt2").module()(saved["x"]), saved["y"])
+
+
+def test_pickled_estimators_answer_as_they_did():
+    with gzip.open(STORED / "format1_estimators.pickle.gz") as file:
+        stored = pickle.load(file)
+    for name, (model, expected) in stored.items():
+        for again in (model, pickle.loads(pickle.dumps(model))):
+            for found, wanted in zip(answers(name, again), expected, strict=True):
+                np.testing.assert_allclose(found, wanted, 1e-5, 1e-6, err_msg=name)
+
+
+def test_pickles_open_in_a_process_that_has_imported_nothing():
+    code = """
+import gzip, io, lzma, pickle, sys, torch
+torch.load(io.BytesIO(lzma.open(sys.argv[1]).read()), weights_only=False)
+print(*pickle.load(gzip.open(sys.argv[2])))
+"""
+    files = STORED / "format1_modules.pickle.xz", STORED / "format1_estimators.pickle.gz"
+    assert "regressor" in python(code, *files).stdout
+
+
+def test_every_released_call_still_binds():
+    now = release.signatures()
+    for name, before in json.loads((STORED / "format1_signatures.json").read_text()).items():
+        assert [p for p in now[name] if p in before] == before, name
+        by_place = [p for p in before if p[1].startswith("POSITIONAL")]
+        assert now[name][: len(by_place)] == by_place, name
+        assert all(default for *_, default in (p for p in now[name] if p not in before)), name
