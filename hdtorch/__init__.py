@@ -4,6 +4,7 @@
 """
 
 from hdtorch import packed
+from hdtorch._legacy import modules as _first_release  # noqa: F401
 from hdtorch._module import portable
 from hdtorch._progress import show_progress
 from hdtorch._version import __version__

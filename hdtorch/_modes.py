@@ -8,15 +8,22 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
 
+# A context in which operators skip their autograd kernels.
+below_autograd = torch._C._AutoDispatchBelowAutograd
+
 
 def is_recorded() -> bool:
     """Whether a graph is being made that may be saved: by a trace, or by torch.export."""
     return torch.jit.is_tracing() or torch.compiler.is_exporting()
 
 
+def is_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
 def is_transformed() -> bool:
     """Whether torch.func or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return torch._C._are_functorch_transforms_active() or is_forward_mode()
 
 
 def unwrapped(x: Tensor) -> Tensor:
@@ -30,7 +37,7 @@ def is_tracked(x: Tensor) -> bool:
     """Whether a derivative with respect to x may be taken, in either mode."""
     if not is_transformed():
         return x.requires_grad and torch.is_grad_enabled()
-    if forward_ad._current_level >= 0 or torch.compiler.is_compiling():
+    if is_forward_mode() or torch.compiler.is_compiling():
         return x.is_floating_point()
     while not x.requires_grad and _functorch.is_functorch_wrapped_tensor(x):
         x = _functorch.get_unwrapped(x)

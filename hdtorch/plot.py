@@ -15,11 +15,11 @@ from torch import Tensor, nn
 from hdtorch._inputs import as_tensor
 from hdtorch.distributions.density import Density
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.domain import Box, Side
 from hdtorch.encoders.wrapped import as_encoder
 from hdtorch.functional import inner
 from hdtorch.layers.inverse import InverseTransform
 from hdtorch.layers.transform import Transform
+from hdtorch.measure.domain import Box, Side
 
 __all__ = ["band", "density", "kernel", "reconstruction"]
 

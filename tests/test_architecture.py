@@ -15,13 +15,14 @@ LAYERS = [
     {"_version", "_inputs", "_limits", "_modes", "_progress"},
     {"backends", "_interop", "_state"},
     {"functional", "packed", "_module", "_distributed"},
+    {"measure"},
     {"encoders"},
     {"layers"},
     {"solvers"},
     {"regression", "classification", "distributions"},
     {"tables"},
     {"tuning"},
-    {"sklearn", "plot", "__init__", "__main__"},
+    {"sklearn", "plot", "_legacy", "__init__", "__main__"},
 ]
 PUBLIC = {
     hd: """

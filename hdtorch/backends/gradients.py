@@ -14,7 +14,7 @@ from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
-from hdtorch._modes import is_transformed
+from hdtorch._modes import below_autograd, is_forward_mode, is_transformed
 
 # The place of the argument that gets a gradient. The other tensor, if any, holds integers.
 REAL_ARGUMENT = {"linear": 1, "accumulate": 1, "hadamard": 0, "hadamard_adjoint": 0, "sign": 0}
@@ -42,7 +42,7 @@ class _Node(_SingleLevelFunction):
     def forward(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
         # torch turns both modes off around `forward`, but an outer transform still needs them.
         with torch.enable_grad(), forward_ad._set_fwd_grad_enabled(True):
-            return _below_autograd(name, keys, *args)
+            return _redispatch(name, keys, *args)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -71,15 +71,15 @@ class _Node(_SingleLevelFunction):
         return getattr(_ops, ctx.name)(*pair, *ctx.rest)
 
 
-def _below_autograd(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
-    with torch._C._AutoDispatchBelowAutograd():
+def _redispatch(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
+    with below_autograd():
         return getattr(_ops, name).default.redispatch(keys & torch._C._after_autograd_keyset, *args)
 
 
 def _differentiate(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
     wanted = torch.is_grad_enabled() and args[REAL_ARGUMENT[name]].requires_grad
-    if not (wanted or forward_ad._current_level >= 0):
-        return _below_autograd(name, keys, *args)
+    if not (wanted or is_forward_mode()):
+        return _redispatch(name, keys, *args)
     with enable_single_level_autograd_function():
         return _Node.apply(name, keys, *args)  # type: ignore[attr-defined]
 
@@ -97,7 +97,7 @@ def _call(operator: Callable[..., Tensor], real: Tensor, *args: Any) -> Tensor:
     tracked = real.requires_grad and torch.is_grad_enabled()
     if tracked or torch.compiler.is_compiling() or is_transformed():
         return operator(*args)
-    with torch._C._AutoDispatchBelowAutograd():
+    with below_autograd():
         return operator(*args)
 
 

@@ -5,6 +5,8 @@ batch. csrc/format.h explains the hash, and csrc/projection.h the projections. T
 literals here, the 64-bit ones signed, because TorchScript reads no global numbers.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -116,9 +118,22 @@ def _float_bits(x: Tensor) -> Tensor:
     return bits + torch.bitwise_left_shift((x < 0).long(), 63)
 
 
+class Columns(NamedTuple):
+    """The hashed operators' argument `columns`, [F, 3], taken apart."""
+
+    seed: Tensor
+    period: Tensor  # In cells, or 0.
+    symbols: Tensor  # How many, or 0 for an interval.
+
+
+def named(columns: Tensor) -> Columns:
+    seed, period, symbols = columns.unbind(1)
+    return Columns(seed, period, symbols)
+
+
 def _encode_columns(x: Tensor, columns: Tensor, dim: int) -> Tensor:
     """[n, F] -> [n, F, W], by columns [F, 3] or [1, 3]."""
-    seed, period, symbols = columns[:, 0], columns[:, 1], columns[:, 2]
+    seed, period, symbols = named(columns)
     whole = x.floor()
     require(torch.isfinite(x), "x holds NaN or infinity")
     known = (x >= 0) & (x < symbols) & (x == whole)
@@ -225,9 +240,9 @@ def encode_record(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: 
 
 
 def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
-    seed, starts = columns[0, :1], tokens.shape[1] + 1
+    seed, starts = named(columns).seed, tokens.shape[1] + 1
     text = torch.constant_pad_nd(tokens, [0, n], -1)
-    known = (tokens >= 0) & (tokens < columns[0, 2:])
+    known = (tokens >= 0) & (tokens < named(columns).symbols)
     padding = (tokens == -1) & (text[:, 1:starts] == -1)
     require(known | padding, "tokens holds an unknown symbol, or one after padding")
     # A text shorter than n is one padded n-gram.
@@ -259,7 +274,7 @@ def hashed_slopes(
     near: Tensor | None,
     grad: Tensor,
 ) -> Tensor:
-    dim, step = grad.shape[1], (columns[:, 2] <= 0) / 4
+    dim, step = grad.shape[1], (named(columns).symbols <= 0) / 4
     here = _encode_columns(x, columns, dim)
     up, down = _encode_columns(x + step, columns, dim), _encode_columns(x - step, columns, dim)
     others, apart = _xor(here, words.unsqueeze(1)), _xor(up, down)

@@ -9,7 +9,7 @@ from torch import Tensor
 from hdtorch import _distributed
 from hdtorch._inputs import as_tensor
 from hdtorch._limits import require_memory
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.layers.model import Model
 
 S = TypeVar("S", bound="OnlineClassifier")
@@ -18,8 +18,7 @@ S = TypeVar("S", bound="OnlineClassifier")
 class Classifier(Model):
     """Scores classes. With two, a discriminative model has one score, positive for the greater."""
 
-    _exact: Names = (*Model._exact, "classes_")
-    _learned: Names = (*Model._learned, "classes_")
+    _roles = Roles(exact=("classes_",), learned=("classes_",))
     classes_: Tensor
 
     @torch.jit.export

@@ -3,7 +3,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.classification.base import OnlineClassifier, signed_targets
 from hdtorch.layers.model import Sample
 from hdtorch.solvers.model import RidgeModel
@@ -24,8 +24,7 @@ class RidgeClassifier(RidgeModel, OnlineClassifier):
     tensor([0, 1])
     """
 
-    _exact: Names = (*RidgeModel._exact, "classes_")
-    _learned: Names = (*RidgeModel._learned, "classes_", "scale_")
+    _roles = Roles(exact=("classes_",), learned=("classes_", "scale_"))
     scale_: Tensor
 
     @torch.jit.export

@@ -7,15 +7,14 @@ import torch
 from torch import Tensor
 
 from hdtorch import _distributed
-from hdtorch._state import Names
-from hdtorch.classification.base import Classifier, OnlineClassifier, one_hot
+from hdtorch._state import Roles
+from hdtorch.classification.base import OnlineClassifier, one_hot
 
 S = TypeVar("S", bound="SummedClassifier")
 
 
 class SummedClassifier(OnlineClassifier):
-    _exact: Names = (*Classifier._exact, "_sums", "_masses")
-    _learned: Names = (*Classifier._learned, "_sums", "_masses")
+    _roles = Roles(exact=("_sums", "_masses"), learned=("_sums", "_masses"))
     _sums: Tensor  # Σ w φ(x), or Σ w Δ(x), over each class.
     _masses: Tensor
 

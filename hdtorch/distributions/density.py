@@ -7,13 +7,13 @@ from torch import Tensor, nn
 
 from hdtorch import _distributed
 from hdtorch._inputs import as_count, as_rows, as_tensor, in_chunks
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.distributions import sampling, support
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.domain import Box, Domain
 from hdtorch.encoders.product import ProductEncoder, columns_of
 from hdtorch.layers.model import NO_TARGETS, Model
 from hdtorch.layers.transform import values_at
+from hdtorch.measure.domain import Box, Domain
 
 
 class Density(Model):
@@ -35,9 +35,11 @@ class Density(Model):
     tensor([0.5000, 0.0000])
     """
 
-    _exact: Names = (*Model._exact, "_totals", "_sides", "_support")
-    _learned: Names = (*Model._learned, "_totals", "_support")
-    _unbounded: Names = ("_sides",)
+    _roles = Roles(
+        exact=("_totals", "_sides", "_support"),
+        learned=("_totals", "_support"),
+        unbounded=("_sides",),
+    )
     _totals: Tensor  # The total weight, the mass of the faded estimate, and the background's share.
     _support: Tensor  # Where the kernel estimate is not zero; support.py gives the form.
     _sides: Tensor  # The lows, highs, and flags for symbols and periods [4, F] of the domain.

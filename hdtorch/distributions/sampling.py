@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hdtorch._limits import require_memory
 from hdtorch._progress import progress
-from hdtorch.encoders.domain import Box
+from hdtorch.measure.domain import Box
 from hdtorch.solvers.rows import Rows
 
 if TYPE_CHECKING:

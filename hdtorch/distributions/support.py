@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hdtorch.encoders.domain import Box, Side
+from hdtorch.measure.domain import Box, Side
 
 # In length scales. At D = 10,000, the noise over a gap this wide has about 0.2% of the mass.
 _WIDEST_KEPT_GAP = 6.0

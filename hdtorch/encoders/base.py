@@ -20,7 +20,7 @@ from hdtorch._modes import is_tracked, is_transformed
 from hdtorch._module import Module
 from hdtorch._progress import progress
 from hdtorch.backends.reference import matmul
-from hdtorch.encoders.domain import Box, Domain
+from hdtorch.measure.domain import Box, Domain
 
 
 class Part(NamedTuple):

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_positive, in_chunks, zeroed
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.encoders.base import Encoder, Part
-from hdtorch.encoders.domain import FiniteSet
-from hdtorch.encoders.normalization import solve_normalizer
 from hdtorch.encoders.wrapped import as_encoder
+from hdtorch.measure.domain import FiniteSet
+from hdtorch.measure.normalization import solve_normalizer
 
 
 class FiniteSetEncoder(Encoder):
@@ -32,8 +32,7 @@ class FiniteSetEncoder(Encoder):
     """
 
     __constants__ = [*Encoder.__constants__, "offset", "_selects", "_packs"]
-    _exact: Names = ("universe", "_unit", "_least")
-    _learned: Names = ("universe",)
+    _roles = Roles(exact=("universe", "_unit", "_least"), learned=("universe",))
     _measured = True
     universe: Tensor
     _kept: Tensor
@@ -53,7 +52,7 @@ class FiniteSetEncoder(Encoder):
         self.learnable = inner.learnable
         self._selects = dim < inner.dim
         self._packs = inner.bipolar
-        self._like = inner._like.clone()
+        self._follow(inner)
         points = inner._table(universe)[0].detach().clone()
         if len(points) == 0:
             raise ValueError("universe must hold at least one point")

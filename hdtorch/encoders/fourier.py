@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_tensor, widen
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.backends import reference
 from hdtorch.encoders.projected import Projected
 
@@ -35,7 +35,7 @@ class FourierEncoder(Projected):
     """
 
     __jit_unused_properties__ = ["length_scale"]
-    _exact: Names = ("_geometry", "_waves", "_mirror")
+    _roles = Roles(exact=("_geometry", "_waves", "_mirror"))
     _geometry: Tensor  # The centre and the length scale of each column.
     _waves: Tensor  # If structured: the length of each row of W, relative to 1, and its phase.
     _mirror: Tensor  # If structured: the normal of a reflection, of length √2.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hdtorch._inputs import widen
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.encoders.surrogate import Surrogate, carrier
 
 
@@ -97,8 +97,7 @@ class Column(Hashed):
     """An encoder of one number, which the fused kernels know as a row of their `columns`."""
 
     __constants__ = Hashed.__constants__
-    _exact: Names = ("_geometry",)
-    _unbounded: Names = ("_geometry",)
+    _roles = Roles(exact=("_geometry",), unbounded=("_geometry",))
     _measured = True
     _column: Tensor  # The seed, the period in cells, and the number of symbols.
     _geometry: Tensor  # The origin, the length scale, and the bounds.

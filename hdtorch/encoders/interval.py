@@ -4,12 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_positive, require_finite, widen, zeroed
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.encoders import cumulative
-from hdtorch.encoders.domain import Box, Side
 from hdtorch.encoders.hashed import Column
-from hdtorch.encoders.normalization import interval_profile, profile_span, spline
 from hdtorch.encoders.seeds import stream
+from hdtorch.measure.domain import Box, Side
+from hdtorch.measure.normalization import interval_profile, profile_span, spline
 
 
 class IntervalEncoder(Column):
@@ -38,7 +38,7 @@ class IntervalEncoder(Column):
 
     __constants__ = [*Column.__constants__, "periodic", "_stretches"]
     __jit_unused_properties__ = ["low", "high", "length_scale"]
-    _exact: Names = ("_geometry", "_profile")
+    _roles = Roles(exact=("_profile",))
     _profile: Tensor
 
     def __init__(

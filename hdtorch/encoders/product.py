@@ -6,9 +6,9 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import require_finite, widen
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.domain import Box
 from hdtorch.encoders.hashed import Column, Hashed
 from hdtorch.encoders.wrapped import as_encoder
+from hdtorch.measure.domain import Box
 
 
 def require_independent(encoders: Iterable[Encoder]) -> None:
@@ -59,7 +59,7 @@ class ProductEncoder(Hashed):
         self.learnable = any(part.learnable for part in parts)
         self._measured = all(part._measured for part in parts)
         self._fused = bipolar and all(isinstance(part, Column) for part in parts)
-        self._like = parts[0]._like.clone()
+        self._follow(parts[0])
 
     def derivative(self, x: Tensor, order: Iterable[int], normalized: bool = True) -> Tensor:
         """A partial derivative of Δ, or of φ, with an order for each column.

@@ -45,14 +45,9 @@ class RecordEncoder(Hashed):
         self.num_fields = self._width
         self.learnable = values.learnable
         self._fused = values.bipolar and isinstance(values, Column)
-        self._like = values._like.clone()
+        self._follow(values)
         self.register_buffer("_column", torch.tensor([[stream(seed, "record"), 0, 0]]))
         self._refresh()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_role_words" not in self._buffers:  # The first release did not keep them.
-            self._refresh()
 
     def extra_repr(self) -> str:
         return f"num_fields={self.num_fields}"

@@ -2,9 +2,9 @@ import torch
 from torch import Tensor
 
 from hdtorch._inputs import as_count, require, zeroed
-from hdtorch.encoders.domain import Box, Side
 from hdtorch.encoders.hashed import Column
 from hdtorch.encoders.seeds import stream
+from hdtorch.measure.domain import Box, Side
 
 
 class SymbolEncoder(Column):

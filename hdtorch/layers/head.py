@@ -50,7 +50,7 @@ class Head(Module):
     def _join(self, encoder: Encoder, readout: Readout) -> None:
         self.encoder, self.readout = encoder, readout
         self._packs = encoder.bipolar and type(encoder).forward is Encoder.forward
-        self._like = readout._like.clone()
+        self._follow(readout)
 
     def forward(self, x: Tensor) -> Tensor:
         if self._packs:

@@ -25,7 +25,7 @@ class InverseTransform(Module):
     def __init__(self, encoder: nn.Module) -> None:
         super().__init__()
         self.encoder = as_encoder(encoder)
-        self._like = self.encoder._like.clone()
+        self._follow(self.encoder)
 
     def forward(self, F: Tensor, x: Tensor, order: int = 0) -> Tensor:
         """For a product, `order` is a tuple with one integer a column; −1 integrates it out."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hdtorch import _distributed
 from hdtorch._inputs import as_rows, as_tensor, in_chunks, widen
 from hdtorch._module import Module
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.encoders.wrapped import as_encoder
 from hdtorch.layers import binarize
 
@@ -32,8 +32,7 @@ class Model(Module):
     A 1-bit model holds the packed signs of M and a scale in place of M.
     """
 
-    _exact: Names = ("bias",)
-    _learned: Names = ("weight", "bias", "_bits", "_scale", "_centre")
+    _roles = Roles(exact=("bias",), learned=("weight", "bias", "_bits", "_scale", "_centre"))
     __jit_unused_properties__ = ["hypervector", "intercept_"]
     weight: Tensor  # M, [dim] or [k, dim]; empty before a fit and in a 1-bit model.
     bias: Tensor  # b, in the shape of one row's scores.
@@ -45,10 +44,10 @@ class Model(Module):
         super().__init__(normalized=bool(normalized), **config)
         self.encoder = as_encoder(encoder)
         self.normalized = bool(normalized)
-        self._like = self.encoder._like.clone()
+        self._follow(self.encoder)
         self._fitted = self._binary = False
-        for name in self._learned:
-            dtype = torch.float64 if name in self._exact else widen(self._like).dtype
+        for name in self._roles.learned:
+            dtype = torch.float64 if name in self._roles.exact else widen(self._like).dtype
             self.register_buffer(name, self._like.new_zeros(0, dtype=dtype))
         self._bits = self._bits.long()
 

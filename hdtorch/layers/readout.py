@@ -8,7 +8,7 @@ from hdtorch._inputs import as_count, as_rows, as_tensor, like_rows, widen
 from hdtorch._limits import MAX_DIM, require_memory
 from hdtorch._modes import is_recorded, is_tracked
 from hdtorch._module import Module
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.backends.reference import matmul
 
 
@@ -33,7 +33,7 @@ class Readout(Module):
     """
 
     __constants__ = [*Module.__constants__, "dim", "out_features", "bipolar"]
-    _ordinary: Names = ("_like", "bias", "scale")
+    _roles = Roles(ordinary=("bias", "scale"))
 
     def __init__(self, dim: int, out_features: int, bipolar: bool = False) -> None:
         dim, out_features = as_count(dim, "dim", 1, MAX_DIM), as_count(out_features, "out_features")

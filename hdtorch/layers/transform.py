@@ -8,8 +8,8 @@ from torch.distributions import Distribution
 from hdtorch._inputs import as_tensor, is_concrete, require_finite, set_aside_nan, widen
 from hdtorch._module import Module
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.domain import Box, Domain
 from hdtorch.encoders.wrapped import as_encoder
+from hdtorch.measure.domain import Box, Domain
 
 
 def values_at(
@@ -40,7 +40,7 @@ class Transform(Module):
     def __init__(self, encoder: nn.Module) -> None:
         super().__init__()
         self.encoder = as_encoder(encoder)
-        self._like = self.encoder._like.clone()
+        self._follow(self.encoder)
 
     def forward(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
         """Sums over the sample axis. The weights default to 1 / m; a spectrum's are its peaks."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from hdtorch import _distributed
 from hdtorch._inputs import in_chunks
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.distributions.grid import GridDistribution
 from hdtorch.encoders.interval import IntervalEncoder
 from hdtorch.encoders.product import require_independent
@@ -35,8 +35,9 @@ class GenerativeRegressor(Model):
     """
 
     __jit_unused_properties__ = [*Model.__jit_unused_properties__, "x_encoder"]
-    _exact: Names = (*Model._exact, "_totals", "_range", "_grid")
-    _learned: Names = (*Model._learned, "_totals", "_range", "_grid", "_prior")
+    _roles = Roles(
+        exact=("_totals", "_range", "_grid"), learned=("_totals", "_range", "_grid", "_prior")
+    )
     _totals: Tensor  # The total weight.
     _range: Tensor  # Where p(y) is not zero.
     _grid: Tensor

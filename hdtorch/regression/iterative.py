@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_positive, in_chunks
 from hdtorch._progress import progress
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.encoders.seeds import stream
 from hdtorch.layers.model import Model
 from hdtorch.solvers.epochs import Shuffler, quantized
@@ -36,7 +36,7 @@ class IterativeRegressor(Model):
     tensor([0.5000])
     """
 
-    _learned: Names = (*Model._learned, "_clusters")
+    _roles = Roles(learned=("_clusters",))
     _clusters: Tensor  # The centres, scaled so that their scores are the softmax's logits.
 
     def __init__(

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from hdtorch import _distributed
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.layers.model import Sample
 from hdtorch.regression.equation import DifferentialEquation
 from hdtorch.solvers.model import RidgeModel
@@ -34,7 +34,7 @@ class RidgeRegressor(RidgeModel):
     tensor([4.])
     """
 
-    _learned: Names = (*RidgeModel._learned, "_noise")
+    _roles = Roles(learned=("_noise",))
     _noise: Tensor  # The spread of the leave-one-out residuals.
 
     def fit(

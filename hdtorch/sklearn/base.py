@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_count
 from hdtorch._limits import MAX_DIM
-from hdtorch.sklearn import table as first_release
+from hdtorch._state import upgrade
 from hdtorch.tables import frames
 from hdtorch.tables.column import Readings
 from hdtorch.tables.repeats import Scale
@@ -35,8 +35,7 @@ class Estimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if isinstance(table := state.get("_table"), first_release.Table):
-            self._table = table.upgraded()
+        upgrade(self)
 
     @property
     def columns_(self) -> Readings:

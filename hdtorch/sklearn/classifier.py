@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_targets
 from hdtorch.tables import frames, targets, text
-from hdtorch.tables.column import Reading, Readings
+from hdtorch.tables.column import Readings
 from hdtorch.tables.repeats import Scale
 from hdtorch.tuning import supervised
 
@@ -35,8 +35,7 @@ class HDClassifier(ClassifierMixin, Estimator):
     """
 
     module_: nn.Sequential
-    # How a list of texts is read. A model of the first release takes them as they are.
-    _text: text.Text | None = None
+    _text: text.Text  # How a list of texts is read, where there is no table.
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDClassifier":
         """Tunes and fits on an array, a DataFrame, or a list of texts."""
@@ -63,8 +62,6 @@ class HDClassifier(ClassifierMixin, Estimator):
         x = frames.to_pandas(X)
         if (texts := as_texts(x.squeeze(axis=1) if isinstance(x, pd.DataFrame) else x)) is None:
             raise ValueError("X must be a list of texts, as in fit")
-        if self._text is None:
-            return text.tokens(texts.fillna(""))
         return self._text.tokens(texts)
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -99,8 +96,7 @@ class HDClassifier(ClassifierMixin, Estimator):
     def _readings(self) -> Readings:
         if self._table is not None:
             return super()._readings()
-        reading = self._text.reading if self._text else Reading(0, "text", text.describe(False))
-        return Readings({reading.name: reading})
+        return Readings({self._text.reading.name: self._text.reading})
 
     def _scaled(self, X: Any) -> tuple[Tensor, RidgeClassifier]:
         x = self.to_tensor(X)

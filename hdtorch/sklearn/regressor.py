@@ -44,12 +44,6 @@ class HDRegressor(RegressorMixin, Estimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_noise" in state:  # The first release had one target, of plain numbers.
-            self._noises = [self.__dict__.pop("_noise")]
-            self._targets = [Target.learn(pd.Series([0.0]))]
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDRegressor":
         """Tunes and fits on an array, a DataFrame, or a list of texts."""
         require_targets(y, self)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from hdtorch import _distributed
 from hdtorch._inputs import as_positive, as_tensor
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.layers.model import Model, Sample
 from hdtorch.solvers import primal, ridge
 from hdtorch.solvers.problem import Block, Solution
@@ -24,8 +24,7 @@ class RidgeModel(Model):
 
     __jit_unused_properties__ = [*Model.__jit_unused_properties__, "alpha_"]
     __jit_ignored_attributes__ = ["alpha", "loo_predictions", "_history"]
-    _exact: Names = (*Model._exact, "_alpha")
-    _learned: Names = (*Model._learned, "_alpha")
+    _roles = Roles(exact=("_alpha",), learned=("_alpha",))
     _alpha: Tensor
 
     def __init__(

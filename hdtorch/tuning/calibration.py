@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from hdtorch._state import Names
+from hdtorch._state import Roles
 from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.tables.observations import Observations
 
@@ -19,7 +19,7 @@ class CalibratedClassifier(RidgeClassifier):
     and b from the leave-one-out scores. A 1-bit copy's scores are too noisy for the second term.
     """
 
-    _learned: Names = (*RidgeClassifier._learned, "_link")
+    _roles = Roles(learned=("_link",))
     _link: Tensor  # a, b, and the floor.
 
     @torch.jit.export

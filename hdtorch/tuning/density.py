@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from hdtorch.distributions import support
 from hdtorch.distributions.density import Density
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.domain import Box, Side
 from hdtorch.encoders.interval import IntervalEncoder
 from hdtorch.encoders.product import ProductEncoder
 from hdtorch.encoders.symbol import SymbolEncoder
+from hdtorch.measure.domain import Box, Side
 from hdtorch.tables.observations import Observations
 from hdtorch.tables.repeats import FEW
 from hdtorch.tables.rounding import is_constant

@@ -26,12 +26,6 @@ class NoiseModel:
     training row's σ is left out too, so the ratios |residual| / σ serve as conformal scores.
     """
 
-    # A model that the first release pickled lacks these, and works as it did with their defaults.
-    weights: Tensor | None = None  # Of the known rows.
-    covered: Tensor | None = None  # The share of the observations up to each score, over n + 1.
-    softness = 0.0
-    columns = slice(None)  # Of a row, those that are no text.
-
     def __init__(
         self, kernel: Kernel, data: Observations, loo: Tensor, generator: torch.Generator
     ) -> None:
@@ -43,6 +37,7 @@ class NoiseModel:
         data, loo = data[rows], loo[rows]
         self.kernel, self.known = kernel, data.x if is_known else None
         self.weights = w = data.weights
+        # Of a row, the columns that are no text.
         self.columns = slice(data.x.shape[1] - sum(field.tokens for field in data.fields))
         residuals = (data.y - loo).abs()
         self.unit = max(float(w @ residuals / w.sum()), 1e-12 * float(data.y.abs().max()), 1e-150)
@@ -53,6 +48,7 @@ class NoiseModel:
         if data.count >= 50:
             self._fit_sizes(self._features(data.x, loo, data.repeats), sizes, data, generator)
         self.scores, order = (sizes / self.log_sigma.exp()).sort()
+        # The share of the observations up to each score, over n + 1.
         self.covered = w[order].cumsum(0) / (data.count + 1)
         self.shares, self.widths = _normal_scales(self.scores, w[order])
         # The kernel was tuned on these same rows, which makes their residuals a little too small.
@@ -71,20 +67,19 @@ class NoiseModel:
 
     def radius(self, x: Tensor, prediction: Tensor, coverage: float) -> Tensor:
         """Of the conformal interval. It is infinite where the rows are too few for the coverage."""
-        if self.covered is None:
-            below = math.ceil((len(self.scores) + 1) * coverage) - 1
-        else:
-            below = int((self.covered < coverage - 1e-9).sum())
+        below = self._scores_below(coverage)
         score = float(self.scores[below]) if below < len(self.scores) else math.inf
         return score * self.sigma(x, prediction)
 
+    def _scores_below(self, coverage: float) -> int:
+        return int((self.covered < coverage - 1e-9).sum())
+
+    def _rank(self, prediction: Tensor) -> Tensor:
+        return ((prediction[:, None] - self.ladder) / self.softness).sigmoid().mean(1)
+
     def _features(self, x: Tensor, prediction: Tensor, repeats: Tensor | None = None) -> Tensor:
         """With `repeats`, x are the known rows, and one observation of each is left out."""
-        if self.softness:
-            rank = ((prediction[:, None] - self.ladder) / self.softness).sigmoid().mean(1)
-        else:
-            below = torch.searchsorted(self.ladder, prediction.contiguous())
-            rank = below.double() / len(self.ladder)
+        rank = self._rank(prediction)
         level = prediction.clamp(self.ladder[0], self.ladder[-1]) / self.unit
         doubt = torch.zeros_like(rank) if self.known is None else self._doubt(x, repeats)
         return torch.cat([torch.stack([doubt, rank, level], 1), x[:, self.columns].clamp(-4, 4)], 1)
@@ -93,13 +88,12 @@ class NoiseModel:
         """The log of the kernel's predictive deviation, given the most similar training rows."""
         assert self.known is not None
         alpha, parts = self.kernel.alpha, [x[:0, 0]]
-        weights = torch.ones_like(self.known[:, 0]) if self.weights is None else self.weights
         for rows in torch.arange(len(x)).split(64):
             similar = self.kernel.between(x[rows], self.known)
             if repeats is not None:
                 similar[torch.arange(len(rows)), rows] -= 2.0 * (repeats[rows] == 1)
             k, index = similar.topk(min(_NEIGHBOURS, len(self.known)))
-            w = weights[index]
+            w = self.weights[index]
             if repeats is not None:
                 w = w * (1 - (index == rows[:, None]) / repeats[index]).clamp(min=1e-12)
             among = self.kernel.between(self.known[index], self.known[index])

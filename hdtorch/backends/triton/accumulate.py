@@ -1,6 +1,5 @@
 """Weighted sums of packed rows, unpacking one tile at a time in registers."""
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -52,7 +51,7 @@ def _kernel(
 
 def launch(words: Tensor, weights: Tensor, dim: int, out: Tensor) -> None:
     batch, rows, k = weights.shape
-    outputs = 16 if k > 4 and weights.dtype == torch.float32 else min(4, triton.next_power_of_2(k))
+    outputs = common.output_tile(k, weights.dtype)
     sizes = rows, dim, k, 2 * words.shape[2], magnitude(rows)
     common.start(
         _kernel,

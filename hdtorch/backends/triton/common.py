@@ -13,6 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hdtorch._inputs import require
+from hdtorch.backends.reference import named
 
 
 def tuned(key: list[str], *tiles: dict[str, int]) -> Callable[[Any], Any]:
@@ -37,10 +38,18 @@ def magnitude(count: int) -> int:
     return count.bit_length() // 2
 
 
+def output_tile(outputs: int, dtype: torch.dtype) -> int:
+    """How many outputs one program of a product takes. `tl.dot` needs 16, in float32."""
+    if outputs > 4 and dtype == torch.float32:
+        return 16
+    return min(4, triton.next_power_of_2(outputs))
+
+
 def check_positions(x: Tensor, columns: Tensor) -> None:
     require(x.isfinite(), "x holds NaN or infinity")
-    known = (x >= 0) & (x < columns[:, 2]) & (x == x.floor())
-    require(known | (columns[:, 2] <= 0), "x holds an unknown symbol")
+    symbols = named(columns).symbols
+    known = (x >= 0) & (x < symbols) & (x == x.floor())
+    require(known | (symbols <= 0), "x holds an unknown symbol")
 
 
 @triton.jit

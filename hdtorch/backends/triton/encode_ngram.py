@@ -6,6 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hdtorch._inputs import require
+from hdtorch.backends.reference import named
 from hdtorch.backends.triton import common
 from hdtorch.backends.triton.common import (
     count_bits,
@@ -60,7 +61,7 @@ def launch(tokens: Tensor, columns: Tensor, n: int, dim: int, out: Tensor) -> No
     length, depth = tokens.shape[1], 2 * out.shape[1]
     lengths = (tokens >= 0).sum(1)
     used = torch.arange(length, device=tokens.device) < lengths[:, None]
-    known = torch.where(used, (tokens >= 0) & (tokens < columns[0, 2]), tokens == -1)
+    known = torch.where(used, (tokens >= 0) & (tokens < named(columns).symbols), tokens == -1)
     require(known, "tokens holds an unknown symbol, or one after padding")
     common.start(
         _kernel,

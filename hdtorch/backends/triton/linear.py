@@ -1,6 +1,5 @@
 """Scores packed rows against real weights, unpacking one tile at a time in registers."""
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -49,7 +48,7 @@ def _kernel(
 
 def launch(words: Tensor, weight: Tensor, out: Tensor) -> None:
     batch, rows, k = out.shape
-    outputs = 16 if k > 4 and weight.dtype == torch.float32 else min(4, triton.next_power_of_2(k))
+    outputs = common.output_tile(k, weight.dtype)
     sizes = rows, weight.shape[2], k, 2 * words.shape[2], magnitude(rows)
     common.start(
         _kernel,

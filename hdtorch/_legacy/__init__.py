@@ -1,0 +1,33 @@
+"""Opens the pickles of earlier releases, which name classes by their paths and hold their
+attributes as they were. Nothing else in the package knows of an old path or an old attribute.
+
+`modules` serves torch modules, and `estimators` is imported with `hdtorch.sklearn`.
+"""
+
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+from hdtorch._state import UPGRADES
+
+Upgrade = Callable[[Any], None]
+
+
+def serve(path: str, **classes: type) -> None:
+    """Lets pickle find classes in a module that has lost them, or is gone."""
+    if path not in sys.modules and importlib.util.find_spec(path) is None:
+        sys.modules[path] = ModuleType(path)
+    vars(importlib.import_module(path)).update(classes)
+
+
+def upgrades(*kinds: type) -> Callable[[Upgrade], Upgrade]:
+    """The function runs on every instance that is unpickled or copied, old or new."""
+
+    def register(upgrade: Upgrade) -> Upgrade:
+        UPGRADES.update(dict.fromkeys(kinds, upgrade))
+        return upgrade
+
+    return register

@@ -1,0 +1,88 @@
+"""Estimators of the first release. Each goes on reading and answering as it was trained to."""
+
+import datetime
+import math
+from collections.abc import Hashable
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from hdtorch._legacy import serve, upgrades
+from hdtorch.sklearn.base import Estimator
+from hdtorch.sklearn.classifier import HDClassifier
+from hdtorch.sklearn.regressor import HDRegressor
+from hdtorch.tables import text
+from hdtorch.tables.category import Category
+from hdtorch.tables.column import Column, Reading
+from hdtorch.tables.date import Date
+from hdtorch.tables.duration import Duration
+from hdtorch.tables.number import Number
+from hdtorch.tables.table import Table
+from hdtorch.tables.targets import Target
+from hdtorch.tuning.noise import NoiseModel
+
+
+class FirstTable:
+    names: list[str] | None
+    kinds: list[str]
+    categories: dict[int, dict[str, int]]
+    date_parts: int
+
+    def upgraded(self) -> Table:
+        """Dates are read in UTC, and categories exactly as spelled."""
+        labels = self.names or range(len(self.kinds))
+        return Table([self._column(*pair) for pair in enumerate(labels)], bool(self.names))
+
+    def _column(self, j: int, label: Hashable) -> Column:
+        reading = Reading(label, self.kinds[j])
+        if reading.kind == "category":
+            return Category(reading, list(self.categories[j]), self.categories[j])
+        if reading.kind == "date":
+            return Date(reading, self.date_parts > 1, datetime.timezone.utc)
+        return Duration(reading) if reading.kind == "duration" else Number(reading)
+
+
+class VerbatimText(text.Text):
+    def tokens(self, column: pd.Series) -> Tensor:
+        return text.tokens(column.fillna(""))
+
+
+class FirstNoiseModel(NoiseModel):
+    """It knows neither weights nor texts, and ranks a prediction in hard steps."""
+
+    def __init__(self, pickled: NoiseModel) -> None:
+        vars(self).update(vars(pickled))
+        self.weights, self.columns = torch.ones_like(self.scores), slice(None)
+
+    def _rank(self, prediction: Tensor) -> Tensor:
+        return torch.searchsorted(self.ladder, prediction.contiguous()).double() / len(self.ladder)
+
+    def _scores_below(self, coverage: float) -> int:
+        return math.ceil((len(self.scores) + 1) * coverage) - 1
+
+
+serve("hdtorch.sklearn.table", Table=FirstTable)
+
+
+@upgrades(Estimator)
+def _read_columns(estimator: Estimator) -> None:
+    state = estimator.__dict__
+    if isinstance(state.get("_table"), FirstTable):
+        state["_table"] = state["_table"].upgraded()
+
+
+@upgrades(HDClassifier)
+def _read_texts(classifier: HDClassifier) -> None:
+    state = classifier.__dict__
+    if "module_" in state and state["_table"] is None:
+        state.setdefault("_text", VerbatimText(Reading(0, "text", text.describe(False))))
+
+
+@upgrades(HDRegressor)
+def _list_targets(regressor: HDRegressor) -> None:
+    """There was one, of plain numbers."""
+    state = regressor.__dict__
+    if "_noise" in state:
+        state["_noises"] = [FirstNoiseModel(state.pop("_noise"))]
+        state["_targets"] = [Target.learn(pd.Series([0.0]))]

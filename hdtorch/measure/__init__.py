@@ -1,0 +1,1 @@
+"""Domains, quadrature and the normalisation solver. Private."""
