@@ -16,6 +16,7 @@ from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.distributions.compare import deconvolve, mmd, mmd_test
 from hdtorch.distributions.compose import mixture, product
 from hdtorch.distributions.density import Density
+from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.finite_set import FiniteSetEncoder
 from hdtorch.encoders.fourier import FourierEncoder
 from hdtorch.encoders.interval import IntervalEncoder
@@ -45,6 +46,7 @@ __all__ = [
     "DifferentialEquation",
     "EmpiricalClassifier",
     "EmpiricalRegressor",
+    "Encoder",
     "FiniteSetEncoder",
     "FourierEncoder",
     "GenerativeClassifier",

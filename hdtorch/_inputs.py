@@ -133,11 +133,11 @@ def set_aside_nan(x: Tensor) -> tuple[Tensor, Tensor | None]:
     )
 
 
-def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Tensor:
-    """Applies a row-wise function to at most `rows` rows at a time, in eager mode."""
+def in_chunks(function: Callable[..., Tensor], x: Tensor, rows: int, *args: Any) -> Tensor:
+    """A row-wise `function(x, *args)`, on at most `rows` rows at a time in eager mode."""
     if not is_concrete(x) or len(x) <= rows:
-        return function(x)
-    results = map(function, x.split(rows))
+        return function(x, *args)
+    results = (function(some, *args) for some in x.split(rows))
     first = next(results)
     if first.requires_grad or is_transformed():
         return torch.cat([first, *results])

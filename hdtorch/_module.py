@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch import _state
-from hdtorch._inputs import as_rows, like_rows
+from hdtorch._inputs import as_rows, like_rows, widen
 from hdtorch._modes import is_transformed
 from hdtorch._state import Roles
 from hdtorch.backends import gradients, reference
@@ -52,8 +52,8 @@ class Module(nn.Module):
         return next(c.__name__ for c in cls.__mro__ if c.__module__.startswith("hdtorch."))
 
     def _follow(self, part: "Module") -> None:
-        """Takes on the dtype and the device of a part."""
-        self._like = like(part).clone()
+        """Takes on the dtype and the device of a part, and is portable if that is."""
+        self._like, self._portable = like(part).clone(), part._portable
 
     # State
 
@@ -192,6 +192,21 @@ class Module(nn.Module):
             return reference.linear(words.unsqueeze(0), weight.unsqueeze(0)).squeeze(0)
         else:
             return gradients.linear(words.unsqueeze(0), weight.unsqueeze(0)).squeeze(0)
+
+    def _dots(self, rows: Tensor, vectors: Tensor, dim: int) -> Tensor:
+        """⟨row, vector⟩ [n, k], where either side is floats or packed words."""
+        if rows.dtype != torch.int64:
+            return reference.matmul(rows, self._floats(vectors, dim, rows).t()) / dim
+        if vectors.dtype == torch.int64:
+            return self._inner(rows, vectors, dim)
+        return self._linear(rows, vectors)
+
+    def _floats(self, vectors: Tensor, dim: int, x: Tensor) -> Tensor:
+        """Floats or words, as floats to meet the input x."""
+        if vectors.dtype != torch.int64:
+            return vectors
+        # If they did not depend on x, torch.jit.freeze would store the unpacked floats.
+        return self._unpack(vectors.to(x.device), dim).to(widen(self._like).dtype)
 
     def _accumulate(self, words: Tensor, weights: Tensor, dim: int) -> Tensor:
         """[B, m, W], [B, m, k] -> [B, k, D]"""

@@ -13,13 +13,14 @@ from matplotlib.axes import Axes
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_tensor
+from hdtorch._module import like
 from hdtorch.distributions.density import Density
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.wrapped import as_encoder
 from hdtorch.functional import inner
 from hdtorch.layers.inverse import InverseTransform
 from hdtorch.layers.transform import Transform
-from hdtorch.measure.domain import Box, Side
+from hdtorch.measure.domain import Box, Side, as_box
 
 __all__ = ["band", "density", "kernel", "reconstruction"]
 
@@ -33,11 +34,14 @@ def _along(side: Side, count: int, device: torch.device) -> Tensor:
 def _points(encoder: Encoder, x: Any) -> Tensor:
     """Checked rows of one column: x, or else a grid over the encoder's bounds."""
     if x is None:
-        box = encoder._domain() if encoder._measured else None
+        try:
+            box = encoder.input_domain()
+        except ValueError:
+            box = None
         if not isinstance(box, Box) or not box.bounded or len(box.sides) != 1:
             raise ValueError("x must be given, since the encoder has no bounded interval")
-        x = _along(box.sides[0], 400, encoder._like.device)
-    rows = encoder._table(x)[0]
+        x = _along(box.sides[0], 400, like(encoder).device)
+    rows = encoder.read_rows(x).rows
     if rows.numel() != len(rows):
         raise ValueError("x must have one column")
     return rows
@@ -66,7 +70,7 @@ def kernel(
     centre = (
         rows[len(rows) // 2, None]
         if at is None
-        else encoder._table(as_tensor([at], "at", rows.device))[0]
+        else encoder.read_rows(as_tensor([at], "at", rows.device)).rows
     )
     encode = encoder.normalized if normalized else encoder
     ax.plot(_flat(rows), _flat(inner(encode(rows), encode(centre))), **style)
@@ -98,13 +102,13 @@ def reconstruction(
 def density(model: Density, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draws a fitted density: a line, bars for symbols, or for two columns a heat map."""
     model._require_fitted()
-    box = model.encoder._box()
+    box = as_box(model.encoder.input_domain())
     box = box if box.bounded else box.within(*model._support[[0, -1]].tolist())
     if len(box.sides) > 2:
         raise ValueError("model must have one or two columns; draw a marginal")
     ax = ax or plt.gca()
     axes = [
-        _along(side, 400 if len(box.sides) == 1 else 120, model._like.device) for side in box.sides
+        _along(side, 400 if len(box.sides) == 1 else 120, like(model).device) for side in box.sides
     ]
     values = _flat(model(torch.cartesian_prod(*axes)))
     if len(axes) == 2:

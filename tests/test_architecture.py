@@ -27,7 +27,7 @@ LAYERS = [
 PUBLIC = {
     hd: """
         CentroidClassifier Density DifferentialEquation EmpiricalClassifier EmpiricalRegressor
-        FiniteSetEncoder FourierEncoder GenerativeClassifier GenerativeRegressor Head
+        Encoder FiniteSetEncoder FourierEncoder GenerativeClassifier GenerativeRegressor Head
         IntervalEncoder InverseTransform IterativeClassifier IterativeRegressor MMDLoss
         NGramEncoder ProductEncoder ProjectionEncoder Readout RecordEncoder RidgeClassifier
         RidgeRegressor Sign SinusoidEncoder SymbolEncoder Transform __version__ bind bundle

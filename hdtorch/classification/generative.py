@@ -3,6 +3,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from hdtorch._inputs import as_rows
 from hdtorch.classification.summed import SummedClassifier
 from hdtorch.encoders.seeds import stream
 
@@ -30,8 +31,8 @@ class GenerativeClassifier(SummedClassifier):
         """p(y | x), [n, C]. Far from all training rows it tends to the classes' shares."""
         rows, shape = self._rows(x)
         dim = self.encoder.dim
-        energy = self._vectors().square().mean() * self.encoder._energy(rows)
-        noise = ((energy / dim).sqrt() / self.encoder._norm(rows)).unsqueeze(1)
+        energy = self._vectors().square().mean() * self.encoder.squared_norm(rows, False)
+        noise = ((energy / dim).sqrt() / self.encoder.norm_rows(rows)).unsqueeze(1)
         joint = (self._scores(rows) - 2 * noise).clamp(min=0.0) * (self._masses > 0)
         joint = joint + (noise + 1e-300) * (self._masses / self._masses.sum())
         return (
@@ -48,8 +49,8 @@ class GenerativeClassifier(SummedClassifier):
     def _expand(self, vectors: Tensor) -> Tensor:
         return vectors * self._codes(self.classes_)
 
-    def _counts_bits(self, x: Tensor) -> bool:
-        return False
+    def _scores(self, x: Tensor) -> Tensor:
+        return self._finished(x, self.encoder.score_rows(x, self._expand(as_rows(self._vectors()))))
 
     def _score_count(self, state: Mapping[str, Tensor], vectors: int) -> int:
         return vectors * state["classes_"].numel()

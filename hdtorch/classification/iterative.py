@@ -10,6 +10,7 @@ from hdtorch.backends.reference import hard_sign
 from hdtorch.classification.base import Classifier, contrast, one_hot
 from hdtorch.encoders.seeds import stream
 from hdtorch.solvers.epochs import Shuffler
+from hdtorch.solvers.products import gram
 
 _UPDATES = ("fixed", "adaptive", "margin")
 
@@ -75,7 +76,7 @@ class IterativeClassifier(Classifier):
             before = vectors
             for index, rows in shuffler.epoch(32 if self.bipolar else 256):
                 scores = rows.score(self._in_use(vectors))
-                moves = self._sweep(scores, rows.gram(rows), labels[index], steps[index], margin)
+                moves = self._sweep(scores, gram(rows, rows), labels[index], steps[index], margin)
                 vectors = vectors + rows.sum(moves)
             best = min(
                 (self._mistakes(vectors, shuffler, labels, w), vectors), best, key=lambda b: b[0]

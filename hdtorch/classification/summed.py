@@ -9,6 +9,7 @@ from torch import Tensor
 from hdtorch import _distributed
 from hdtorch._state import Roles
 from hdtorch.classification.base import OnlineClassifier, one_hot
+from hdtorch.encoders.points import Points
 
 S = TypeVar("S", bound="SummedClassifier")
 
@@ -46,7 +47,7 @@ class SummedClassifier(OnlineClassifier):
         classes = self._classes(y, declared, resume, group)
         shares = one_hot(y, classes) * w[:, None]
         sums = _distributed.together(
-            lambda: self.encoder._transform(x, shares, self.normalized), group
+            lambda: Points(self.encoder, x, self.normalized).sum(shares), group
         )
         masses = shares.sum(0)
         _distributed.add_up([sums, masses], group)

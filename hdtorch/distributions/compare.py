@@ -10,6 +10,8 @@ from hdtorch._inputs import as_count, as_tensor, require_finite, widen
 from hdtorch._progress import progress
 from hdtorch.distributions.compose import require_one_encoder
 from hdtorch.distributions.density import Density
+from hdtorch.encoders.inputs import padded_alike
+from hdtorch.encoders.points import Points
 from hdtorch.encoders.wrapped import as_encoder
 
 
@@ -56,17 +58,14 @@ def mmd_test(
     Returns their MMD as `statistic`, and a `pvalue` that is exact for any number of permutations.
     """
     encoder = as_encoder(encoder)
-    a, b = encoder._table(x)[0], encoder._table(y)[0]
+    a, b = encoder.read_rows(x).rows, encoder.read_rows(y).rows
     if len(a) == 0 or len(b) == 0:
         raise ValueError("x and y must each hold at least one row")
-    if a.shape[1:] != b.shape[1:]:  # Sequences, padded to other lengths.
-        width = max(a.shape[1], b.shape[1])
-        a, b = (torch.constant_pad_nd(t, [0, width - t.shape[1]], -1) for t in (a, b))
-    rows = torch.cat([a, b])
+    rows = torch.cat(padded_alike(a, b))
     signed = torch.tensor([1 / len(a)] * len(a) + [-1 / len(b)] * len(b), dtype=torch.float64)
 
     def distances(weights: Tensor) -> Tensor:
-        return encoder._transform(rows, weights.to(rows.device)).square().mean(1).sqrt()
+        return Points(encoder, rows, True).sum(weights.to(rows.device)).square().mean(1).sqrt()
 
     statistic, reached = float(distances(signed[:, None])), 1
     count = as_count(permutations, "permutations")

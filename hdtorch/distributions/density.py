@@ -6,14 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch import _distributed
-from hdtorch._inputs import as_count, as_rows, as_tensor, in_chunks
+from hdtorch._inputs import as_count, as_rows, as_tensor
 from hdtorch._state import Roles
 from hdtorch.distributions import sampling, support
 from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.points import Points, integral
 from hdtorch.encoders.product import ProductEncoder, columns_of
 from hdtorch.layers.model import NO_TARGETS, Model
 from hdtorch.layers.transform import values_at
-from hdtorch.measure.domain import Box, Domain
+from hdtorch.measure.domain import Box, Domain, as_box
 
 
 class Density(Model):
@@ -49,7 +50,7 @@ class Density(Model):
         if not 0 < background < 1:
             raise ValueError(f"background must lie between 0 and 1, got {background}")
         self.background = float(background)
-        self._boxed = isinstance(self.encoder._domain(), Box)
+        self._boxed = isinstance(self.encoder.input_domain(), Box)
         self.register_buffer("_sides", self._describe_sides())
 
     def fit(self, x: Any, sample_weight: Any = None, *, process_group: Any = None) -> "Density":
@@ -134,10 +135,10 @@ class Density(Model):
             raise ValueError("values must leave at least one column free")
         point = torch.ones_like(self._vectors(), dtype=torch.float64)
         for j, value in zip(given, values.values()):
-            row = parts[j]._table(value)[0].to(point.device)
-            if len(row) != 1 or not parts[j]._box().contains(row).all():
+            row = parts[j].read_rows(value).rows.to(point.device)
+            if len(row) != 1 or not as_box(parts[j].input_domain()).contains(row).all():
                 raise ValueError(f"values must give column {j} one number within its bounds")
-            point = point * parts[j]._dense(row)[0] / parts[j]._norm(row)
+            point = point * Points(parts[j], row, True).encoded().dense()[0]
         others = self._integrated(given)
         evidence = (others * point).mean()
         noise = (others.square().mean() * point.square().mean() / len(point)).sqrt()
@@ -175,13 +176,12 @@ class Density(Model):
     def _faded(self, x: Tensor, vector: Tensor, raw: Tensor) -> Tensor:
         """`raw` is ⟨P, φ(x)⟩, before the division by n(x)."""
         if not self._boxed:  # A finite set is normalised on its actual vectors, noise included.
-            return raw.clamp(min=0.0) / self.encoder._norm(x)
-        if torch.jit.is_scripting():
-            energy = self.encoder._energy(x)
-        else:
-            energy = in_chunks(self.encoder._energy, x, self.encoder._chunk())
+            return raw.clamp(min=0.0) / self.encoder.norm_rows(x)
+        energy = self.encoder.squared_norm(x, False)
         noise = (vector.square().mean() * energy / self.encoder.dim + 1e-30).sqrt()
-        return raw.clamp(min=0.0) * ((raw / noise - 1) / 2).clamp(0.0, 1.0) / self.encoder._norm(x)
+        return (
+            raw.clamp(min=0.0) * ((raw / noise - 1) / 2).clamp(0.0, 1.0) / self.encoder.norm_rows(x)
+        )
 
     def _spread(self, x: Tensor) -> Tensor:
         """The background: uniform on a bounded column, and Cauchy around the data on the others."""
@@ -192,7 +192,7 @@ class Density(Model):
 
     def _density(self, x: Tensor) -> Tensor:
         vector = self._vectors()
-        raw = self.encoder._inverse(x, as_rows(vector), False).squeeze(1)
+        raw = self.encoder.score_rows(x, as_rows(vector)).squeeze(1)
         estimate = self._faded(x, vector, raw) / self._totals[1] * (1 - self._totals[2])
         if not self._boxed:
             return estimate + self._totals[2]
@@ -203,15 +203,17 @@ class Density(Model):
     def _region(self, edges: Tensor | None = None) -> Domain:
         """The part of the domain that holds the estimate."""
         if not self._boxed:
-            return self.encoder._domain()
-        return support.region(self._support if edges is None else edges, self.encoder._box())
+            return self.encoder.input_domain()
+        return support.region(
+            self._support if edges is None else edges, as_box(self.encoder.input_domain())
+        )
 
     def _discretized(self) -> tuple[Tensor, Tensor]:
         """Quadrature nodes, and the share of the mass at each."""
         nodes, weights = self._region().quadrature(
             self._like.device, self._node_count(self._region())
         )
-        nodes = self.encoder._table(nodes)[0]
+        nodes = self.encoder.read_rows(nodes).rows
         masses = weights * self._density(nodes)
         return nodes, masses / masses.sum()
 
@@ -225,7 +227,7 @@ class Density(Model):
     # Fitting
 
     def _describe_sides(self) -> Tensor:
-        sides = self.encoder._box().sides if self._boxed else []
+        sides = as_box(self.encoder.input_domain()).sides if self._boxed else []
         rows = [[s.low, s.high, s.discrete, s.periodic] for s in sides]
         return (
             torch.tensor(rows, dtype=torch.float64, device=self._like.device)
@@ -241,7 +243,7 @@ class Density(Model):
         ends = torch.stack([torch.stack(column.aminmax()) for column in columns.T], 1)
         if not self._in_bounds(ends).all():
             raise ValueError("x holds a value outside the encoder's bounds, where p is 0")
-        return [support.around(columns, ends, self.encoder._box())]
+        return [support.around(columns, ends, as_box(self.encoder.input_domain()))]
 
     @torch.no_grad()
     def _fit(self, x: Any, sample_weight: Any, group: Any, resume: bool) -> "Density":
@@ -249,7 +251,9 @@ class Density(Model):
         used = x if sample_weight is None else x[w > 0]
         reach = _distributed.together(lambda: self._reach(used), group)
         supports = [edges for some in _distributed.gather(reach, group) for edges in some]
-        total = _distributed.together(lambda: self.encoder._transform(x, w[:, None])[0], group)
+        total = _distributed.together(
+            lambda: Points(self.encoder, x, True).sum(w[:, None])[0], group
+        )
         mass = w.new_tensor(len(w)) if sample_weight is None else w.sum()
         _distributed.add_up([total, mass], group)
         if resume and self._fitted:
@@ -262,7 +266,7 @@ class Density(Model):
         """Becomes the density with this transform, which lies within these supports."""
         edges = self._sides[:2].clone()
         if self._boxed:
-            edges = support.union(supports, self.encoder._box()).to(edges.device)
+            edges = support.union(supports, as_box(self.encoder.input_domain())).to(edges.device)
         vector = vector.to(self.weight.dtype)
         totals = torch.cat([edges.new_tensor([mass]), self._mass_and_background(vector, edges)])
         self._learn(vector, None, vector[:0], _totals=totals, _support=edges)
@@ -271,8 +275,8 @@ class Density(Model):
     def _mass_and_background(self, vector: Tensor, edges: Tensor) -> Tensor:
         region = self._region(edges)
         nodes, weights = region.quadrature(vector.device, self._node_count(region))
-        nodes = self.encoder._table(nodes)[0]
-        raw = self.encoder._inverse(nodes, vector[None], False)[:, 0]
+        nodes = self.encoder.read_rows(nodes).rows
+        raw = self.encoder.score_rows(nodes, vector[None])[:, 0]
         mass = float(weights @ self._faded(nodes, vector, raw))
         return edges.new_tensor([mass, self.background] if mass > 0 else [1.0, 1.0])
 
@@ -280,7 +284,7 @@ class Density(Model):
 
     def _columns(self, columns: Iterable[int], name: str) -> list[int]:
         self._require_fitted()
-        count = len(self.encoder._box().sides)
+        count = len(as_box(self.encoder.input_domain()).sides)
         chosen = [as_count(j, f"a column in {name}", -count, count - 1) % count for j in columns]
         if not chosen or len(set(chosen)) < len(chosen):
             raise ValueError(f"{name} must name at least one column, and none twice")
@@ -291,8 +295,8 @@ class Density(Model):
         vector = self._vectors().double()
         for j, part in enumerate(columns_of(self.encoder)):
             if j not in kept:
-                region = support.region(self._support[:, j : j + 1], part._box())
-                vector = vector * part._integral(region)
+                region = support.region(self._support[:, j : j + 1], as_box(part.input_domain()))
+                vector = vector * integral(part, region)
         return vector
 
     def _over(self, kept: list[int], vector: Tensor) -> "Density":

@@ -8,8 +8,11 @@ from torch import Tensor
 
 from hdtorch._limits import require_memory
 from hdtorch._progress import progress
+from hdtorch.encoders.inputs import padded_alike
+from hdtorch.encoders.points import Points
+from hdtorch.encoders.rows import Rows
 from hdtorch.measure.domain import Box
-from hdtorch.solvers.rows import Rows
+from hdtorch.solvers.products import gram
 
 if TYPE_CHECKING:
     from hdtorch.distributions.density import Density
@@ -53,7 +56,7 @@ def sample(
         picks = torch.searchsorted(masses.cumsum(0), _uniform(masses, (n,), generator))
         x = nodes[picks.clamp(max=len(nodes) - 1)]
     else:
-        x = encoder._table(start)[0].to(density._like.device)
+        x = encoder.read_rows(start).rows.to(density._like.device)
         if len(x) == 0:
             raise ValueError("start must hold at least one point")
         x = x[torch.arange(n, device=x.device) % len(x)]
@@ -68,12 +71,10 @@ def sample(
     for _ in progress(range(steps), "sample"):
         proposed = proposal(x.clone())
         moved, correction = proposed if isinstance(proposed, tuple) else (proposed, 0.0)
-        moved = encoder._table(moved)[0].to(x.device)
+        moved = encoder.read_rows(moved).rows.to(x.device)
         if len(moved) != n:
             raise ValueError(f"proposal must give {n} points, got {len(moved)}")
-        if x.shape != moved.shape:  # Sequences of another length.
-            width = max(x.shape[1], moved.shape[1])
-            x, moved = (torch.constant_pad_nd(t, [0, width - t.shape[1]], -1) for t in (x, moved))
+        x, moved = padded_alike(x, moved)
         q = density._density(moved)
         accepted = _uniform(p, (n,), generator).log() < q.log() - p.log() + correction
         x = torch.where(accepted.reshape(n, *[1] * (x.dim() - 1)), moved, x)
@@ -90,11 +91,13 @@ def herd(density: "Density", pool: Tensor, n: int) -> Tensor:
     if n == 0:
         return picks
     encoder = density.encoder
-    rows = Rows.stack([Rows.encode(encoder, x, True) for x in pool.split(encoder._chunk())])
+    rows = Rows.stack(
+        [Points(encoder, x, True).encoded() for x in pool.split(encoder.chunk_rows())]
+    )
     attraction = rows.score(density._vectors().double()[None])[:, 0]
     repulsion = encoder.squared_norm(pool).double() / 2
     for t in progress(range(n), "herd"):
         picks[t] = best = ((t + 1) * attraction - repulsion).argmax()
-        repulsion += rows.gram(rows[best[None]])[:, 0]
+        repulsion += gram(rows, rows[best[None]])[:, 0]
         repulsion[best] = torch.inf
     return picks

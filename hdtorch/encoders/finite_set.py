@@ -4,15 +4,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_count, as_positive, in_chunks, zeroed
+from hdtorch._inputs import as_count, as_positive, in_chunks, widen, zeroed
 from hdtorch._state import Roles
-from hdtorch.encoders.base import Encoder, Part
+from hdtorch.encoders.builtin import Builtin
+from hdtorch.encoders.inputs import Flat
+from hdtorch.encoders.points import Points
+from hdtorch.encoders.rows import Part, is_packed
 from hdtorch.encoders.wrapped import as_encoder
 from hdtorch.measure.domain import FiniteSet
 from hdtorch.measure.normalization import solve_normalizer
 
 
-class FiniteSetEncoder(Encoder):
+class FiniteSetEncoder(Builtin):
     """Gives any encoder a measure: 1 / |X| on each point of a finite universe X.
 
     The encoding is φ + ε, and n(x) = ⟨φ(x) + ε, 1_X⟩ for members and new points alike. For a point
@@ -31,9 +34,8 @@ class FiniteSetEncoder(Encoder):
     tensor([1., 1., 1.])
     """
 
-    __constants__ = [*Encoder.__constants__, "offset", "_selects", "_packs"]
+    __constants__ = [*Builtin.__constants__, "offset", "_selects", "_packs"]
     _roles = Roles(exact=("universe", "_unit", "_least"), learned=("universe",))
-    _measured = True
     universe: Tensor
     _kept: Tensor
     _unit: Tensor  # 1_X
@@ -46,14 +48,14 @@ class FiniteSetEncoder(Encoder):
         dim = inner.dim if keep is None else as_count(keep, "keep", 1, inner.dim)
         offset = as_positive(offset, "offset", or_zero=True)
         bipolar = inner.bipolar and offset == 0
-        super().__init__(dim, bipolar, inner._event_axes, inner._width, offset=offset)
+        super().__init__(dim, bipolar, inner.input_form(), offset=offset)
         self.encoder = inner
         self.offset = offset
         self.learnable = inner.learnable
         self._selects = dim < inner.dim
         self._packs = inner.bipolar
         self._follow(inner)
-        points = inner._table(universe)[0].detach().clone()
+        points = inner.read_rows(universe).rows.detach().clone()
         if len(points) == 0:
             raise ValueError("universe must hold at least one point")
         self.register_buffer("universe", points)
@@ -64,33 +66,51 @@ class FiniteSetEncoder(Encoder):
     def extra_repr(self) -> str:
         return f"size={len(self.universe)}, offset={self.offset}, dim={self.dim}"
 
+    def ones(self) -> Tensor:
+        """1_X, the transform of the constant 1, [dim]."""
+        return self._unit.to(widen(self._like).dtype, copy=True)
+
+    def input_domain(self) -> FiniteSet:
+        return FiniteSet(self.universe)
+
+    def read_rows(self, x: Tensor, strict: bool = True) -> Flat:
+        return self.encoder.read_rows(x, strict)
+
+    def chunk_rows(self) -> int:
+        return self.encoder.chunk_rows()
+
+    def encode_rows(self, rows: Tensor, gradient: bool = True) -> list[Part]:
+        inner = self.encoder.encode_rows(rows, gradient)[0]
+        if is_packed(inner.data):
+            return [Part(self._kept_words(inner.data), self.dim, 1.0, inner.offset + self.offset)]
+        return [Part(self._kept_floats(inner.data), self.dim, 1.0, 0.0)]
+
+    def norm_rows(self, rows: Tensor) -> Tensor:
+        finite = zeroed(rows) if rows.is_floating_point() else rows
+        scores = self.score_rows(finite, self._unit.unsqueeze(0))
+        return torch.maximum(scores.squeeze(1), self._least)
+
     def _most_varied(self, points: Tensor) -> Tensor:
         if not self._selects:
             return torch.zeros(0, dtype=torch.int64, device=points.device)
-        inner, share = self.encoder, self._like.new_ones(len(points), 1).double() / len(points)
-        variance = -inner._transform(points, share, False)[0].square()
-        for rows in () if inner.bipolar else points.split(inner._chunk()):
-            variance += inner._dense(rows).double().square().sum(0) / len(points)
+        inner, share = Points(self.encoder, points, False), self._shares(points)
+        variance = -inner.sum(share[:, None])[0].square()
+        for some in () if self.encoder.bipolar else inner.slices("variance"):
+            variance += share[some] @ inner[some].encoded().dense().square()
         order = variance.round(decimals=12).argsort(descending=True, stable=True)
         return order[: self.dim].sort().values
 
+    def _shares(self, points: Tensor) -> Tensor:
+        return points.new_ones(len(points), dtype=torch.float64) / len(points)
+
     def _normalize(self, points: Tensor) -> None:
-        words = self._signs(points) if self._packs else None
+        members, share = Points(self, points, False), self._shares(points)
+        rows = members.encoded() if self._packs else members
 
         def transform(g: Tensor) -> Tensor:
-            weights = g.unsqueeze(1) / len(points)
-            if words is None:
-                return self._transform(points, weights, False)
-            sums = self._accumulate(words.unsqueeze(0), weights.unsqueeze(0), self.dim)[0]
-            return sums + self.offset * weights.sum()
+            return rows.sum((share * g)[:, None])
 
-        def integrate(g: Tensor) -> Tensor:
-            vector = transform(g)
-            if words is None:
-                return self._inverse(points, vector, False)[:, 0]
-            return self._linear(words, vector)[:, 0] + self.offset * vector.mean()
-
-        n = solve_normalizer(integrate, self._like.new_ones(len(points), dtype=torch.float64))
+        n = solve_normalizer(lambda g: rows.score(transform(g))[:, 0], torch.ones_like(share))
         self.register_buffer("_unit", transform(1 / n)[0])
         self.register_buffer("_least", n.min() / 100)
 
@@ -100,67 +120,40 @@ class FiniteSetEncoder(Encoder):
             "" if inside and state["_least"] > 0 else "its kept components or norms are impossible"
         )
 
-    def _convert(self, x: Any) -> Tensor:
-        return self.encoder._convert(x)
-
-    def _wants_grad(self, x: Tensor) -> bool:
-        return self.encoder._wants_grad(x)
-
-    def _chunk(self) -> int:
-        return self.encoder._chunk()
-
-    def _domain(self) -> FiniteSet:
-        return FiniteSet(self.universe)
-
-    def _ones(self) -> Tensor:
-        return self._unit.clone()
+    def _has_words(self) -> bool:
+        return self._packs
 
     def _dense(self, x: Tensor) -> Tensor:
-        dense = self.encoder._dense(x)
+        return self._kept_floats(self.encoder._dense(x))
+
+    def _kept_floats(self, dense: Tensor) -> Tensor:
         return (dense.index_select(1, self._kept) if self._selects else dense) + self.offset
 
-    def _select(self, words: Tensor) -> Tensor:
-        return self._pack(self._unpack(words, self.encoder.dim).index_select(1, self._kept))
-
     def _words(self, x: Tensor) -> Tensor:
-        if not self._packs:
-            raise ValueError("this encoder is not bipolar, so it has no packed form")
-        return self._signs(x)
+        return self._kept_words(self.encoder.encode_rows(x, False)[0].data)
 
-    def _signs(self, x: Tensor) -> Tensor:
-        words = self.encoder._signs(x)
+    def _kept_words(self, words: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
             if self._selects:
                 return in_chunks(self._select, words, max(1, (1 << 21) // self.encoder.dim))
         return self._select(words) if self._selects else words
 
+    def _select(self, words: Tensor) -> Tensor:
+        return self._pack(self._unpack(words, self.encoder.dim).index_select(1, self._kept))
+
     def _energy(self, x: Tensor) -> Tensor:
         if self._packs:
-            mean = self._linear(self._signs(x), torch.ones_like(self._unit).unsqueeze(0))
+            mean = self._linear(self._words(x), torch.ones_like(self._unit).unsqueeze(0))
             return 1 + self.offset * (2 * mean.squeeze(1) + self.offset)
         return self._dense(x).square().mean(1)
 
-    def _norm(self, x: Tensor) -> Tensor:
-        finite = zeroed(x) if x.is_floating_point() else x
-        if torch.jit.is_scripting():
-            scores = self._score(finite, self._unit.unsqueeze(0))
-        else:
-            scores = self._score_in_chunks(finite, self._unit.unsqueeze(0))
-        return torch.maximum(scores.squeeze(1), self._least)
-
-    def _parts(self, x: Tensor) -> list[Part]:
-        if self._packs:
-            return [Part(self._signs(x), self.dim, offset=self.offset)]
-        return super()._parts(x)
-
-    def _score(self, x: Tensor, weight: Tensor) -> Tensor:
-        if self._packs and not self._wants_grad(x):
-            return self._linear(self._signs(x), weight) + self.offset * weight.mean(1)
-        return self._dense_score(x, weight)
-
-    def _sum(self, x: Tensor, weights: Tensor) -> Tensor:
-        if self._packs and not self._wants_grad(x):
-            words = self._signs(x).unflatten(0, [weights.shape[0], weights.shape[1]])
-            sums = self._accumulate(words, weights, self.dim)
-            return sums + self.offset * weights.sum(1).unsqueeze(2)
-        return self._dense_sum(x, weights)
+    def _score(self, x: Tensor, vectors: Tensor) -> Tensor:
+        if self.bipolar and not self._selects:
+            return self.encoder.score_rows(x, vectors)
+        vectors = self._floats(vectors, self.dim, x)
+        spread = vectors
+        if self._selects:  # The components that were dropped get a weight of zero.
+            spread = vectors.new_zeros([vectors.shape[0], self.encoder.dim])
+            spread = spread.scatter(1, self._kept.expand(vectors.shape), vectors)
+        scores = self.encoder.score_rows(x, spread) * (self.encoder.dim / self.dim)
+        return scores + self.offset * vectors.mean(1)

@@ -78,10 +78,12 @@ class FourierEncoder(Projected):
         return self._scales().detach()
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
-        return "" if (state["_geometry"][1] > 0).all() else "a length scale is not positive"
+        _, scales = state["_geometry"]
+        return "" if (scales > 0).all() else "a length scale is not positive"
 
     def _scales(self) -> Tensor:
-        return self._geometry[1] * self.log_stretch.exp()
+        _, scales = self._geometry.unbind()
+        return scales * self.log_stretch.exp()
 
     def _refresh(self) -> None:
         if not self.structured:
@@ -101,19 +103,21 @@ class FourierEncoder(Projected):
         return t - (t * self._mirror).sum(1, keepdim=True) * self._mirror
 
     def _operands(self, x: Tensor) -> list[Tensor]:
-        t = (x.to(torch.float64) - self._geometry[0]) / self._scales()
+        centres, scales = self._geometry.unbind()
+        t = (x.to(torch.float64) - centres) / (scales * self.log_stretch.exp())
         if self.structured:
             return [self._reflected(t), self._seed, self._waves]
         else:
             return [t, self.weight, self.phases]
 
     def _angles(self, operands: list[Tensor]) -> Tensor:
-        product = self._project(operands[0], operands[1])
+        t, source, cosine = operands
+        product = self._project(t, source)
         if self.structured:
-            waves = operands[2].to(product.dtype)
-            return torch.addcmul(waves[1], product, waves[0])
+            radii, phases = cosine.to(product.dtype).unbind()
+            return torch.addcmul(phases, product, radii)
         else:
-            return product + operands[2]
+            return product + cosine
 
     def _ramp(self, operands: list[Tensor]) -> Tensor:
         return self._angles(operands).cos() / 0.2
@@ -124,7 +128,8 @@ class FourierEncoder(Projected):
         t, source, cosine = operands
         gated = self._gate(grad, near) * self._angles(operands).sin()
         if self.structured:
-            gated = gated * cosine[0].to(gated.dtype)
+            radii, _ = cosine
+            gated = gated * radii.to(gated.dtype)
         slope = self._project_back(gated, source) / -0.4
         if source.requires_grad:
             return [slope, reference.matmul(gated.t(), (t / -0.4).to(source.dtype))]
@@ -140,15 +145,16 @@ class FourierEncoder(Projected):
     def _matrix(self) -> Tensor:
         if self.structured:
             eye = self._reflected(torch.eye(self._width, device=self._seed.device))
-            return (self._project(eye, self._seed) * self._waves[0]).t()
+            radii, _ = self._waves.unbind()
+            return (self._project(eye, self._seed) * radii).t()
         else:
             return self.weight
 
-    def _derivative(self, x: Tensor, orders: list[int], normalized: bool) -> Tensor:
+    def derive_rows(self, rows: Tensor, orders: list[int], normalized: bool) -> Tensor:
         if self.bipolar or len(orders) != self._width or min(orders) < 0:
             raise ValueError("derivatives need real features, and an order for each column")
         rates = self._matrix() / self._scales()
-        angles = self._angles(self._operands(x)).to(torch.float64)
+        angles = self._angles(self._operands(rows)).to(torch.float64)
         factor = torch.ones_like(rates[:, 0])
         for j, order in enumerate(orders):
             angles, factor = angles + order * math.pi / 2, factor * rates[:, j] ** order

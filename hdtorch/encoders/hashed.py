@@ -1,13 +1,15 @@
 """Encoders that draw their bits from a hash, and the surrogate gradient that they share."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from hdtorch._inputs import widen
 from hdtorch._state import Roles
+from hdtorch.backends.reference import named
+from hdtorch.encoders.inputs import NUMBER
 from hdtorch.encoders.surrogate import Surrogate, carrier
 
 
@@ -54,7 +56,11 @@ class Hashed(Surrogate):
         self, t: Tensor, columns: Tensor, roles: Tensor | None, words: Tensor, near: Tensor | None
     ) -> Tensor:
         """Every field moved up, and then every field moved down: [n, 2 F, W]."""
-        t, words, step = t.detach(), words.unsqueeze(1), (columns[:, 2] == 0).to(t.dtype) / 4
+        t, words, step = (
+            t.detach(),
+            words.unsqueeze(1),
+            (named(columns).symbols == 0).to(t.dtype) / 4,
+        )
         if roles is None:
             steps = torch.diag(step)
             points = t.unsqueeze(1) + torch.cat([0 * steps[:1], steps, -steps])
@@ -93,30 +99,49 @@ class Hashed(Surrogate):
         return (scores * weights.to(scores.dtype)).sum(1)
 
 
+class Geometry(NamedTuple):
+    """Where the cells of one column lie, or of several."""
+
+    origin: Tensor
+    scale: Tensor
+    low: Tensor
+    high: Tensor
+
+
+def geometry_of(packed: Tensor) -> Geometry:
+    origin, scale, low, high = packed.unbind(-1)
+    return Geometry(origin, scale, low, high)
+
+
+def positions(x: Tensor, geometry: Tensor) -> Tensor:
+    """x in length scales from the origin."""
+    cells = geometry_of(geometry)
+    return (x.to(torch.float64) - cells.origin) / cells.scale
+
+
 class Column(Hashed):
     """An encoder of one number, which the fused kernels know as a row of their `columns`."""
 
-    __constants__ = Hashed.__constants__
     _roles = Roles(exact=("_geometry",), unbounded=("_geometry",))
-    _measured = True
-    _column: Tensor  # The seed, the period in cells, and the number of symbols.
-    _geometry: Tensor  # The origin, the length scale, and the bounds.
+    _column: Tensor  # As `Columns` lists it.
+    _geometry: Tensor  # As `Geometry` lists it.
 
     def __init__(
         self, dim: int, bipolar: bool, column: list[int], geometry: list[float], **config: Any
     ) -> None:
-        super().__init__(dim, bipolar, 0, **config)
+        super().__init__(dim, bipolar, NUMBER, **config)
+        self._fused = self.bipolar
         self.register_buffer("_column", torch.tensor([column]))
         self.register_buffer("_geometry", torch.tensor(geometry, dtype=torch.float64))
 
-    def _scale(self) -> Tensor:
-        return self._geometry[1]
+    def _cells(self) -> tuple[Tensor, Tensor]:
+        """What a fused kernel needs of it: its geometry as now in use, and its row of `columns`."""
+        return self._geometry, self._column
 
     def _positions(self, x: Tensor) -> Tensor:
-        """x in length scales from the origin."""
-        return (x.to(torch.float64) - self._geometry[0]) / self._scale()
+        return positions(x, self._cells()[0])
 
-    def _signs(self, x: Tensor) -> Tensor:
+    def _words(self, x: Tensor) -> Tensor:
         return self._encode_product(self._positions(x).unsqueeze(1), self._column, self.dim)
 
     def _operands(self, x: Tensor) -> list[Tensor]:
@@ -125,20 +150,15 @@ class Column(Hashed):
     def _dense(self, x: Tensor) -> Tensor:
         return self._unpacked(x, self._wants_grad(x))
 
-    def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
-        if self.bipolar:
-            return self._packed_score(x, weight)
-        else:
-            return self._dense_score(x, weight)
-
-    def _streams(self) -> list[int]:
-        return [int(self._column[0, 0])]
+    def _stream(self) -> int:
+        return int(named(self._column).seed)
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         if state["_geometry"].dtype != torch.float64:
             return "_geometry was narrowed from float64, which moves the cells"
         origin, scale, low, high = state["_geometry"].tolist()
         sound = abs(origin) < torch.inf and 0 < scale < torch.inf and low <= high
-        if not sound or (state["_column"][0, 1:] < 0).any():
+        column = named(state["_column"])
+        if not sound or column.period < 0 or column.symbols < 0:
             return "its bounds, length scale or period are impossible"
         return ""

@@ -5,8 +5,9 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_positive, require_finite, widen, zeroed
 from hdtorch._state import Roles
+from hdtorch.backends.reference import named
 from hdtorch.encoders import cumulative
-from hdtorch.encoders.hashed import Column
+from hdtorch.encoders.hashed import Column, geometry_of
 from hdtorch.encoders.seeds import stream
 from hdtorch.measure.domain import Box, Side
 from hdtorch.measure.normalization import interval_profile, profile_span, spline
@@ -80,11 +81,11 @@ class IntervalEncoder(Column):
 
     @property
     def low(self) -> float:
-        return float(self._geometry[2])
+        return float(geometry_of(self._geometry).low)
 
     @property
     def high(self) -> float:
-        return float(self._geometry[3])
+        return float(geometry_of(self._geometry).high)
 
     @property
     def length_scale(self) -> float:
@@ -97,9 +98,9 @@ class IntervalEncoder(Column):
 
         It is exact for the real-valued encoding, and a central difference for the bipolar one.
         """
-        rows, shape = self._flatten(x)
+        rows, shape = self.read_rows(x, False)
         require_finite(rows, "x")
-        result = self._derivative(rows, [order], normalized)
+        result = self.derive_rows(rows, [order], normalized)
         return result.to(widen(self._like).dtype).reshape(shape + [self.dim])
 
     def extra_repr(self) -> str:
@@ -112,18 +113,25 @@ class IntervalEncoder(Column):
         _, scale, low, high = self._geometry
         self._profile = interval_profile((high - low) / scale, self.bipolar)
 
-    def _scale(self) -> Tensor:
+    def _cells(self) -> tuple[Tensor, Tensor]:
         if self._stretches:
-            return self._geometry[1] * self.log_stretch.to(torch.float64).exp()
+            origin, scale, low, high = geometry_of(self._geometry)
+            scale = scale * self.log_stretch.to(torch.float64).exp()
+            return torch.stack([origin, scale, low, high]), self._column
         else:
-            return self._geometry[1]
+            return self._geometry, self._column
 
-    def _domain(self) -> Box:
+    def _scale(self) -> Tensor:
+        return geometry_of(self._cells()[0]).scale
+
+    def input_domain(self) -> Box:
         return Box([Side(self.low, self.high, self.length_scale, periodic=self.periodic)])
 
     def _phases(self) -> Tensor:
         """Each component's phase, from 0 to 65,535: the hash holds their 16 bit planes."""
-        column = torch.constant_pad_nd(torch.bitwise_not(self._column[:, :1]), [0, 2])
+        column = torch.constant_pad_nd(
+            torch.bitwise_not(named(self._column).seed).unsqueeze(1), [0, 2]
+        )
         bits = torch.arange(16, dtype=torch.float64, device=column.device).unsqueeze(1)
         planes = self._encode_product(bits, column, self.dim).unsqueeze(0)
         return (65535 - self._accumulate(planes, bits.exp2().unsqueeze(0), self.dim).flatten()) / 2
@@ -142,15 +150,15 @@ class IntervalEncoder(Column):
             return self._unpacked(x, self._wants_grad(x))
         return self._waves(self._positions(x), 0, widen(self._like))
 
-    def _norm(self, x: Tensor) -> Tensor:
-        return 1 / self._reciprocal(x, 0)
+    def norm_rows(self, rows: Tensor) -> Tensor:
+        return 1 / self._reciprocal(rows, 0)
 
     def _reciprocal(self, x: Tensor, order: int) -> Tensor:
         """A derivative of 1 / n(x)."""
         x, scale = x.to(torch.float64), self._scale()
         if self.periodic:
             return torch.full_like(x, (1.0 if self.bipolar else 2.0) * (order == 0)) / scale.sqrt()
-        low, high = self._geometry[2], self._geometry[3]
+        _, _, low, high = geometry_of(self._geometry)
         length = (high - low).clamp(max=1e100) / scale
         profile = interval_profile(length, self.bipolar) if self._stretches else self._profile
         span = profile_span(length)
@@ -179,23 +187,25 @@ class IntervalEncoder(Column):
         words = words.unflatten(0, [t.shape[0], order + 1])
         return self._accumulate(words, weights, self.dim).squeeze(1)
 
-    def _derivative(self, x: Tensor, orders: list[int], normalized: bool) -> Tensor:
+    def derive_rows(self, rows: Tensor, orders: list[int], normalized: bool) -> Tensor:
         if len(orders) != 1 or orders[0] < 0 or orders[0] > 16:
             raise ValueError("order must be one integer from 0 to 16 for an interval")
         order = orders[0]
-        total = self._plain_derivative(x, order)
+        total = self._plain_derivative(rows, order)
         if normalized:  # Leibniz's rule
-            total = total * self._reciprocal(x, 0).unsqueeze(1)
+            total = total * self._reciprocal(rows, 0).unsqueeze(1)
             binomial = 1.0
             for j in range(1, order + 1):
                 binomial = binomial * (order - j + 1) / j
-                factor = binomial * self._reciprocal(x, j).unsqueeze(1)
-                total = total + factor * self._plain_derivative(x, order - j)
+                factor = binomial * self._reciprocal(rows, j).unsqueeze(1)
+                total = total + factor * self._plain_derivative(rows, order - j)
         return total
 
-    def _transform(self, x: Tensor, weights: Tensor, normalized: bool = True) -> Tensor:
-        if self.bipolar and not self._wants_grad(x):
-            total = cumulative.transform(self, x, weights, normalized)
-            if total is not None:
-                return total
-        return super()._transform(x, weights, normalized)
+    def _sum_by_cells(self, x: Tensor, weights: Tensor, normalized: bool) -> Tensor | None:
+        """Σ w Δ(x) or Σ w φ(x), or None where summing rows is the faster way."""
+        if not (self.bipolar and cumulative.applies(x, weights)) or self._wants_grad(x):
+            return None
+        origin, scale, _, _ = self._cells()[0].tolist()
+        reciprocal = (lambda x: self._reciprocal(x, 0)) if normalized else None
+        cells = cumulative.Cells(origin, scale, self._phases(), self._column, reciprocal)
+        return cumulative.transform(cells, x, weights)

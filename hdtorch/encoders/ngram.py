@@ -7,7 +7,9 @@ from torch import Tensor
 
 from hdtorch._inputs import as_count, require, set_aside_nan, widen
 from hdtorch._limits import MAX_GRAM, require_memory
-from hdtorch.encoders.base import Encoder
+from hdtorch.backends.reference import named
+from hdtorch.encoders.builtin import Builtin
+from hdtorch.encoders.inputs import ANY_ROW
 from hdtorch.encoders.seeds import stream
 
 CODE_POINTS = 0x110000  # As an alphabet, this takes text in any script.
@@ -28,7 +30,7 @@ def _code_points(text: str) -> np.ndarray:
     return np.frombuffer(text.encode("utf-32-le", "surrogatepass"), dtype="<u4")
 
 
-class NGramEncoder(Encoder):
+class NGramEncoder(Builtin):
     """Encodes a sequence as the thresholded sum of its n-grams.
 
     An n-gram binds a random vector for each symbol in its place. A text shorter than n counts as
@@ -58,7 +60,7 @@ class NGramEncoder(Encoder):
             len(letters) if isinstance(alphabet, str) else alphabet, "alphabet", 1, 1 << 53
         )
         n = as_count(n, "n", 1, MAX_GRAM)
-        super().__init__(dim, True, 1, alphabet=letters or size, n=n)
+        super().__init__(dim, True, ANY_ROW, alphabet=letters or size, n=n)
         self.n = n
         self.num_symbols = size
         self._letters = _code_points(letters).tolist() or [-1]
@@ -98,13 +100,13 @@ class NGramEncoder(Encoder):
             return self.tokenize(x)
         return super()._convert(x)
 
-    def _streams(self) -> list[int]:
-        return [int(self._column[0, 0])]
+    def _stream(self) -> int:
+        return int(named(self._column).seed)
 
     def _wants_grad(self, x: Tensor) -> bool:
         return False
 
-    def _signs(self, x: Tensor) -> Tensor:
+    def _words(self, x: Tensor) -> Tensor:
         if x.is_floating_point():
             require(x == x.floor(), "x holds NaN or an unknown symbol: tokens are integers")
         return self._encode_ngram(x.to(torch.int64), self._column, self.n, self.dim)
@@ -112,6 +114,6 @@ class NGramEncoder(Encoder):
     def _dense(self, x: Tensor) -> Tensor:
         sound = set_aside_nan(x)[1]
         if sound is None:
-            return self._unpack(self._signs(x), self.dim).to(widen(self._like).dtype)
-        dense = self._unpack(self._signs(x.masked_fill(sound.isnan(), -1.0)), self.dim)
+            return self._unpack(self._words(x), self.dim).to(widen(self._like).dtype)
+        dense = self._unpack(self._words(x.masked_fill(sound.isnan(), -1.0)), self.dim)
         return dense * sound.to(widen(self._like).dtype)

@@ -6,22 +6,12 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import require_finite, widen
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.hashed import Column, Hashed
+from hdtorch.encoders.hashed import Column, Hashed, positions
+from hdtorch.encoders.independence import require_independent
+from hdtorch.encoders.inputs import InputForm
+from hdtorch.encoders.points import Points, integral
 from hdtorch.encoders.wrapped import as_encoder
-from hdtorch.measure.domain import Box
-
-
-def require_independent(encoders: Iterable[Encoder]) -> None:
-    """Refuses encoders that cannot be bound: φ ⊗ φ is the constant 1."""
-    encoders = list(encoders)
-    if len({encoder.dim for encoder in encoders}) > 1:
-        raise ValueError(f"encoders must share one dim, got {[e.dim for e in encoders]}")
-    streams = [stream for encoder in encoders for stream in set(encoder._streams())]
-    if len(set(streams)) < len(streams):
-        raise ValueError(
-            "encoders that get bound must be independent, but one encoder or one seed is used "
-            "twice; give each its own seed"
-        )
+from hdtorch.measure.domain import Box, as_box
 
 
 def columns_of(encoder: Encoder) -> list[Encoder]:
@@ -46,18 +36,15 @@ class ProductEncoder(Hashed):
     torch.Size([1, 10])
     """
 
-    __constants__ = [*Hashed.__constants__, "_fused"]
-
     def __init__(self, encoders: Iterable[nn.Module]) -> None:
         parts = [part for encoder in encoders for part in columns_of(as_encoder(encoder))]
-        if not parts or any(part._event_axes > 0 for part in parts):
+        if not parts or any(part.input_form().axes > 0 for part in parts):
             raise ValueError("encoders must hold at least one encoder, each of a single column")
         require_independent(parts)
         bipolar = all(part.bipolar for part in parts)
-        super().__init__(parts[0].dim, bipolar, 1, len(parts))
+        super().__init__(parts[0].dim, bipolar, InputForm(1, len(parts)))
         self.encoders: Any = nn.ModuleList(parts)
         self.learnable = any(part.learnable for part in parts)
-        self._measured = all(part._measured for part in parts)
         self._fused = bipolar and all(isinstance(part, Column) for part in parts)
         self._follow(parts[0])
 
@@ -66,26 +53,23 @@ class ProductEncoder(Hashed):
 
         An order of −1 integrates that column out.
         """
-        rows, shape = self._flatten(x)
+        rows, shape = self.read_rows(x, False)
         require_finite(rows, "x")
         result = derivative(self, rows, order, normalized)
         return result.to(widen(self._like).dtype).reshape(shape + [self.dim])
 
     def _operands(self, x: Tensor) -> list[Tensor]:
-        geometry = torch.stack([part._geometry for part in self.encoders])
-        scales = geometry[:, 1]
-        if self.learnable:
-            scales = torch.stack([part._scale() for part in self.encoders])
-        columns = torch.cat([part._column for part in self.encoders])
-        return [(x.to(torch.float64) - geometry[:, 0]) / scales, columns]
+        cells = [part._cells() for part in self.encoders]
+        geometry = torch.stack([geometry for geometry, _ in cells])
+        return [positions(x, geometry), torch.cat([column for _, column in cells])]
 
-    def _signs(self, x: Tensor) -> Tensor:
+    def _words(self, x: Tensor) -> Tensor:
         if self._fused:
             return self._bits(self._operands(x), False)[0]
         else:
             words = torch.zeros(1, dtype=torch.int64, device=x.device)
             for j, part in enumerate(self.encoders):
-                words = torch.bitwise_xor(words, part._words(x[:, j]))
+                words = torch.bitwise_xor(words, part.encode_rows(x[:, j], False)[0].data)
             return words
 
     def _dense(self, x: Tensor) -> Tensor:
@@ -97,31 +81,26 @@ class ProductEncoder(Hashed):
                 dense = dense * part._dense(x[:, j])
             return dense
 
-    def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
-        if self._fused:
-            return self._packed_score(x, weight)
-        else:
-            return self._dense_score(x, weight)
-
-    def _norm(self, x: Tensor) -> Tensor:
-        norms = torch.ones(1, dtype=torch.float64, device=x.device)
+    def norm_rows(self, rows: Tensor) -> Tensor:
+        norms = torch.ones(1, dtype=torch.float64, device=rows.device)
         for j, part in enumerate(self.encoders):
-            norms = norms * part._norm(x[:, j])
+            norms = norms * part.norm_rows(rows[:, j])
         return norms
 
-    def _derivative(self, x: Tensor, orders: list[int], normalized: bool) -> Tensor:
+    def derive_rows(self, rows: Tensor, orders: list[int], normalized: bool) -> Tensor:
         if len(orders) != self._width:
             raise ValueError(f"order must have one integer for each of {self._width} columns")
-        total = torch.ones(1, dtype=torch.float64, device=x.device)
+        total = torch.ones(1, dtype=torch.float64, device=rows.device)
         for j, part in enumerate(self.encoders):
-            total = total * part._derivative(x[:, j], [orders[j]], normalized)
+            total = total * part.derive_rows(rows[:, j], [orders[j]], normalized)
         return total
 
-    def _domain(self) -> Box:
-        return Box([part._box().sides[0] for part in columns_of(self)])
+    def input_domain(self) -> Box:
+        return Box([as_box(part.input_domain()).sides[0] for part in columns_of(self)])
 
-    def _ones(self) -> Tensor:
-        return torch.stack([part._ones() for part in columns_of(self)]).prod(0)
+    def ones(self) -> Tensor:
+        """The transform of the constant 1, [dim]. Every column must have a finite measure."""
+        return torch.stack([part.ones() for part in columns_of(self)]).prod(0)
 
 
 def derivative(encoder: Encoder, x: Tensor, order: int | Iterable[int], normalized: bool) -> Tensor:
@@ -130,18 +109,17 @@ def derivative(encoder: Encoder, x: Tensor, order: int | Iterable[int], normaliz
     if any(o != int(o) or o < -1 for o in orders):
         raise ValueError(f"order must hold integers from -1 up, got {order!r}")
     orders = [int(o) for o in orders]
-    if not any(orders) and len(orders) in (1, encoder._width):
-        dense = encoder._dense(x).double()
-        return dense / encoder._norm(x).unsqueeze(1) if normalized else dense
+    if not any(orders) and len(orders) in (1, encoder.input_form().width):
+        return Points(encoder, x, normalized).encoded().dense()
     if -1 not in orders:
-        return encoder._derivative(x, orders, normalized)
+        return encoder.derive_rows(x, orders, normalized)
     parts = columns_of(encoder)
     if len(orders) != len(parts):
         raise ValueError(f"order must have one integer for each of {len(parts)} columns")
     total = x.new_ones(len(x), encoder.dim, dtype=torch.float64)
     for part, column, o in zip(parts, x.reshape(len(x), len(parts)).T, orders):
         if o == -1:
-            total = total * part._integral(part._domain(), normalized)
+            total = total * integral(part, part.input_domain(), normalized)
         else:
             total = total * derivative(part, column, o, normalized)
     return total

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_count, require_finite, widen
+from hdtorch._inputs import as_count, widen
 from hdtorch._limits import MAX_DIM, require_memory
 from hdtorch._modes import is_recorded, is_tracked
 from hdtorch.backends import reference
 from hdtorch.backends.reference import matmul
+from hdtorch.encoders.inputs import InputForm
 from hdtorch.encoders.seeds import generator, stream
 from hdtorch.encoders.surrogate import Surrogate, carrier
 
@@ -39,7 +40,8 @@ class Projected(Surrogate):
         if structured:
             config["structured"] = True
         width = as_count(in_features, "in_features", 1, MAX_DIM if structured else 1 << 62)
-        super().__init__(dim, bipolar, 1, width, **config)
+        super().__init__(dim, bipolar, InputForm(1, width), **config)
+        self._fused = self.bipolar
         self.in_features, self.structured = width, bool(structured)
         self.register_buffer("_seed", torch.tensor(stream(seed, self._kind())))
         if structured:
@@ -62,8 +64,8 @@ class Projected(Surrogate):
     def _random_phases(self) -> Tensor:
         return 2 * torch.pi * torch.rand(self.dim, generator=generator(int(self._seed) ^ 1))
 
-    def _streams(self) -> list[int]:
-        return [int(self._seed)]
+    def _stream(self) -> int:
+        return int(self._seed)
 
     # The matrix
 
@@ -108,11 +110,10 @@ class Projected(Surrogate):
         else:
             return torch.ops.hdtorch.encode_projection(x, source.detach(), cosine, marked)
 
-    def _signs(self, x: Tensor) -> Tensor:
+    def _words(self, x: Tensor) -> Tensor:
         if self.bipolar:
             return self._bits(self._operands(x), False)[0]
         else:
-            require_finite(x, "x")
             return self._pack(self._dense(x))
 
     def _ramp(self, operands: list[Tensor]) -> Tensor:
@@ -138,9 +139,3 @@ class Projected(Surrogate):
             # A saved graph of a dense projection has a gradient whatever it was recorded with.
             smooth = smooth or (not self.structured and (is_recorded() or is_tracked(self.weight)))
         return self._unpacked(x, smooth)
-
-    def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
-        if self.bipolar:
-            return self._packed_score(x, weight)
-        else:
-            return self._dense_score(x, weight)

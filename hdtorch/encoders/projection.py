@@ -5,6 +5,8 @@ from hdtorch._inputs import set_aside_nan
 from hdtorch.backends.reference import matmul, unit_factors
 from hdtorch.encoders.projected import Projected
 
+_ENCODE = torch.ops.hdtorch.encode_hadamard.default
+
 
 def _direction(x: Tensor) -> tuple[Tensor, Tensor]:
     """x / ‖x‖ and 1 / ‖x‖. A zero row has no direction: it gets zeros, and no gradient."""
@@ -51,6 +53,11 @@ class ProjectionEncoder(Projected):
 
     def _operands(self, x: Tensor) -> list[Tensor]:
         return [x.to(torch.float64), self._source()]
+
+    def _quick_words(self, x: Tensor) -> Tensor:
+        if self.structured:
+            return _ENCODE(x.double(), self._buffers["_seed"], None, self.dim, False)[0]
+        return self._words(x)
 
     def _cleaned(self, operands: list[Tensor]) -> tuple[list[Tensor], Tensor | None]:
         (rows, sound), source = set_aside_nan(operands[0]), operands[1]

@@ -5,7 +5,8 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, require_finite, widen
 from hdtorch.backends import reference
-from hdtorch.encoders.hashed import Column, Hashed
+from hdtorch.encoders.hashed import Column, Hashed, positions
+from hdtorch.encoders.inputs import InputForm
 from hdtorch.encoders.seeds import stream
 from hdtorch.encoders.surrogate import carrier
 from hdtorch.encoders.wrapped import as_encoder
@@ -30,7 +31,6 @@ class RecordEncoder(Hashed):
     torch.Size([1, 10])
     """
 
-    __constants__ = [*Hashed.__constants__, "_fused"]
     _column: Tensor
     _role_words: Tensor
 
@@ -38,9 +38,11 @@ class RecordEncoder(Hashed):
         self, value_encoder: nn.Module, num_fields: int, *, seed: int | None = None
     ) -> None:
         values = as_encoder(value_encoder)
-        if values._event_axes > 0:
+        if values.input_form().axes > 0:
             raise ValueError("value_encoder must encode single numbers")
-        super().__init__(values.dim, True, 1, as_count(num_fields, "num_fields", 1, 1 << 24))
+        super().__init__(
+            values.dim, True, InputForm(1, as_count(num_fields, "num_fields", 1, 1 << 24))
+        )
         self.value_encoder: Any = values
         self.num_fields = self._width
         self.learnable = values.learnable
@@ -52,10 +54,10 @@ class RecordEncoder(Hashed):
     def extra_repr(self) -> str:
         return f"num_fields={self.num_fields}"
 
-    def _streams(self) -> list[int]:
-        return [int(self._column[0, 0]), *super()._streams()]
+    def _stream(self) -> int:
+        return int(reference.named(self._column).seed)
 
-    def _chunk(self) -> int:
+    def chunk_rows(self) -> int:
         return max(
             1, (1 << 21) // self._width if self._fused else (1 << 23) // (self._width * self.dim)
         )
@@ -66,7 +68,8 @@ class RecordEncoder(Hashed):
         self.register_buffer("_role_words", roles, persistent=False)
 
     def _operands(self, x: Tensor) -> list[Tensor]:
-        return [self.value_encoder._positions(x), self.value_encoder._column, self._role_words]
+        geometry, column = self.value_encoder._cells()
+        return [positions(x, geometry), column, self._role_words]
 
     def _ties(self, t: Tensor, column: Tensor) -> Tensor:
         first = self._permute(self._encode_product(t[:, :1], column, self.dim), self.dim, 1)
@@ -88,7 +91,7 @@ class RecordEncoder(Hashed):
         else:
             return words, torch.ops.hdtorch.record_margin(t, column, roles, ties, self.dim)
 
-    def _signs(self, x: Tensor) -> Tensor:
+    def _words(self, x: Tensor) -> Tensor:
         if self._fused:
             return self._bits(self._operands(x), False)[0]
         else:
@@ -146,9 +149,3 @@ class RecordEncoder(Hashed):
             soft = (3 * total / spread).clamp(-1.0, 1.0)
             signs = torch.where(total == 0, ties, total.detach().sign())
             return (signs + carrier(soft)).to(widen(self._like).dtype)
-
-    def _smooth_score(self, x: Tensor, weight: Tensor) -> Tensor:
-        if self._fused:
-            return self._packed_score(x, weight)
-        else:
-            return self._dense_score(x, weight)

@@ -7,7 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch.encoders.base import Encoder, Part
+from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.builtin import Builtin
+from hdtorch.encoders.inputs import InputForm
+from hdtorch.encoders.rows import Part
 from hdtorch.encoders.surrogate import carrier
 
 
@@ -24,11 +27,10 @@ class _Member(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if self.columns.shape[0] == 0:
             return x
-        chosen = x.index_select(1, self.columns)
-        return chosen.squeeze(1) if self.encoder._event_axes == 0 else chosen
+        return self.encoder.read_rows(x.index_select(1, self.columns), False).rows
 
 
-class StackEncoder(Encoder):
+class StackEncoder(Builtin):
     """φ = (g₁ φ₁, g₂ φ₂, …), with gains that make the kernel Σ varianceᵢ kᵢ.
 
     Args:
@@ -39,30 +41,32 @@ class StackEncoder(Encoder):
     def __init__(self, members: Sequence[tuple[Encoder, Sequence[int], float]], width: int) -> None:
         dim = sum(encoder.dim for encoder, _, _ in members)
         gains = [math.sqrt(variance * dim / encoder.dim) for encoder, _, variance in members]
-        super().__init__(dim, False, 1, width, gains=gains)
+        super().__init__(dim, False, InputForm(1, width), gains=gains)
         self.members: Any = nn.ModuleList()
         start = 0
         for (encoder, columns, _), gain in zip(members, gains):
             self.members.append(_Member(encoder, columns, start, gain))
             start += encoder.dim
 
-    def _chunk(self) -> int:
-        return min(member.encoder._chunk() for member in self.members)
+    def chunk_rows(self) -> int:
+        return min(member.encoder.chunk_rows() for member in self.members)
 
     def _dense(self, x: Tensor) -> Tensor:
         parts = [member.gain * member.encoder._dense(member(x)) for member in self.members]
         return torch.cat(parts, 1) + carrier(x.detach()).sum(1, keepdim=True).to(parts[0].dtype)
 
-    def _parts(self, x: Tensor) -> list[Part]:
-        return [m.encoder._parts(m(x))[0]._replace(gain=m.gain) for m in self.members]
+    def encode_rows(self, rows: Tensor, gradient: bool = True) -> list[Part]:
+        parts: list[Part] = []
+        for member in self.members:
+            part = member.encoder.encode_rows(member(rows), gradient)[0]
+            parts.append(Part(part.data, part.dim, member.gain, part.offset))
+        return parts
 
-    def _score(self, x: Tensor, weight: Tensor) -> Tensor:
-        total = weight.new_zeros([1, 1])
+    def _score(self, x: Tensor, vectors: Tensor) -> Tensor:
+        vectors = self._floats(vectors, self.dim, x)
+        total = vectors.new_zeros([1, 1])
         for member in self.members:
             size = member.encoder.dim
-            score = member.encoder._score(member(x), weight.narrow(1, member.start, size))
+            score = member.encoder.score_rows(member(x), vectors.narrow(1, member.start, size))
             total = total + score * (member.gain * size / self.dim)
         return total
-
-    def _sum(self, x: Tensor, weights: Tensor) -> Tensor:
-        return torch.cat([m.gain * m.encoder._sum(m(x), weights) for m in self.members], 2)

@@ -8,7 +8,7 @@ from torch import Tensor
 from hdtorch._inputs import is_concrete, set_aside_nan, widen
 from hdtorch._modes import is_recorded, is_transformed
 from hdtorch.backends.reference import matmul
-from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.builtin import Builtin
 
 
 def carrier(t: Tensor) -> Tensor:
@@ -16,7 +16,7 @@ def carrier(t: Tensor) -> Tensor:
     return t - t.detach()
 
 
-class Surrogate(Encoder):
+class Surrogate(Builtin):
     """An encoder that trains on packed words.
 
     It states its gradient twice. `_pull` is the backward pass itself, which keeps only bits between
@@ -26,6 +26,9 @@ class Surrogate(Encoder):
     These hooks read tensors from `operands` only. By the time of the backward pass,
     `functional_call` may have put others in the module.
     """
+
+    __constants__ = [*Builtin.__constants__, "_fused"]
+    _fused: bool  # Whether its bits come from one kernel. If not, only `_dense` applies.
 
     def _operands(self, x: Tensor) -> list[Tensor]:
         """The rows in float64, [n, F], and then every other tensor that φ depends on."""
@@ -69,11 +72,27 @@ class Surrogate(Encoder):
         dense = dense.to(widen(self._like).dtype)
         return dense if sound is None else dense * sound.to(dense.dtype)
 
-    def _packed_score(self, x: Tensor, weight: Tensor) -> Tensor:
-        """`_smooth_score` of a bipolar encoder."""
-        operands, sound = self._cleaned(self._operands(x))
-        scores = self._through(operands, weight)
-        return scores if sound is None else scores * sound.to(scores.dtype)
+    def _score(self, x: Tensor, vectors: Tensor) -> Tensor:
+        if self._fused:
+            if not self._wants_grad(x):
+                return self._dots(self._words(x), vectors, self.dim)
+            operands, sound = self._cleaned(self._operands(x))
+            scores = self._through(operands, self._floats(vectors, self.dim, x))
+            return scores if sound is None else scores * sound.to(scores.dtype)
+        else:
+            return self._dots(self.encode_rows(x)[0].data, vectors, self.dim)
+
+    def _infer(self, x: Tensor) -> Tensor | None:
+        """The words of a plain float32 tensor, or None if it is no table of finite rows."""
+        if x.shape[1:] != (self._width,):
+            return None
+        try:
+            return self._quick_words(x)
+        except ValueError:  # The kernels refuse NaN, which a layer passes on.
+            return None
+
+    def _quick_words(self, x: Tensor) -> Tensor:
+        return self._words(x)
 
     def _through(self, operands: list[Tensor], weight: Tensor | None) -> Tensor:
         """φ, or its scores against `weight`, with a gradient."""
@@ -85,39 +104,48 @@ class Surrogate(Encoder):
             return self._relaxed(operands, words, near)
         return self._relaxed_score(operands, words, near, weight)
 
-
-class _Through(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, encoder: Surrogate, weight: Tensor | None, *operands: Tensor) -> Tensor:
-        words, near = encoder._bits(list(operands), True)
-        ctx.encoder = encoder
-        ctx.save_for_backward(words, near, weight, *operands)
+    def _forward_pass(self, weight: Tensor | None, operands: list[Tensor]) -> tuple[Tensor, ...]:
+        """φ or its scores, and the two sets of words that the backward pass needs."""
+        words, near = self._bits(operands, True)
         if weight is None:
-            return encoder._unpack(words, encoder.dim).to(widen(encoder._like).dtype)
-        return encoder._linear(words, weight)
+            return self._unpack(words, self.dim).to(widen(self._like).dtype), words, near
+        return self._linear(words, weight), words, near
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        encoder, (words, near, weight, x, *state) = ctx.encoder, ctx.saved_tensors
-        grads: list[Tensor | None] = [None] * (3 + len(state))
+    def _backward_pass(self, ctx: Any, grad: Tensor) -> list[Tensor | None]:
+        """The gradients of the weight, and of each operand."""
+        words, near, weight, x, *state = ctx.saved_tensors
+        _, weight_needs, *operands_need = ctx.needs_input_grad
+        of_weight = of_source = None
         if weight is not None:
-            grad = grad / encoder.dim
-            if ctx.needs_input_grad[1]:
-                grads[1] = encoder._accumulate(words[None], grad[None], encoder.dim)[0]
-        if not any(ctx.needs_input_grad[2:]):
-            return tuple(grads)
+            grad = grad / self.dim
+            if weight_needs:
+                of_weight = self._accumulate(words[None], grad[None], self.dim)[0]
+        if not any(operands_need):
+            return [of_weight] + [None] * len(operands_need)
 
         parts = [(x, words, near, grad)]
         if is_concrete(x):  # The gradient of φ exists for a few rows at a time.
-            step = max(encoder._rows_a_pull(), 0 if weight is None else len(weight))
-            step = step if x.is_cpu else max(step, (1 << 25) // encoder.dim)
+            step = max(self._rows_a_pull(), 0 if weight is None else len(weight))
+            step = step if x.is_cpu else max(step, (1 << 25) // self.dim)
             parts = list(zip(*(tensor.split(step) for tensor in parts[0])))
         slopes = []
         for rows, bits, marks, some in parts:
             some = some if weight is None else matmul(some, weight)
-            slope, *learned = encoder._pull([rows, *state], bits, marks, some)
+            slope, *learned = self._pull([rows, *state], bits, marks, some)
             slopes.append(slope)
             if learned:
-                grads[3] = learned[0] if grads[3] is None else grads[3] + learned[0]
-        grads[2] = torch.cat(slopes)
-        return tuple(grads)
+                of_source = learned[0] if of_source is None else of_source + learned[0]
+        return [of_weight, torch.cat(slopes), of_source] + [None] * (len(state) - 1)
+
+
+class _Through(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, encoder: Surrogate, weight: Tensor | None, *operands: Tensor) -> Tensor:
+        result, words, near = encoder._forward_pass(weight, list(operands))
+        ctx.encoder = encoder
+        ctx.save_for_backward(words, near, weight, *operands)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.encoder._backward_pass(ctx, grad)

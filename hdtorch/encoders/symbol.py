@@ -25,16 +25,16 @@ class SymbolEncoder(Column):
     def extra_repr(self) -> str:
         return f"num_symbols={self.num_symbols}, dim={self.dim}"
 
-    def _domain(self) -> Box:
+    def input_domain(self) -> Box:
         return Box([Side(0, self.num_symbols - 1, discrete=True)])
 
-    def _norm(self, x: Tensor) -> Tensor:
-        symbol = zeroed(x.detach().to(torch.float64))
+    def norm_rows(self, rows: Tensor) -> Tensor:
+        symbol = zeroed(rows.detach().to(torch.float64))
         known = symbol == symbol.floor().clamp(0, self.num_symbols - 1)
         require(known, "x holds an unknown symbol")
         return torch.ones_like(symbol)
 
-    def _derivative(self, x: Tensor, orders: list[int], normalized: bool) -> Tensor:
+    def derive_rows(self, rows: Tensor, orders: list[int], normalized: bool) -> Tensor:
         if len(orders) != 1 or orders[0] != 0:
             raise ValueError("order must be 0 for a symbol column, which has no derivatives")
-        return self._dense(x).to(torch.float64)
+        return self._dense(rows).to(torch.float64)

@@ -11,6 +11,8 @@ from hdtorch._inputs import as_count, as_rows
 from hdtorch._limits import require_memory
 from hdtorch._progress import progress
 from hdtorch.backends.reference import hard_sign
+from hdtorch.encoders.points import Points
+from hdtorch.encoders.rows import Rows
 from hdtorch.functional import sign
 
 if TYPE_CHECKING:
@@ -31,30 +33,13 @@ def calibrate(model: "Model") -> tuple[Tensor, Tensor]:
 
 def _scorer(model: "Model", x: Tensor) -> Callable[[Tensor | slice, Tensor], Tensor]:
     """Scores some of the rows against vectors, from encodings that are made once."""
-    encoder = model.encoder
-    size = sum(part.data.nbytes for part in encoder._parts(x[:1])) * len(x)
-    require_memory(2.0 * size, f"fine-tuning on {len(x)} rows", x.device)
-    chunks = [
-        [
-            p._replace(data=p.data.float()) if p.data.is_floating_point() else p
-            for p in encoder._parts(rows)
-        ]
-        for rows in x.split(encoder._chunk())
-    ]
-    parts = [same[0]._replace(data=torch.cat([p.data for p in same])) for same in zip(*chunks)]
-    norms = encoder._norm(x).float()[:, None] ** model.normalized * encoder.dim
-
-    def score(index: Tensor | slice, vectors: Tensor) -> Tensor:
-        total = vectors.new_zeros(())
-        for part, some in zip(parts, vectors.split([part.dim for part in parts], 1)):
-            data = part.data[index]
-            dots = (
-                data @ some.T if data.is_floating_point() else model._linear(data, some) * part.dim
-            )
-            total = total + part.gain * (dots + part.offset * some.sum(1))
-        return total / norms[index]
-
-    return score
+    points = Points(model.encoder, x, model.normalized)
+    require_memory(
+        2.0 * points[:1].encoded().nbytes * len(x), f"fine-tuning on {len(x)} rows", x.device
+    )
+    chunks = [points[some].encoded().with_floats(Tensor.float) for some in points.slices("encode")]
+    rows = Rows.stack(chunks)
+    return lambda index, vectors: rows[index].score(vectors)
 
 
 def fine_tune(

@@ -6,7 +6,7 @@ from torch import nn
 
 from hdtorch._module import has_hooks
 from hdtorch.encoders.base import Encoder
-from hdtorch.layers.head import Head
+from hdtorch.layers.head import joined
 from hdtorch.layers.readout import PackedReadout, Readout
 
 _IDLE = (nn.Identity, nn.Dropout, nn.AlphaDropout)  # In evaluation.
@@ -38,16 +38,17 @@ def _rewritten(module: nn.Module, done: dict[nn.Module, nn.Module]) -> nn.Module
     if module not in done:
         packs = type(module) is Readout and module.bipolar and not has_hooks(module)
         done[module] = PackedReadout(module) if packs else module  # type: ignore[arg-type]
-        for name, child in list(module._modules.items()):
+        layers = module._modules  # `named_children` would skip a child's second name.
+        for name, child in list(layers.items()):
             if child is not None and (new := _rewritten(child, done)) is not child:
                 setattr(module, name, new)
         if type(module).forward is nn.Sequential.forward:
-            _fuse(module)
+            _fuse(layers)
     return done[module]
 
 
-def _fuse(sequence: nn.Module) -> None:
-    names, layers = list(sequence._modules), sequence._modules
+def _fuse(layers: dict[str, nn.Module | None]) -> None:
+    names = list(layers)
     numbered = names == [str(i) for i in range(len(names))]
     run: list[str] = []  # An encoder, and the idle layers after it.
     for name in names:
@@ -61,9 +62,10 @@ def _fuse(sequence: nn.Module) -> None:
         else:
             if run and type(layer) in (Readout, PackedReadout):
                 if layers[run[0]].dim == layer.dim:  # type: ignore[union-attr]
-                    layers[run[0]] = Head._of(layers[run[0]], layer)  # type: ignore[arg-type]
+                    layers[run[0]] = joined(layers[run[0]], layer)  # type: ignore[arg-type]
                     for gone in (*run[1:], name):
                         del layers[gone]
             run = []
     if numbered:
-        sequence._modules = {str(i): layer for i, layer in enumerate(layers.values())}
+        kept = [layers.pop(name) for name in list(layers)]
+        layers.update({str(i): layer for i, layer in enumerate(kept)})

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import set_aside_nan
-from hdtorch._module import Module, has_hooks
+from hdtorch._modes import below_autograd, is_transformed
+from hdtorch._module import Module, has_hooks, like
 from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.builtin import Builtin
+from hdtorch.encoders.surrogate import Surrogate
 from hdtorch.encoders.wrapped import as_encoder
-from hdtorch.layers import shortcut
 from hdtorch.layers.readout import Readout
 
 
@@ -34,22 +36,16 @@ class Head(Module):
     __constants__ = [*Module.__constants__, "_packs"]
 
     def __init__(self, encoder: nn.Module, out_features: int, *, bipolar: bool = False) -> None:
-        super().__init__()
         encoder = as_encoder(encoder)
         readout = Readout(encoder.dim, out_features, bipolar)
-        self._join(encoder, readout.to(encoder._like.device, encoder._like.dtype))
-
-    @classmethod
-    def _of(cls, encoder: Encoder, readout: Readout) -> "Head":
-        head = cls.__new__(cls)
-        Module.__init__(head)
-        head._join(encoder, readout)
-        head._portable = readout._portable
-        return head
+        self._join(encoder, readout.to(like(encoder).device, like(encoder).dtype))
 
     def _join(self, encoder: Encoder, readout: Readout) -> None:
+        super().__init__()
         self.encoder, self.readout = encoder, readout
-        self._packs = encoder.bipolar and type(encoder).forward is Encoder.forward
+        # The bits of one of our encoders know nothing of a subclass's `forward`.
+        is_altered = isinstance(encoder, Builtin) and type(encoder).forward is not Builtin.forward
+        self._packs = encoder.bipolar and not is_altered
         self._follow(readout)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -62,22 +58,49 @@ class Head(Module):
         else:
             return self.readout(self.encoder(x))
 
-    def _eagerly(self, x: Tensor) -> Tensor | None:
-        encoder: Any = self._modules["encoder"]
-        readout: Any = self._modules["readout"]
-        if has_hooks(encoder) or has_hooks(readout):
-            return readout(encoder(x))
-        return shortcut.infer(encoder, readout, x)
-
     def _packed(self, x: Tensor) -> Tensor:
         # TorchScript finds a part's methods only through `self`, so no local names the parts.
-        rows, shape = self.encoder._flatten(x)
+        rows, shape = self.encoder.read_rows(x, False)
         rows, sound = set_aside_nan(rows)
-        if self.encoder._wants_grad(rows):
-            scores = self.encoder._smooth_score(rows, self.readout._weights(rows))
-        else:
-            scores = self.readout._scores(self.encoder._words(rows), self.readout._is_fixed())
+        scores = self.encoder.score_rows(rows, self.readout._vectors())
         if sound is not None:
             scores = scores * sound.to(scores.dtype)
         y = self.readout._outputs(scores, self.readout.dim)
         return y if len(shape) == 1 else y.reshape(shape + [y.shape[1]])
+
+    def _eagerly(self, x: Tensor) -> Tensor | None:
+        """The cases that `_packed` does not serve, or serves slowly; None for all others.
+
+        For one row it spends three times as long in Python as in the kernels. So inference on the
+        CPU goes straight to them, and even spares `nn.Module`'s lookup of attributes.
+        """
+        encoder: Any = self._modules["encoder"]
+        readout: Any = self._modules["readout"]
+        if has_hooks(encoder) or has_hooks(readout):
+            return readout(encoder(x))
+        if not isinstance(encoder, Surrogate):
+            has_batch_axes = encoder.input_form().axes < 0 and getattr(x, "ndim", 2) != 2
+            return readout(encoder(x)) if has_batch_axes else None
+        if torch.compiler.is_compiling() or not self._only_infers(x):
+            return None
+        with below_autograd():
+            words = encoder._infer(x)
+            return None if words is None else readout._infer(words)
+
+    def _only_infers(self, x: Tensor) -> bool:
+        if type(x) is not Tensor or not x.is_cpu or x.dtype is not torch.float32:
+            return False
+        if x.layout is not torch.strided or self._portable:
+            return False
+        if is_transformed() or torch.jit.is_tracing():
+            return False
+        if torch.is_grad_enabled():
+            return not any(tensor.requires_grad for tensor in (x, *self.parameters()))
+        return True
+
+
+def joined(encoder: Encoder, readout: Readout) -> Head:
+    """The head of these two layers."""
+    head = Head.__new__(Head)
+    head._join(as_encoder(encoder), readout)
+    return head

@@ -36,14 +36,15 @@ class InverseTransform(Module):
                 raise ValueError(
                     f"F must be [dim] or [k, dim] with dim {self.encoder.dim}, got {list(F.shape)}"
                 )
-        rows, shape = self.encoder._flatten(x)
+        rows, shape = self.encoder.read_rows(x, False)
         vectors = as_rows(widen(F))
         rows, sound = set_aside_nan(rows)
         if order == 0:
-            values = self.encoder._inverse(rows, vectors, True)
+            values = self.encoder.score_rows(rows, vectors)
+            values = values / self.encoder.norm_rows(rows).to(values.dtype).unsqueeze(1)
         elif torch.jit.is_scripting():
             values = (
-                matmul(self.encoder._derivative(rows, [order], True), vectors.t()) / F.shape[-1]
+                matmul(self.encoder.derive_rows(rows, [order], True), vectors.t()) / F.shape[-1]
             )
         else:
             values = self._derivative(rows, vectors, order)

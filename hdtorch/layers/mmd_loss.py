@@ -1,4 +1,3 @@
-import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import widen
@@ -25,9 +24,9 @@ class MMDLoss(Module):
         return (self._embed(x) - self._embed(y)).square().mean()
 
     def _embed(self, x: Tensor) -> Tensor:
-        if not torch.jit.is_scripting():
-            x = self.transform.encoder._convert(x)
+        rows, shape = self.transform.encoder.read_rows(x, False)
+        x = rows.reshape(shape + list(rows.shape[1:]))
         # A network's output [m, 1] is one column, and not m samples of one point each.
-        if self.transform.encoder._event_axes == 0 and x.dim() > 1:
+        if rows.dim() == 1 and x.dim() > 1:
             x = x.squeeze(-1)
         return widen(self.transform(x))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch import _distributed
-from hdtorch._inputs import as_rows, as_tensor, in_chunks, widen
+from hdtorch._inputs import as_rows, as_tensor, widen
 from hdtorch._module import Module
 from hdtorch._state import Roles
 from hdtorch.encoders.wrapped import as_encoder
@@ -120,7 +120,7 @@ class Model(Module):
 
     def _rows(self, x: Tensor) -> tuple[Tensor, list[int]]:
         self._require_fitted()
-        return self.encoder._table(x)
+        return self.encoder.read_rows(x)
 
     def _vectors(self) -> Tensor:
         if not self._binary:
@@ -132,25 +132,15 @@ class Model(Module):
         """From the rows of M to one vector for each score."""
         return vectors
 
-    def _counts_bits(self, x: Tensor) -> bool:
-        return self._binary and self.encoder.bipolar and not self.encoder._wants_grad(x)
-
-    def _popcounts(self, x: Tensor) -> Tensor:
-        scores = self._inner(self.encoder._words(x), as_rows(self._bits), self.encoder.dim)
-        if self.normalized:
-            return scores * self._scale / self.encoder._norm(x).unsqueeze(1)
-        return scores * self._scale
-
     def _scores(self, x: Tensor) -> Tensor:
         """[n, k], for checked rows."""
-        if not self._counts_bits(x):
-            scores = self.encoder._inverse(
-                x, self._expand(as_rows(self._vectors())), self.normalized
-            )
-        elif torch.jit.is_scripting():
-            scores = self._popcounts(x)
-        else:
-            scores = in_chunks(self._popcounts, x, self.encoder._chunk())
+        if self._binary:
+            return self._finished(x, self.encoder.score_rows(x, as_rows(self._bits)) * self._scale)
+        return self._finished(x, self.encoder.score_rows(x, as_rows(self.weight)))
+
+    def _finished(self, x: Tensor, scores: Tensor) -> Tensor:
+        if self.normalized:
+            scores = scores / self.encoder.norm_rows(x).to(scores.dtype).unsqueeze(1)
         return scores + self.bias.reshape(-1)
 
     # Fitting
@@ -174,7 +164,7 @@ class Model(Module):
         if isinstance(x, Tensor) and not x.is_cpu and x.device != self._like.device:
             self.to(x.device)
         device = self._like.device
-        rows, shape = self.encoder._table(x)
+        rows, shape = self.encoder.read_rows(x)
         if len(shape) != 1:
             raise ValueError(f"x must have one axis of rows, got the batch shape {shape}")
         rows, count = rows.to(device), len(rows)

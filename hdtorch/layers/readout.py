@@ -11,6 +11,8 @@ from hdtorch._module import Module
 from hdtorch._state import Roles
 from hdtorch.backends.reference import matmul
 
+_LINEAR, _HAMMING = torch.ops.hdtorch.linear.default, torch.ops.hdtorch.hamming.default
+
 
 class Readout(Module):
     """A linear layer on hypervectors, y = W φ + b, that also takes them packed.
@@ -61,16 +63,19 @@ class Readout(Module):
         if x.dim() == 0:
             raise ValueError("x must have at least one axis")
         if self._is_packed(x):
-            scores = self._scores(as_rows(x), not self.training or self._is_fixed())
+            vectors = self._vectors(not self.training or self._is_fixed())
+            scores = self._dots(as_rows(x), vectors, self.dim)
             return like_rows(self._outputs(scores, self.dim), x)
-        return like_rows(self._outputs(self._dots(as_rows(x)), 1), x)
+        return like_rows(self._outputs(self._products(as_rows(x)), 1), x)
 
-    def _weights(self, x: Tensor) -> Tensor:
-        """The floats that the input x meets."""
-        return self._sign(self.weight) if self.bipolar else self.weight
-
-    def _bits(self) -> Tensor:
-        return self._pack(self.weight)
+    def _vectors(self, fixed: bool | None = None) -> Tensor:
+        """W, or its signs: as words if they are `fixed`, and else as floats with a gradient."""
+        if self.bipolar:
+            if self._is_fixed() if fixed is None else fixed:
+                return self._pack(self.weight)
+            return self._sign(self.weight)
+        else:
+            return self.weight
 
     def _is_fixed(self) -> bool:
         """Whether the weight needs no gradient."""
@@ -78,16 +83,17 @@ class Readout(Module):
             return not (self.training if is_recorded() else is_tracked(self.weight))
         return not (self.weight.requires_grad and torch.is_grad_enabled())
 
-    def _dots(self, x: Tensor) -> Tensor:
+    def _products(self, x: Tensor) -> Tensor:
         """W φ for float rows."""
-        return matmul(x, self._weights(x).t())
+        return matmul(x, self._vectors(False).t())
 
-    def _scores(self, words: Tensor, fixed: bool) -> Tensor:
-        """W φ / D for packed rows."""
-        if self.bipolar:
-            if fixed:
-                return self._inner(words, self._bits(), self.dim)
-        return self._linear(words, self._weights(words))
+    def _infer(self, words: Tensor) -> Tensor:
+        """y for packed rows, in eager mode with no gradient, in as little Python as it takes."""
+        weight, bias = self._parameters.get("weight"), self._parameters.get("bias")
+        if self.bipolar or weight is None or bias is None or bias.dtype is not weight.dtype:
+            return self._outputs(self._dots(words, self._vectors(True), self.dim), self.dim)
+        scores = _LINEAR(words.unsqueeze(0), weight.unsqueeze(0))
+        return torch.add(bias, scores.squeeze(0), alpha=self.dim)
 
     def _outputs(self, products: Tensor, factor: int) -> Tensor:
         """y, from W φ / factor."""
@@ -123,9 +129,9 @@ class PackedReadout(Readout):
         self.dim, self.out_features, self.bipolar = readout.dim, readout.out_features, True
         if not (readout.weight.is_meta or readout.weight.isfinite().all()):
             raise ValueError("the weight of a Readout holds NaN or infinity, so it has no signs")
-        self.register_buffer("words", readout._bits())
+        self._follow(readout)
+        self.register_buffer("words", self._pack(readout.weight))
         self.bias, self.scale = readout.bias, readout.scale
-        self._like, self._portable = readout._like, readout._portable
         self._header = self._header.to(self._like.device)
 
     def reset_parameters(self) -> None:
@@ -135,16 +141,16 @@ class PackedReadout(Readout):
         stray = self.dim % 64 and (state["words"][:, -1] >> self.dim % 64).any()
         return "its words have set bits past dim" if stray else ""
 
-    def _weights(self, x: Tensor) -> Tensor:
-        # If they did not depend on x, torch.jit.freeze would store the unpacked floats.
-        return self._unpack(self.words.to(x.device), self.dim).to(widen(self._like).dtype)
-
-    def _bits(self) -> Tensor:
+    def _vectors(self, fixed: bool | None = None) -> Tensor:
         return self.words
+
+    def _infer(self, words: Tensor) -> Tensor:
+        distances = _HAMMING(words, self._buffers["words"])
+        return self._outputs(torch.rsub(distances, self.dim, alpha=2).float(), 1)
 
     def _is_fixed(self) -> bool:
         return True
 
-    def _dots(self, x: Tensor) -> Tensor:
+    def _products(self, x: Tensor) -> Tensor:
         dots = self._linear(self.words, x.to(widen(self._like).dtype)) * self.dim
         return dots.t().clone(memory_format=torch.contiguous_format)

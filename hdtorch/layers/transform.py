@@ -6,8 +6,11 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from hdtorch._inputs import as_tensor, is_concrete, require_finite, set_aside_nan, widen
-from hdtorch._module import Module
+from hdtorch._module import Module, like
+from hdtorch.backends.reference import matmul
 from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.points import Points
+from hdtorch.encoders.rows import Part, is_packed
 from hdtorch.encoders.wrapped import as_encoder
 from hdtorch.measure.domain import Box, Domain
 
@@ -16,7 +19,7 @@ def values_at(
     f: Callable[[Tensor], Any], encoder: Encoder, domain: Domain, nodes: Tensor
 ) -> Tensor:
     """A user's function at quadrature nodes, in float64: [N] or [N, k]."""
-    points = domain.present(encoder._table(nodes)[0], widen(encoder._like).dtype)
+    points = domain.present(encoder.read_rows(nodes).rows, widen(like(encoder)).dtype)
     values = as_tensor(f(points), "the value of f", nodes.device).double()
     if values.dim() == 0:
         values = values.expand(len(nodes))
@@ -47,7 +50,7 @@ class Transform(Module):
         if weights is not None:
             if not torch.jit.is_scripting():
                 weights = as_tensor(weights, "weights", self._like.device)
-        rows, shape = self.encoder._flatten(x)
+        rows, shape = self.encoder.read_rows(x, False)
         if len(shape) == 0:
             raise ValueError("x must have a sample axis")
         dtype = self._like.dtype
@@ -71,22 +74,34 @@ class Transform(Module):
 
     def _total(self, rows: Tensor, shares: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
-            if is_concrete(rows) and len(rows) > self.encoder._chunk():
+            if is_concrete(rows) and len(rows) > self.encoder.chunk_rows():
                 return self._total_in_chunks(rows, shares)
-        shares = shares / self.encoder._norm(rows).to(shares.dtype).reshape(shares.shape)
-        return self.encoder._sum(rows, shares.unsqueeze(2))
+        shares = shares / self.encoder.norm_rows(rows).to(shares.dtype).reshape(shares.shape)
+        sums = [self._sum(part, shares.unsqueeze(2)) for part in self.encoder.encode_rows(rows)]
+        return sums[0] if len(sums) == 1 else torch.cat(sums, 2)
+
+    def _sum(self, part: Part, weights: Tensor) -> Tensor:
+        """For weights [B, m, 1] and B · m rows -> [B, 1, the part's dim]."""
+        data = part.data.unflatten(0, [weights.shape[0], weights.shape[1]])
+        if is_packed(data):
+            total = self._accumulate(data, weights, part.dim)
+        else:
+            total = matmul(weights.transpose(1, 2), data.to(weights.dtype))
+        if part.offset != 0.0:
+            total = total + part.offset * weights.sum(1, keepdim=True)
+        return total if part.gain == 1.0 else part.gain * total
 
     def _total_in_chunks(self, rows: Tensor, shares: Tensor) -> Tensor:
-        step = self.encoder._chunk() // shares.shape[1]
+        step = self.encoder.chunk_rows() // shares.shape[1]
         if step == 0:
             sets = zip(rows.split(shares.shape[1]), shares)
-            return torch.cat([self.encoder._transform(x, w[:, None]) for x, w in sets])
+            return torch.cat([Points(self.encoder, x, True).sum(w[:, None]) for x, w in sets])
         groups = zip(rows.split(step * shares.shape[1]), shares.split(step))
         return torch.cat([self._total(x, w) for x, w in groups])
 
     def of_function(self, f: Callable[[Tensor], Any]) -> Tensor:
         """F = ∫ f Δ dμ by quadrature: [dim] if `f` maps N points to [N], or [k, dim] for [N, k]."""
-        domain = self.encoder._domain()
+        domain = self.encoder.input_domain()
         nodes, weights = domain.quadrature(self._like.device)
         values = values_at(f, self.encoder, domain, nodes)
         vectors = self._quadrature(nodes, values.reshape(len(nodes), -1) * weights[:, None])
@@ -96,7 +111,7 @@ class Transform(Module):
         """P = ∫ Δ dp by quadrature, [dim]. Mass outside the domain is left out."""
         if distribution.batch_shape.numel() != 1:
             raise ValueError("distribution must have no batch shape; see distributions.Independent")
-        domain, device = self.encoder._domain(), self._like.device
+        domain, device = self.encoder.input_domain(), self._like.device
         if isinstance(domain, Box):
             if len(domain.sides) == 1 and (nodes := _quantiles(distribution)) is not None:
                 nodes = nodes[domain.contains(nodes)].to(device)
@@ -114,7 +129,7 @@ class Transform(Module):
         return self._quadrature(nodes[inside], masses[:, None])[0]
 
     def _quadrature(self, nodes: Tensor, weights: Tensor) -> Tensor:
-        vectors = self.encoder._transform(self.encoder._table(nodes)[0], weights)
+        vectors = Points(self.encoder, self.encoder.read_rows(nodes).rows, True).sum(weights)
         return vectors.to(widen(self._like).dtype)
 
 

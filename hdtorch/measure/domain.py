@@ -110,3 +110,9 @@ class FiniteSet:
 
 
 Domain = Box | FiniteSet
+
+
+def as_box(domain: Domain) -> Box:
+    if not isinstance(domain, Box):
+        raise ValueError("this needs interval and symbol columns, not a finite set")
+    return domain

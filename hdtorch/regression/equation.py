@@ -7,10 +7,12 @@ from torch import Tensor
 
 from hdtorch._inputs import as_positive, as_tensor, require_finite
 from hdtorch._limits import require_memory
-from hdtorch.encoders.base import Encoder, Part
+from hdtorch._module import like
+from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.product import columns_of, derivative
+from hdtorch.encoders.rows import Part, Rows
+from hdtorch.measure.domain import as_box
 from hdtorch.solvers.problem import Block
-from hdtorch.solvers.rows import Rows
 
 Order = int | tuple[int, ...]
 Coefficient = float | Callable[[Tensor], Any]
@@ -45,8 +47,8 @@ class DifferentialEquation:
             raise ValueError("terms must map at least one order to its coefficient")
 
     def _block(self, encoder: Encoder, normalized: bool, intercept: bool, outputs: int) -> Block:
-        device = encoder._like.device
-        points = encoder._table(self.points)[0].detach().to(device)
+        device = like(encoder).device
+        points = encoder.read_rows(self.points).rows.detach().to(device)
         if len(points) == 0:
             raise ValueError("points must hold at least one point")
         require_memory(32.0 * len(points) * encoder.dim, "the rows of the equation", device)
@@ -81,5 +83,5 @@ def _of_constant(encoder: Encoder, order: Order) -> float:
     orders = [order] if isinstance(order, int) else list(order)
     value = 1.0
     for part, o in zip(columns_of(encoder), orders):
-        value *= part._box().sides[0].length if o == -1 else 1.0
+        value *= as_box(part.input_domain()).sides[0].length if o == -1 else 1.0
     return value * all(o <= 0 for o in orders)

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch import _distributed
-from hdtorch._inputs import in_chunks
 from hdtorch._state import Roles
 from hdtorch.distributions.grid import GridDistribution
+from hdtorch.encoders.independence import require_independent
 from hdtorch.encoders.interval import IntervalEncoder
-from hdtorch.encoders.product import require_independent
+from hdtorch.encoders.points import Points
 from hdtorch.layers.model import Model, Sample
-from hdtorch.solvers.rows import Rows
+from hdtorch.measure.domain import as_box
 
 
 class GenerativeRegressor(Model):
@@ -85,12 +85,9 @@ class GenerativeRegressor(Model):
         """p(y | x) in each cell of the grid, [n, G]."""
         joint = self._vectors()
         codes = self.y_encoder._dense(self._grid).to(joint.dtype)
-        codes = codes / self.y_encoder._norm(self._grid).to(joint.dtype).unsqueeze(1)
-        raw = self.encoder._inverse(x, joint * codes, False)
-        if torch.jit.is_scripting():
-            energy = self.encoder._energy(x)
-        else:
-            energy = in_chunks(self.encoder._energy, x, self.encoder._chunk())
+        codes = codes / self.y_encoder.norm_rows(self._grid).to(joint.dtype).unsqueeze(1)
+        raw = self.encoder.score_rows(x, joint * codes)
+        energy = self.encoder.squared_norm(x, False)
         spread = codes.square().mean(1) / self.encoder.dim
         masses = _above_noise(raw, (joint.square().mean() * energy.unsqueeze(1) * spread).sqrt())
         prior = (codes * self._prior).mean(1).unsqueeze(0)
@@ -106,20 +103,19 @@ class GenerativeRegressor(Model):
     def _check_targets(self, sample: Sample) -> None:
         if sample.y.numel() != len(sample.y):
             raise ValueError(f"y must have one output, got {list(sample.y.shape)}")
-        if not self.y_encoder._box().contains(sample.y).all():
+        if not as_box(self.y_encoder.input_domain()).contains(sample.y).all():
             raise ValueError("y holds a value outside the bounds of y_encoder")
 
     def _joint_sum(self, x: Tensor, y: Tensor, w: Tensor) -> Tensor:
         total = w.new_zeros(self.encoder.dim)
         packed = self.encoder.bipolar and self.y_encoder.bipolar
-        step = self.encoder._chunk() if packed else max(1, (1 << 22) // self.encoder.dim)
+        step = self.encoder.chunk_rows() if packed else max(1, (1 << 22) // self.encoder.dim)
         for xs, ys, ws in zip(x.split(step), y.split(step), w.split(step)):
-            a, b = Rows.encode(self.encoder, xs, True), Rows.encode(self.y_encoder, ys, True)
-            if packed:
-                bound = a.parts[0]._replace(data=a.parts[0].data ^ b.parts[0].data)
-                total += Rows([bound], a.scale * b.scale).sum(ws[:, None])[0]
-            else:
-                total += ws @ (a.dense() * b.dense())
+            a, b = (
+                Points(self.encoder, xs, True).encoded(),
+                Points(self.y_encoder, ys, True).encoded(),
+            )
+            total += a.bind(b).sum(ws[:, None])[0]
         return total
 
     @torch.no_grad()
@@ -127,9 +123,9 @@ class GenerativeRegressor(Model):
         self, x: Any, y: Any, sample_weight: Any, group: Any, resume: bool
     ) -> "GenerativeRegressor":
         x, y, w = self._shard(x, y, sample_weight, group, resume, self._check_targets)
-        y, side = y.flatten().double(), self.y_encoder._box().sides[0]
+        y, side = y.flatten().double(), as_box(self.y_encoder.input_domain()).sides[0]
         joint = _distributed.together(lambda: self._joint_sum(x, y, w), group)
-        prior, mass = self.y_encoder._transform(y, w[:, None])[0], w.sum()
+        prior, mass = Points(self.y_encoder, y, True).sum(w[:, None])[0], w.sum()
         _distributed.add_up([joint, prior, mass], group)
         ends = [float(end) for end in y[w > 0].aminmax()] if w.any() else []
         ends = [

@@ -4,12 +4,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_count, as_positive, in_chunks
+from hdtorch._inputs import as_count, as_positive
 from hdtorch._progress import progress
 from hdtorch._state import Roles
 from hdtorch.encoders.seeds import stream
 from hdtorch.layers.model import Model
 from hdtorch.solvers.epochs import Shuffler, quantized
+from hdtorch.solvers.products import gram
 
 
 class IterativeRegressor(Model):
@@ -60,7 +61,7 @@ class IterativeRegressor(Model):
         rows, shape = self._rows(x)
         scores = self._scores(rows)
         if self.clusters > 1:
-            scores = scores * self.encoder._inverse(rows, self._clusters, False).softmax(1)
+            scores = scores * self.encoder.score_rows(rows, self._clusters).softmax(1)
         return scores.sum(1).to(self._like.dtype).reshape(shape)
 
     @torch.no_grad()
@@ -70,7 +71,7 @@ class IterativeRegressor(Model):
             raise ValueError(f"y must have one output, got {list(y.shape)}")
         y = y.double().flatten()
         mean, shuffler = w @ y / w.sum(), Shuffler(self.encoder, x, w, stream(self.seed, "order"))
-        energy = in_chunks(self.encoder._energy, x, self.encoder._chunk()).double()
+        energy = self.encoder.squared_norm(x, False).double()
         # No step may overshoot its own row.
         rates = (self.learning_rate * w / w[w > 0].mean()).clamp(max=1.0)
         rates = rates / energy.maximum(energy[w > 0].mean()).clamp(min=1e-300)
@@ -83,7 +84,7 @@ class IterativeRegressor(Model):
                 g, rate = gates[index], rates[index]
                 errors = y[index] - mean - (rows.score(self._in_use(vectors)) * g).sum(1)
                 # Each row's error after the steps of the rows before it: a triangular system.
-                effects = (rows.gram(rows) * (g @ g.T) * rate).tril(-1)
+                effects = (gram(rows, rows) * (g @ g.T) * rate).tril(-1)
                 errors = torch.linalg.solve_triangular(
                     effects, errors[:, None], upper=False, unitriangular=True
                 )

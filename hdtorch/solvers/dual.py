@@ -19,6 +19,7 @@ from hdtorch.solvers.problem import (
     targets,
     weighted_sum,
 )
+from hdtorch.solvers.products import gram
 
 _BAND = 768
 
@@ -33,7 +34,7 @@ def gram_matrix(blocks: Sequence[Block]) -> Tensor:
             rows = slice(starts[i] + first, starts[i] + first + len(band))
             for j, other in enumerate(blocks[: i + 1]):
                 left = other.rows[: first + _BAND] if i == j else other.rows
-                matrix[rows, starts[j] : starts[j] + len(left)] = band.gram(left)
+                matrix[rows, starts[j] : starts[j] + len(left)] = gram(band, left)
     return matrix
 
 

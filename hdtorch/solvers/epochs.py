@@ -8,8 +8,9 @@ from torch import Tensor
 from hdtorch._limits import memory_limit
 from hdtorch.backends.reference import hard_sign
 from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.points import Points
+from hdtorch.encoders.rows import Rows
 from hdtorch.encoders.seeds import generator
-from hdtorch.solvers.rows import Rows
 
 
 class Shuffler:
@@ -24,17 +25,17 @@ class Shuffler:
         self.generator, self.kept = generator(seed), None
         if encoder.bipolar and len(x) * encoder.dim / 8 < memory_limit(x.device) / 8:
             self.kept = Rows.stack(
-                [Rows.encode(encoder, some, False) for some in x.split(encoder._chunk())]
+                [Points(encoder, some, False).encoded() for some in x.split(encoder.chunk_rows())]
             )
 
     def score(self, vectors: Tensor) -> Tensor:
-        return (
-            self.kept.score(vectors) if self.kept else self.encoder._inverse(self.x, vectors, False)
-        )
+        return self.kept.score(vectors) if self.kept else self.encoder.score_rows(self.x, vectors)
 
     def sum(self, weights: Tensor) -> Tensor:
         return (
-            self.kept.sum(weights) if self.kept else self.encoder._transform(self.x, weights, False)
+            self.kept.sum(weights)
+            if self.kept
+            else Points(self.encoder, self.x, False).sum(weights)
         )
 
     def epoch(self, size: int) -> Iterator[tuple[Tensor, Rows]]:
@@ -43,7 +44,9 @@ class Shuffler:
         for some in self.used[order].split(size):
             yield (
                 some,
-                self.kept[some] if self.kept else Rows.encode(self.encoder, self.x[some], False),
+                self.kept[some]
+                if self.kept
+                else Points(self.encoder, self.x[some], False).encoded(),
             )
 
 

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from hdtorch import _distributed
 from hdtorch._inputs import as_positive, as_tensor
 from hdtorch._state import Roles
+from hdtorch.encoders.points import Points
 from hdtorch.layers.model import Model, Sample
 from hdtorch.solvers import primal, ridge
 from hdtorch.solvers.problem import Block, Solution
-from hdtorch.solvers.rows import Rows
 
 Alpha = float | Sequence[float] | None
 
@@ -88,10 +88,10 @@ class RidgeModel(Model):
         self._forget()
 
     def _blocks(self, sample: Sample, repeats: Tensor | None = None) -> Iterator[Block]:
-        for rows in self.encoder._slices(len(sample.x), "encode"):
+        for rows in Points(self.encoder, sample.x, False).slices("encode"):
             x, y, w = (tensor[rows] for tensor in sample)
             u = torch.full_like(w, self.fit_intercept)
-            encoded = Rows.encode(self.encoder, x, self.normalized)
+            encoded = Points(self.encoder, x, self.normalized).encoded()
             yield Block(
                 encoded, y.clone(), w.clone(), u, None if repeats is None else repeats[rows]
             )
@@ -147,7 +147,7 @@ class RidgeModel(Model):
     def _mean_so_far(self, sample: Sample, resume: bool, group: Any) -> tuple[Tensor, Tensor]:
         """The mean row and the total weight, over calls and ranks."""
         with torch.no_grad():
-            total = self.encoder._transform(sample.x, sample.w[:, None], self.normalized)[0]
+            total = Points(self.encoder, sample.x, self.normalized).sum(sample.w[:, None])[0]
         mass = sample.w.sum()
         _distributed.add_up([total, mass], group)
         if resume and self._fitted:

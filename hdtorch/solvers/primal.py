@@ -9,6 +9,7 @@ from torch import Tensor
 from hdtorch._limits import require_memory
 from hdtorch.solvers.factor import Inverses, choose, shifted_factor
 from hdtorch.solvers.problem import Block, Solution, merged, ratio
+from hdtorch.solvers.products import add_covariance
 
 # Leave-one-out costs D² a row. Up to the first number it covers all rows; past it, evenly spaced
 # rows worth the second.
@@ -34,7 +35,7 @@ class Moments:
 
     def add(self, blocks: Iterable[Block]) -> "Moments":
         for block in merged(blocks, 1 << 26):
-            block.rows.add_covariance(self.xx, block.w)
+            add_covariance(self.xx, block.rows, block.w)
             sides = block.w[:, None] * torch.cat([block.y, block.u[:, None]], 1)
             self.yx = self.yx + block.rows.sum(sides)
             self.yu = self.yu + block.u @ sides

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hdtorch.solvers.rows import Rows
+from hdtorch.encoders.rows import Rows
 
 
 @dataclass

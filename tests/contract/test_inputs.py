@@ -30,7 +30,7 @@ def test_the_zoo_holds_every_public_module():
     public = {
         c for c in vars(hd).values() if isinstance(c, type) and issubclass(c, torch.nn.Module)
     }
-    held = {type(m) for case in ALL.values() for m in case.make(0).modules()}
+    held = {kind for case in ALL.values() for m in case.make(0).modules() for kind in type(m).mro()}
     assert public - held == {hd.MMDLoss}  # A loss has no rows; see test_training.py.
 
 

@@ -8,7 +8,7 @@ from torch import distributions as td
 from torch.testing import assert_close
 
 import hdtorch as hd
-from hdtorch.encoders import cumulative
+from hdtorch.encoders.points import Points
 from tests.checks import near
 
 D = 100_000
@@ -64,7 +64,7 @@ def test_batches_of_weighted_peaks_in_any_chunks(monkeypatch):
     x, w = torch.rand(2, 3, 10), torch.randn(2, 3, 10)
     expected = (w[..., None] * encoder.normalized(x)).sum(-2)
     for chunk in (100, 25, 4):
-        monkeypatch.setattr(encoder, "_chunk", lambda chunk=chunk: chunk)
+        monkeypatch.setattr(encoder, "chunk_rows", lambda chunk=chunk: chunk)
         assert_close(hd.Transform(encoder)(x, w), expected, atol=1e-4, rtol=0)
     with pytest.raises(ValueError, match="weights must have shape"):
         hd.Transform(encoder)(x[0, 0], w[0, 0, :, None])
@@ -75,7 +75,9 @@ def test_the_cumulative_shortcut_equals_the_sum_of_rows(periodic):
     encoder = hd.IntervalEncoder(0, 1, 0.1, 700, periodic=periodic).double()
     x, w = torch.randn(30_000, dtype=torch.float64) / 2, torch.rand(30_000, 2, dtype=torch.float64)
     expected = hd.packed.accumulate(encoder.packed(x), w / encoder.normalizer(x)[:, None], 700)
-    assert_close(encoder._transform(x, w), expected, atol=0.02, rtol=0)  # Of sums near 10,000.
     assert_close(
-        cumulative.transform(encoder, x, w, False), hd.packed.accumulate(encoder.packed(x), w, 700)
+        Points(encoder, x, True).sum(w), expected, atol=0.02, rtol=0
+    )  # Of sums near 10,000.
+    assert_close(
+        encoder._sum_by_cells(x, w, False), hd.packed.accumulate(encoder.packed(x), w, 700)
     )
