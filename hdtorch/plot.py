@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_tensor
 from hdtorch._module import like
-from hdtorch.distributions.density import Density
+from hdtorch.distributions.density import Density, sums_of
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.wrapped import as_encoder
 from hdtorch.functional import inner
@@ -101,9 +101,9 @@ def reconstruction(
 @torch.no_grad()
 def density(model: Density, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draws a fitted density: a line, bars for symbols, or for two columns a heat map."""
-    model._require_fitted()
+    edges = sums_of(model).support
     box = as_box(model.encoder.input_domain())
-    box = box if box.bounded else box.within(*model._support[[0, -1]].tolist())
+    box = box if box.bounded else box.within(*edges[[0, -1]].tolist())
     if len(box.sides) > 2:
         raise ValueError("model must have one or two columns; draw a marginal")
     ax = ax or plt.gca()

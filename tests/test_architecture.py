@@ -1,6 +1,8 @@
-"""Imports point one way, every operator has every back end, and the public names are fixed."""
+"""Imports point one way, objects keep to themselves, and the public names are fixed."""
 
 import ast
+import graphlib
+import itertools
 import re
 import sys
 import types
@@ -9,16 +11,18 @@ import hdtorch as hd
 import hdtorch.plot
 import hdtorch.sklearn
 from hdtorch import backends
+from hdtorch.fitting.model import Model
 from tests.support import ROOT, python, run
 
 LAYERS = [
     {"_version", "_inputs", "_limits", "_modes", "_progress"},
     {"backends", "_interop", "_state"},
-    {"functional", "packed", "_module", "_distributed"},
+    {"functional", "packed", "_module"},
     {"measure"},
     {"encoders"},
     {"layers"},
     {"solvers"},
+    {"fitting"},
     {"regression", "classification", "distributions"},
     {"tables"},
     {"tuning"},
@@ -43,17 +47,56 @@ PUBLIC = {
 }
 
 
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text())
+    for path in (ROOT / "hdtorch").rglob("*.py")
+}
+
+
+def imports(tree):
+    """The files of the package that this one imports, for types only too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            module = getattr(node, "module", None)
+            for alias in node.names:
+                names = (f"{module}.{alias.name}", module) if module else (alias.name,)
+                files = (file for name in names for file in (name, f"{name}.__init__"))
+                yield from itertools.islice((file for file in files if file in SOURCES), 1)
+
+
 def test_imports_point_down():
     rank = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "hdtorch").rglob("*.py"):
-        own = rank[path.relative_to(ROOT / "hdtorch").parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for root, *rest in ((prefix + alias.name).split(".") for alias in node.names):
-                    assert (
-                        root != "hdtorch" or rank[rest[0].replace("__version__", "_version")] <= own
-                    ), path
+    for file, tree in SOURCES.items():
+        for other in imports(tree):
+            assert rank[other.split(".")[1]] <= rank[file.split(".")[1]], (file, other)
+
+
+def test_no_files_need_each_other():
+    graph = {file: set(imports(tree)) for file, tree in SOURCES.items()}
+    assert sum(map(len, graph.values())) > len(graph)
+    graphlib.TopologicalSorter(graph).prepare()  # Raises on a cycle.
+
+
+def test_a_model_has_at_most_three_bases():
+    def family(kind):
+        return [kind, *(member for child in kind.__subclasses__() for member in family(child))]
+
+    models = [kind for kind in family(Model) if kind.__module__.startswith("hdtorch.")]
+    assert hd.RidgeClassifier in models
+    for kind in models:
+        assert sum(base.__module__.startswith("hdtorch.") for base in kind.mro()[1:]) <= 3, kind
+
+
+def test_few_private_names_of_other_objects_are_used():
+    uses = [
+        f"{file}: {ast.unparse(node)}"
+        for file, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and re.match("_[^_]", node.attr)
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+    ]
+    assert 0 < len(uses) <= 40, "\n".join(uses)
 
 
 def test_kernels_include_no_torch_header():

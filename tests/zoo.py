@@ -162,5 +162,6 @@ MODELS = {
         lambda s: hd.RidgeClassifier(hd.RecordEncoder(interval(s), 4, seed=s), 0.1), 4, "label"
     ),
 }
+ADDITIVE = {name: case for name, case in MODELS.items() if hasattr(case.make(0), "partial_fit")}
 PACKED = {"packed_readout": Case(PackedReadout, 3)}
 ALL = {**ENCODERS, **LAYERS, **PACKED, **MODELS}

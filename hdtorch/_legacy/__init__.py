@@ -4,8 +4,6 @@ attributes as they were. Nothing else in the package knows of an old path or an 
 `modules` serves torch modules, and `estimators` is imported with `hdtorch.sklearn`.
 """
 
-import importlib
-import importlib.util
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -17,10 +15,9 @@ Upgrade = Callable[[Any], None]
 
 
 def serve(path: str, **classes: type) -> None:
-    """Lets pickle find classes in a module that has lost them, or is gone."""
-    if path not in sys.modules and importlib.util.find_spec(path) is None:
-        sys.modules[path] = ModuleType(path)
-    vars(importlib.import_module(path)).update(classes)
+    """Lets pickle find classes in a module that is gone."""
+    module = sys.modules[path] = ModuleType(path)
+    vars(module).update(classes)
 
 
 def upgrades(*kinds: type) -> Callable[[Upgrade], Upgrade]:

@@ -1,12 +1,35 @@
 """Torch modules of the first release."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
 from hdtorch._legacy import serve, upgrades
 from hdtorch._module import Module
+from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.encoders.record import RecordEncoder
-from hdtorch.encoders.rows import Part, Rows
+from hdtorch.encoders.rows import Rows
 from hdtorch.encoders.surrogate import Surrogate
+from hdtorch.fitting.model import Model
+from hdtorch.fitting.ridge import RidgeSums
+from hdtorch.regression.ridge import RidgeRegressor
+from hdtorch.solvers.history import History
+from hdtorch.solvers.primal import Moments
+from hdtorch.solvers.problem import Block
 
-serve("hdtorch.encoders.base", Part=Part)
+
+class FirstHistory:
+    """The rows of a ridge fit, or their moments. A classifier's targets are ±1."""
+
+    blocks: Sequence[Block]
+    moments: Moments | None
+
+
+serve("hdtorch.solvers.ridge", History=FirstHistory)
+# `Part` is still found in encoders.base, which imports it.
 serve("hdtorch.solvers.rows", Rows=Rows)
 
 
@@ -27,3 +50,44 @@ def _add_roles(encoder: RecordEncoder) -> None:
 @upgrades(Surrogate)
 def _mark_fused(encoder: Surrogate) -> None:
     encoder.__dict__.setdefault("_fused", encoder.bipolar)
+
+
+@upgrades(Model)
+def _add_statistics(model: Model) -> None:
+    model.__dict__.setdefault("_statistics", None)
+
+
+@upgrades(RidgeRegressor, RidgeClassifier)
+def _convert_history(model: RidgeRegressor | RidgeClassifier) -> None:
+    state, is_classifier = model.__dict__, isinstance(model, RidgeClassifier)
+    if "_history" not in state:
+        return
+    state["save_statistics"] = False
+    if is_classifier:
+        state["_link"] = None
+    old, mass = state.pop("_history"), state.pop("_mass", 0.0)
+    if old is None:
+        return
+    centre, shape = model.get_buffer("_centre").double(), tuple(model.bias.shape)
+    held = sum(map(len, old.blocks))
+    count = held or math.ceil(mass)  # Only the search for α needs the true one.
+    sums = centre * mass, centre.new_tensor(mass), count, math.prod(shape)
+    history = History(*sums, tuple(old.blocks), held, old.moments)
+    classes = torch.zeros(0, dtype=torch.int64, device=centre.device)
+    if isinstance(model, RidgeClassifier):
+        classes, shape = model.classes_, (len(model.classes_),)
+        history = _one_hot(history.mapped(_both_signs) if len(classes) == 2 else history)
+    state["_statistics"] = RidgeSums(history, shape, classes, model.fit_intercept, model.alpha_)
+
+
+def _both_signs(y: Tensor) -> Tensor:
+    return torch.cat([-y, y], 1)
+
+
+def _one_hot(history: History) -> History:
+    """From targets y = ±1 to (y + 1) / 2."""
+    blocks = tuple(replace(block, y=(block.y + 1) / 2) for block in history.blocks)
+    if moments := history.moments:
+        yx = torch.cat([(moments.yx[:-1] + history.total) / 2, moments.yx[-1:]])
+        moments = Moments(moments.xx, yx, (moments.yu + moments.yu[-1]) / 2)
+    return replace(history, blocks=blocks, moments=moments)

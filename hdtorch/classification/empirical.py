@@ -1,10 +1,9 @@
-from typing import Any
-
-import torch
 from torch import nn
 
-from hdtorch.classification.base import Classifier, contrast, one_hot
-from hdtorch.layers.empirical import empirical_transform
+from hdtorch.fitting.batch import Batch
+from hdtorch.fitting.classifier import Classifier, contrast
+from hdtorch.fitting.empirical import empirical_transform
+from hdtorch.fitting.model import Fit
 
 
 class EmpiricalClassifier(Classifier):
@@ -21,13 +20,6 @@ class EmpiricalClassifier(Classifier):
     def __init__(self, encoder: nn.Module) -> None:
         super().__init__(encoder, True)
 
-    @torch.no_grad()
-    def fit(
-        self, x: Any, y: Any, sample_weight: Any = None, *, classes: Any = None
-    ) -> "EmpiricalClassifier":
-        """`classes` adds labels that y lacks."""
-        x, y, w = self._sample(x, y, sample_weight)
-        classes = self._classes(y, classes)
-        vectors, mean = empirical_transform(self.encoder, x, one_hot(y, classes), w)
-        self._learn(contrast(vectors), None, mean, classes_=classes)
-        return self
+    def solve(self, batch: Batch) -> Fit:
+        vectors, mean = empirical_transform(batch, batch.one_hot)
+        return Fit(contrast(vectors), centre=mean, tensors={"classes_": batch.classes})

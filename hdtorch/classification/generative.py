@@ -4,11 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_rows
-from hdtorch.classification.summed import SummedClassifier
+from hdtorch.classification.sums import ROLES, ClassSums, without_empty
 from hdtorch.encoders.seeds import stream
+from hdtorch.fitting.batch import Batch
+from hdtorch.fitting.classifier import Classifier
+from hdtorch.fitting.model import Fit
 
 
-class GenerativeClassifier(SummedClassifier):
+class GenerativeClassifier(Classifier):
     """The transform of the joint distribution, P̂ = Σᵢ wᵢ Δ(xᵢ) ⊗ ψ(yᵢ) / Σᵢ wᵢ.
 
     ψ gives each label an independent vector. The scores [n, C] estimate p(x, y).
@@ -19,12 +22,22 @@ class GenerativeClassifier(SummedClassifier):
     tensor([5])
     """
 
-    _column: Tensor
+    _roles, _sums_kind = ROLES, ClassSums
+    _masses: Tensor
+    _column: Tensor  # From which ψ is drawn.
 
     def __init__(self, encoder: nn.Module) -> None:
         super().__init__(encoder, True)
         column = torch.tensor([[stream(0, "labels"), 0, 0]], device=self._like.device)
         self.register_buffer("_column", column)
+
+    def statistics(self, batch: Batch) -> ClassSums:
+        shares = batch.one_hot * batch.weights[:, None]
+        return ClassSums(batch.classes, vectors=batch.rows.sum(shares), masses=shares.sum(0))
+
+    def solve(self, sums: ClassSums) -> Fit:
+        joint = (sums.vectors * self._codes(sums.classes)).sum(0) / sums.masses.sum()
+        return Fit(joint, torch.zeros_like(sums.masses), sums.centre, tensors=sums.as_state())
 
     @torch.jit.export
     def predict_proba(self, x: Tensor) -> Tensor:
@@ -35,13 +48,11 @@ class GenerativeClassifier(SummedClassifier):
         noise = ((energy / dim).sqrt() / self.encoder.norm_rows(rows)).unsqueeze(1)
         joint = (self._scores(rows) - 2 * noise).clamp(min=0.0) * (self._masses > 0)
         joint = joint + (noise + 1e-300) * (self._masses / self._masses.sum())
-        return (
-            (joint / joint.sum(1, keepdim=True))
-            .to(self._like.dtype)
-            .reshape(shape + [joint.shape[1]])
-        )
+        p = joint / joint.sum(1, keepdim=True)
+        return p.to(self._like.dtype).reshape(shape + [p.shape[1]])
 
     def _codes(self, classes: Tensor) -> Tensor:
+        """ψ"""
         places = torch.arange(classes.shape[0], dtype=torch.float64, device=classes.device)
         words = self._encode_product(places.unsqueeze(1), self._column, self.encoder.dim)
         return self._unpack(words, self.encoder.dim)
@@ -49,11 +60,11 @@ class GenerativeClassifier(SummedClassifier):
     def _expand(self, vectors: Tensor) -> Tensor:
         return vectors * self._codes(self.classes_)
 
-    def _scores(self, x: Tensor) -> Tensor:
-        return self._finished(x, self.encoder.score_rows(x, self._expand(as_rows(self._vectors()))))
+    def _plain_scores(self, x: Tensor) -> Tensor:
+        return self.encoder.score_rows(x, self._expand(as_rows(self._vectors())))
+
+    def _eligible(self, scores: Tensor) -> Tensor:
+        return without_empty(scores, self._masses)
 
     def _score_count(self, state: Mapping[str, Tensor], vectors: int) -> int:
         return vectors * state["classes_"].numel()
-
-    def _from_sums(self, sums: Tensor, masses: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
-        return (sums * self._codes(classes)).sum(0) / masses.sum(), torch.zeros_like(masses)

@@ -1,5 +1,4 @@
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -7,12 +6,14 @@ from torch import Tensor, nn
 from hdtorch._inputs import as_count, as_positive, as_rows
 from hdtorch._progress import progress
 from hdtorch.backends.reference import hard_sign
-from hdtorch.classification.base import Classifier, contrast, one_hot
-from hdtorch.encoders.seeds import stream
-from hdtorch.solvers.epochs import Shuffler
+from hdtorch.fitting.batch import Batch
+from hdtorch.fitting.classifier import Classifier, contrast
+from hdtorch.fitting.model import Fit
+from hdtorch.solvers.epochs import Shuffler, block_size
 from hdtorch.solvers.products import gram
 
 _UPDATES = ("fixed", "adaptive", "margin")
+_LEAST_STEP, _MOST_STEP = 0.5, 16.0  # Of the adaptive rule, in fixed steps.
 
 
 class IterativeClassifier(Classifier):
@@ -57,38 +58,31 @@ class IterativeClassifier(Classifier):
         self.margin = as_positive(margin, "margin", or_zero=True)
         self.epochs = as_count(epochs, "epochs", 0)
 
-    @torch.no_grad()
-    def fit(
-        self, x: Any, y: Any, sample_weight: Any = None, *, classes: Any = None
-    ) -> "IterativeClassifier":
-        """`classes` adds labels that y lacks."""
-        x, y, w = self._sample(x, y, sample_weight)
-        classes = self._classes(y, classes)
-        labels, shares = torch.searchsorted(classes, y), one_hot(y, classes) * w[:, None]
-        shuffler = Shuffler(self.encoder, x, w, stream(self.seed, "order"))
-        vectors = shuffler.sum(shares / shares.sum(0).clamp(min=1e-300))
-        centre = shares.sum(0) @ vectors / w.sum()
-        norm = float(vectors.square().mean().sqrt())
-        margin = self.margin * norm * (self.update == "margin")
-        steps = self.learning_rate * len(classes) * w / w.sum()
-        best = (self._mistakes(vectors, shuffler, labels, w), vectors)
-        for _ in progress(range(self.epochs if len(classes) > 1 else 0), "epochs"):
+    def solve(self, batch: Batch) -> Fit:
+        w, labels, shares = batch.weights, batch.labels, batch.one_hot * batch.weights[:, None]
+        data = Shuffler(batch.rows, w, self.seed)
+        vectors = data.rows.sum(shares / shares.sum(0).clamp(min=1e-300))
+        centre = shares.sum(0) @ vectors / batch.mass
+        margin = self.margin * float(vectors.square().mean().sqrt()) * (self.update == "margin")
+        steps = self.learning_rate * len(batch.classes) * w / batch.mass
+
+        def mistakes(vectors: Tensor) -> float:
+            return float(w[data.rows.score(self._in_use(vectors)).argmax(1) != labels].sum())
+
+        fewest, best = mistakes(vectors), vectors
+        for _ in progress(range(self.epochs if len(batch.classes) > 1 else 0), "epochs"):
             before = vectors
-            for index, rows in shuffler.epoch(32 if self.bipolar else 256):
+            for index, rows in data.epoch(block_size(self.bipolar)):
                 scores = rows.score(self._in_use(vectors))
                 moves = self._sweep(scores, gram(rows, rows), labels[index], steps[index], margin)
                 vectors = vectors + rows.sum(moves)
-            best = min(
-                (self._mistakes(vectors, shuffler, labels, w), vectors), best, key=lambda b: b[0]
-            )
+            if (count := mistakes(vectors)) <= fewest:
+                fewest, best = count, vectors
             if torch.equal(vectors, before):
                 break
-        weight = contrast(best[1])
-        self._learn(weight, None, centre, classes_=classes)
-        if self.bipolar:
-            scale = torch.ones_like(as_rows(weight)[:, 0])
-            self._store(weight=weight.new_zeros(0), _bits=self._pack(weight), _scale=scale)
-        return self
+        weight = contrast(best)
+        scale = torch.ones_like(as_rows(weight)[:, 0]) if self.bipolar else None
+        return Fit(weight, centre=centre, bit_scale=scale, tensors={"classes_": batch.classes})
 
     def _in_use(self, vectors: Tensor) -> Tensor:
         """The vectors that predict, at the scale of the real ones."""
@@ -98,12 +92,8 @@ class IterativeClassifier(Classifier):
             vectors = torch.stack([-contrast(vectors), contrast(vectors)]) / 2
         return hard_sign(vectors) * vectors.square().mean().sqrt() * math.sqrt(math.pi / 2)
 
-    def _mistakes(self, vectors: Tensor, rows: Shuffler, labels: Tensor, w: Tensor) -> float:
-        scores = rows.score(self._in_use(vectors))
-        return float(w[scores.argmax(1) != labels].sum())
-
     def _sweep(
-        self, scores: Tensor, gram: Tensor, labels: Tensor, steps: Tensor, margin: float
+        self, scores: Tensor, similarities: Tensor, labels: Tensor, steps: Tensor, margin: float
     ) -> Tensor:
         """Applies the rule to one row after another, and returns each row's steps [n, C]."""
         moves, at = torch.zeros_like(scores), 0
@@ -117,10 +107,9 @@ class IterativeClassifier(Classifier):
             first = int(wrong[0])
             at, step = at + first, steps[at + first]
             if self.update == "adaptive":
-                step = (
-                    step * (0.25 - lead[first] / scores.std().clamp(min=1e-300)).clamp(max=8.0) * 2
-                )
+                size = -lead[first] / scores.std().clamp(min=1e-300)
+                step = step * (_LEAST_STEP + 2 * size).clamp(max=_MOST_STEP)
             moves[at, labels[at]], moves[at, winners[first]] = step, -step
-            scores = scores.addr(gram[:, at], moves[at])
+            scores = scores.addr(similarities[:, at], moves[at])
             at += 1
         return moves

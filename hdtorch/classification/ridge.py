@@ -1,17 +1,19 @@
-from typing import Any
-
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hdtorch._state import Roles
-from hdtorch.classification.base import OnlineClassifier, signed_targets
-from hdtorch.layers.model import Sample
-from hdtorch.solvers.model import RidgeModel
+from hdtorch.fitting import ridge
+from hdtorch.fitting.batch import Batch
+from hdtorch.fitting.classifier import Classifier, by_class, signed
+from hdtorch.fitting.model import Fit
+from hdtorch.fitting.ridge import RidgeSums
+from hdtorch.solvers.problem import LeftOut
 
 _PAPER_SCALE = 3.0  # β of the quadratic stand-in for the logistic loss, γ (z − β y)².
+_LOG_SCALES = (-4.0, 6.0)  # Between which the best one is sought.
 
 
-class RidgeClassifier(RidgeModel, OnlineClassifier):
+class RidgeClassifier(Classifier):
     """The closed-form quadratic-logistic model: ridge on targets of ±1, a class against the rest.
 
     `predict_proba` is the sigmoid, or softmax, of the scores times `scale_`. That scale maximises
@@ -24,52 +26,73 @@ class RidgeClassifier(RidgeModel, OnlineClassifier):
     tensor([0, 1])
     """
 
-    _roles = Roles(exact=("classes_",), learned=("classes_", "scale_"))
+    __jit_unused_properties__ = [*Classifier.__jit_unused_properties__, "alpha_"]
+    _roles = Roles(exact=("_alpha",), learned=("_alpha", "scale_"))
+    _sums_kind, _fleeting, _is_differentiable = RidgeSums, ("loo_predictions",), True
+    _alpha: Tensor
     scale_: Tensor
+
+    def __init__(
+        self,
+        encoder: nn.Module,
+        alpha: ridge.Alpha = None,
+        *,
+        normalized: bool = False,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        save_statistics: bool = False,
+    ) -> None:
+        super().__init__(encoder, normalized)
+        self.alpha, self.fit_intercept, self.solver = alpha, bool(fit_intercept), solver
+        self.save_statistics = bool(save_statistics)
+        self.loo_predictions: Tensor | None = None
+        self._link: nn.Module | None = None  # From scores to logits, if an estimator tuned one.
+        ridge.candidates(self)
+
+    def statistics(self, batch: Batch) -> RidgeSums:
+        return RidgeSums.of(batch, batch.one_hot, self.fit_intercept)
+
+    def solve(self, sums: RidgeSums) -> Fit:
+        is_pair = len(sums.classes) == 2
+        fit, left_out = ridge.solve(self, sums, () if is_pair else sums.shape, targets=signed)
+        scale = torch.tensor(_PAPER_SCALE) if left_out is None else _best_scale(left_out, is_pair)
+        fit.tensors |= {"classes_": sums.classes, "scale_": scale}
+        fit.notes["_link"] = None
+        return fit
 
     @torch.jit.export
     def predict_proba(self, x: Tensor) -> Tensor:
         """[n, C], in the order of `classes_`."""
         rows, shape = self._rows(x)
-        logits = self._by_class(self._scores(rows)) * self.scale_
+        scores = by_class(self._scores(rows), self.bias.dim() == 0)
+        logits = scores * self.scale_
+        if self._link is not None:
+            if not self._binary:  # A 1-bit copy's scores are too noisy for it.
+                logits = self._link(scores)
         return logits.softmax(1).to(self._like.dtype).reshape(shape + [logits.shape[1]])
 
-    def _fit(
-        self,
-        x: Any,
-        y: Any,
-        sample_weight: Any,
-        declared: Any,
-        group: Any,
-        resume: bool,
-        repeats: Tensor | None = None,
-    ) -> "RidgeClassifier":
-        x, y, w = self._shard(x, y, sample_weight, group, resume)
-        classes = self._classes(y, declared, resume, group)
-        if resume and self._fitted and len(classes) != len(self.classes_):
-            raise ValueError("y holds a new class; pass all classes to the first partial_fit")
-        sample = Sample(x, signed_targets(y, classes), w)
-        solved = self._solve(sample, (), resume, group, repeats)
-        scale = w.new_tensor(_PAPER_SCALE)
-        if (loo := solved[0].loo) is not None:
-            logits = torch.cat([-loo, loo], 1) / 2 if len(classes) == 2 else loo
-            scale = best_scale(logits.detach(), torch.searchsorted(classes, y), w, repeats)
-        mean = self._mean_so_far(sample, resume, group)
-        shape = () if len(classes) == 2 else (len(classes),)
-        self._finish(solved, mean, shape, classes_=classes, scale_=scale)
-        return self
+    @property
+    def alpha_(self) -> float:
+        """The α of the last fit."""
+        if not self._fitted:
+            raise AttributeError("alpha_")
+        return float(self._alpha)
+
+    def extra_repr(self) -> str:
+        return ridge.describe(self)
 
 
-def best_scale(logits: Tensor, labels: Tensor, w: Tensor, repeats: Tensor | None) -> Tensor:
-    """The factor on the logits with the least cross-entropy, by bisection on its slope.
+def _best_scale(left_out: LeftOut, is_pair: bool) -> Tensor:
+    """The factor on the scores with the least cross-entropy, by bisection on its slope.
 
     One observation's worth of label smoothing keeps it finite where no row is misclassified.
     """
-    scored = logits.isfinite().all(1) & (w > 0)
-    logits, labels, w = logits[scored], labels[scored], w[scored]
-    count = len(w) if repeats is None else float(repeats[scored].sum())
-    target = logits.gather(1, labels[:, None])[:, 0].lerp(logits.mean(1), 1 / (count + 2))
-    low, high = w.new_tensor(-4.0), w.new_tensor(6.0)
+    scored = left_out.predictions.isfinite().all(1) & (left_out.w > 0)
+    logits, w = by_class(left_out.predictions.detach()[scored], is_pair), left_out.w[scored]
+    labels = by_class(left_out.y[scored], is_pair).argmax(1, keepdim=True)
+    count = len(w) if left_out.repeats is None else float(left_out.repeats[scored].sum())
+    target = logits.gather(1, labels)[:, 0].lerp(logits.mean(1), 1 / (count + 2))
+    low, high = w.new_tensor(_LOG_SCALES)
     for _ in range(20):
         middle = (low + high) / 2
         slope = w @ (((logits * middle.exp()).softmax(1) * logits).sum(1) - target)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from hdtorch._inputs import as_count, as_tensor, require_finite, widen
 from hdtorch._progress import progress
 from hdtorch.distributions.compose import require_one_encoder
-from hdtorch.distributions.density import Density
+from hdtorch.distributions.density import Density, sums_of
 from hdtorch.encoders.inputs import padded_alike
 from hdtorch.encoders.points import Points
 from hdtorch.encoders.wrapped import as_encoder
@@ -20,8 +20,7 @@ def _transforms(named: list[tuple[str, Any]]) -> list[Tensor]:
     vectors = []
     for name, item in named:
         if isinstance(item, Density):
-            item._require_fitted()
-            item = item._vectors()
+            item = sums_of(item).vector.to(item.weight.dtype)
         vectors.append(widen(as_tensor(item, name)))
         require_finite(vectors[-1], name)
         if vectors[-1].dim() == 0 or vectors[-1].shape[-1] != vectors[0].shape[-1]:

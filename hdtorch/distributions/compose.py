@@ -7,17 +7,16 @@ import torch
 
 from hdtorch._inputs import as_tensor
 from hdtorch._state import fingerprint
-from hdtorch.distributions.density import Density
-from hdtorch.distributions.support import side_by_side
+from hdtorch.distributions.density import Density, density_of, sums_of
+from hdtorch.distributions.sums import DensitySums
+from hdtorch.distributions.support import side_by_side, union
 from hdtorch.encoders.product import ProductEncoder, columns_of
 
 
-def _fitted(densities: Iterable[Density]) -> list[Density]:
+def _listed(densities: Iterable[Density]) -> list[Density]:
     densities = list(densities)
     if not densities or not all(isinstance(density, Density) for density in densities):
         raise ValueError("densities must hold at least one Density, and nothing else")
-    for density in densities:
-        density._require_fitted()
     return densities
 
 
@@ -28,24 +27,28 @@ def require_one_encoder(densities: Iterable[Density]) -> None:
 
 def mixture(densities: Iterable[Density], weights: Any = None) -> Density:
     """Σᵢ cᵢ pᵢ, of densities with one encoder. The weights are scaled to sum to 1."""
-    parts = _fitted(densities)
+    parts = _listed(densities)
+    sums = [sums_of(part) for part in parts]
     require_one_encoder(parts)
-    vectors = torch.stack([part._vectors() for part in parts]).double()
+    vectors = torch.stack([some.vector for some in sums])
     shares = as_tensor([1.0] * len(parts) if weights is None else weights, "weights").to(vectors)
     if shares.shape != (len(parts),) or not (shares >= 0).all() or not 0 < shares.sum() < torch.inf:
         raise ValueError(
             f"weights must be {len(parts)} finite numbers, none negative, not all zero"
         )
-    mass = sum(float(part._totals[0]) for part in parts)
-    supports = [part._support for part, share in zip(parts, shares) if share > 0]
-    result = Density(parts[0].encoder, background=parts[0].background)
-    return result._hold(shares @ vectors / shares.sum(), mass, supports)
+    mass, gaps = torch.stack([some.mass for some in sums]).sum(), sums[0].kept_gaps
+    edges = union([some.support for some, share in zip(sums, shares) if share > 0], gaps)
+    mixed = DensitySums(shares @ vectors / shares.sum() * mass, mass, edges, gaps)
+    return density_of(mixed, parts[0].encoder, parts[0].background)
 
 
 def product(densities: Iterable[Density]) -> Density:
     """The joint density of independent columns, ⊗ᵢ Pᵢ. Their encoders must be independent."""
-    parts = _fitted(densities)
-    result = Density(ProductEncoder(part.encoder for part in parts), background=parts[0].background)
-    vector = torch.stack([part._vectors().double() for part in parts]).prod(0)
-    mass = min(float(part._totals[0]) for part in parts)
-    return result._hold(vector, mass, [side_by_side([part._support for part in parts])])
+    parts = _listed(densities)
+    sums = [sums_of(part) for part in parts]
+    encoder = ProductEncoder(part.encoder for part in parts)
+    vector = torch.stack([some.vector for some in sums]).prod(0)
+    mass = torch.stack([some.mass for some in sums]).min()
+    edges, gaps = side_by_side([some.support for some in sums]), [some.kept_gaps for some in sums]
+    joint = DensitySums(vector * mass, mass, edges, torch.cat(gaps))
+    return density_of(joint, encoder, parts[0].background)

@@ -1,5 +1,6 @@
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,23 +9,29 @@ from torch.distributions import Distribution, constraints
 from hdtorch._inputs import as_tensor
 
 
+class Errors(NamedTuple):
+    """Predictions [...], and the shares and widths [..., 3] of the normals around each."""
+
+    loc: Tensor
+    shares: Tensor
+    widths: Tensor
+
+
+def side_by_side(parts: Sequence[Errors]) -> Errors:
+    """Of several targets, along a new last axis."""
+    locs, shares, widths = zip(*parts)
+    return Errors(torch.stack(locs, -1), torch.stack(shares), torch.stack(widths, -2))
+
+
 class NormalMixture(Distribution):
-    """loc + scale · ε, where ε mixes centred normals of these `widths`, and so has heavy tails."""
+    """A mixture of normals around one mean, which has heavy tails."""
 
     arg_constraints = {}
     support = constraints.real
 
-    def __init__(self, loc: Tensor, scale: Tensor, shares: Tensor, widths: Tensor) -> None:
-        super().__init__(loc.shape, validate_args=False)
-        self._loc, self._shares, self._widths = loc, shares, scale[..., None] * widths
-
-    @classmethod
-    def side_by_side(cls, parts: Sequence["NormalMixture"]) -> "NormalMixture":
-        """Of several targets, along a new last axis."""
-        loc = torch.stack([part._loc for part in parts], -1)
-        shares = torch.stack([part._shares for part in parts])
-        widths = torch.stack([part._widths for part in parts], -2)
-        return cls(loc, torch.ones_like(loc), shares, widths)
+    def __init__(self, errors: Errors) -> None:
+        super().__init__(errors.loc.shape, validate_args=False)
+        self._loc, self._shares, self._widths = errors
 
     @property
     def mean(self) -> Tensor:

@@ -1,27 +1,43 @@
 """Metropolis–Hastings on many chains at once, and herding."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from hdtorch._limits import require_memory
+from hdtorch._module import like
 from hdtorch._progress import progress
+from hdtorch.distributions.support import node_count
+from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.inputs import padded_alike
-from hdtorch.encoders.points import Points
-from hdtorch.encoders.rows import Rows
-from hdtorch.measure.domain import Box
+from hdtorch.encoders.points import Points, quadrature
+from hdtorch.measure.domain import Box, Domain
 from hdtorch.solvers.products import gram
-
-if TYPE_CHECKING:
-    from hdtorch.distributions.density import Density
 
 Proposal = Callable[[Tensor], Any]
 
 
-def _uniform(like: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
-    return torch.rand(shape, dtype=torch.float64, generator=generator).to(like.device)
+@dataclass
+class Target:
+    """A density to draw from."""
+
+    density: Callable[[Tensor], Tensor]  # At the encoder's rows.
+    encoder: Encoder
+    region: Domain  # Where its mass is.
+    dtype: torch.dtype  # Of the points that a user sees.
+
+    def discretized(self) -> tuple[Tensor, Tensor]:
+        """Quadrature nodes, and the share of the mass at each."""
+        nodes, weights = quadrature(self.encoder, self.region, node_count(self.region))
+        masses = weights * self.density(nodes)
+        return nodes, masses / masses.sum()
+
+
+def _uniform(beside: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+    return torch.rand(shape, dtype=torch.float64, generator=generator).to(beside.device)
 
 
 def _default_proposal(box: Box, generator: torch.Generator | None) -> Proposal:
@@ -42,21 +58,21 @@ def _default_proposal(box: Box, generator: torch.Generator | None) -> Proposal:
 
 @torch.no_grad()
 def sample(
-    density: "Density",
+    target: Target,
     n: int,
     proposal: Proposal | None,
     start: Any,
     steps: int,
     generator: torch.Generator | None,
 ) -> Tensor:
-    encoder, region = density.encoder, density._region()
+    encoder, region = target.encoder, target.region
     require_memory(100.0 * n, f"{n} chains")
     if start is None:
-        nodes, masses = density._discretized()
+        nodes, masses = target.discretized()
         picks = torch.searchsorted(masses.cumsum(0), _uniform(masses, (n,), generator))
         x = nodes[picks.clamp(max=len(nodes) - 1)]
     else:
-        x = encoder.read_rows(start).rows.to(density._like.device)
+        x = encoder.read_rows(start).rows.to(like(encoder).device)
         if len(x) == 0:
             raise ValueError("start must hold at least one point")
         x = x[torch.arange(n, device=x.device) % len(x)]
@@ -65,9 +81,9 @@ def sample(
             return x
         proposal, x = _default_proposal(region, generator), x.double()
     else:
-        x = region.present(x, density.weight.dtype)
+        x = region.present(x, target.dtype)
 
-    p = density._density(x)
+    p = target.density(x)
     for _ in progress(range(steps), "sample"):
         proposed = proposal(x.clone())
         moved, correction = proposed if isinstance(proposed, tuple) else (proposed, 0.0)
@@ -75,27 +91,24 @@ def sample(
         if len(moved) != n:
             raise ValueError(f"proposal must give {n} points, got {len(moved)}")
         x, moved = padded_alike(x, moved)
-        q = density._density(moved)
+        q = target.density(moved)
         accepted = _uniform(p, (n,), generator).log() < q.log() - p.log() + correction
         x = torch.where(accepted.reshape(n, *[1] * (x.dim() - 1)), moved, x)
         p = torch.where(accepted, q, p)
-    return region.present(x, density.weight.dtype)
+    return region.present(x, target.dtype)
 
 
 @torch.no_grad()
-def herd(density: "Density", pool: Tensor, n: int) -> Tensor:
-    """Each pick is the unused row that brings the mean of the picks' Δ closest to P."""
+def herd(vector: Tensor, pool: Points, n: int) -> Tensor:
+    """Each pick is the unused row that brings the mean of the picks' Δ closest to `vector`."""
     if n > len(pool):
         raise ValueError(f"n must be at most the {len(pool)} rows of pool, got {n}")
-    picks = pool.new_zeros(n, dtype=torch.int64)
+    picks = pool.x.new_zeros(n, dtype=torch.int64)
     if n == 0:
         return picks
-    encoder = density.encoder
-    rows = Rows.stack(
-        [Points(encoder, x, True).encoded() for x in pool.split(encoder.chunk_rows())]
-    )
-    attraction = rows.score(density._vectors().double()[None])[:, 0]
-    repulsion = encoder.squared_norm(pool).double() / 2
+    rows = pool.encoded()
+    attraction = rows.score(vector.double()[None])[:, 0]
+    repulsion = pool.encoder.squared_norm(pool.x).double() / 2
     for t in progress(range(n), "herd"):
         picks[t] = best = ((t + 1) * attraction - repulsion).argmax()
         repulsion += gram(rows, rows[best[None]])[:, 0]

@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hdtorch.measure.domain import Box, Side
+from hdtorch.measure.domain import MOST_NODES, Box, Domain, Side
 
 # In length scales. At D = 10,000, the noise over a gap this wide has about 0.2% of the mass.
 _WIDEST_KEPT_GAP = 6.0
@@ -25,15 +25,20 @@ def around(x: Tensor, ends: Tensor, box: Box) -> Tensor:
     return side_by_side([_around(*column) for column in zip(x.T, ends.double().T, box.sides)])
 
 
-def union(supports: Sequence[Tensor], box: Box) -> Tensor:
-    """The support of all the rows behind these, within the box."""
-    stretches = torch.cat([support.cpu() for support in supports]).unflatten(0, (-1, 2))
-    return side_by_side(
-        [
-            _joined(stretches[:, 0, j], stretches[:, 1, j], side).clamp(side.low, side.high)
-            for j, side in enumerate(box.sides)
-        ]
-    )
+def kept_gaps(domain: Domain) -> Tensor:
+    """For each column, the widest gap that a support does not leave out."""
+    sides = domain.sides if isinstance(domain, Box) else []
+    widths = [math.inf if s.discrete or s.periodic else _WIDEST_KEPT_GAP * s.scale for s in sides]
+    return torch.tensor(widths, dtype=torch.float64)
+
+
+def union(supports: Sequence[Tensor], kept_gaps: Tensor) -> Tensor:
+    """The support of all the rows behind these."""
+    edges = torch.cat([support.cpu() for support in supports])
+    if edges.numel() == 0:
+        return supports[0]
+    columns = zip(edges[0::2].T, edges[1::2].T, kept_gaps.tolist())
+    return side_by_side([_joined(*column) for column in columns])
 
 
 def side_by_side(supports: Sequence[Tensor]) -> Tensor:
@@ -42,13 +47,23 @@ def side_by_side(supports: Sequence[Tensor]) -> Tensor:
     return torch.cat([support[rows.clamp(max=len(support) - 1)] for support in supports], 1)
 
 
-def region(support: Tensor, box: Box) -> Box:
-    """The part of the box that the support covers."""
+def region(support: Tensor, domain: Domain) -> Domain:
+    """The part of the domain that the support covers. A finite set stays whole."""
+    if not isinstance(domain, Box):
+        return domain
     sides = []
-    for side, edges in zip(box.sides, support.T.tolist()):
+    for side, edges in zip(domain.sides, support.T.tolist()):
         gaps = tuple((a, b) for a, b in zip(edges[1:-1:2], edges[2::2]) if a < b)
         sides.append(replace(side.within(edges[0], edges[-1]), gaps=gaps))
     return Box(sides)
+
+
+def node_count(region: Domain) -> int:
+    """How many nodes integrate a density over a region: eight to a length scale, within limits."""
+    if not isinstance(region, Box):
+        return 0
+    cells = math.prod(s.length if s.discrete else 8 * s.length / s.scale for s in region.sides)
+    return int(min(max(cells, 1024 if len(region.sides) < 3 else 1 << 15), MOST_NODES))
 
 
 def tails(x: Tensor, support: Tensor, lows: Tensor, highs: Tensor) -> Tensor:
@@ -73,17 +88,17 @@ def _around(column: Tensor, ends: Tensor, side: Side) -> Tensor:
             column = column.double().contiguous()
             follows = (torch.searchsorted(values, column) - 1).clamp(min=0)
             values = torch.cat([values, column[wide[follows]]]).cpu()
-            return _joined(values - reach, values + reach, side)
+            return _joined(values - reach, values + reach, _WIDEST_KEPT_GAP * reach)
     return torch.stack([ends[:1] - reach, ends[1:] + reach]).cpu()
 
 
-def _joined(lows: Tensor, highs: Tensor, side: Side) -> Tensor:
+def _joined(lows: Tensor, highs: Tensor, kept_gap: float) -> Tensor:
     """Any stretches of one column as a support, with only the widest gaps left open."""
-    if side.discrete or side.periodic or len(lows) == 1:
+    if kept_gap == math.inf or len(lows) == 1:
         return torch.stack([lows.min(), highs.max()])[:, None]
     lows, order = lows.sort()
     highs = highs[order].cummax(0).values
     widths, places = (lows[1:] - highs[:-1]).topk(min(_MOST_STRETCHES, len(lows)) - 1)
-    cuts = places[widths > _WIDEST_KEPT_GAP * side.scale].sort().values
+    cuts = places[widths > kept_gap].sort().values
     inner = torch.stack([highs[cuts], lows[cuts + 1]], 1).flatten()
     return torch.cat([lows[:1], inner, highs[-1:]])[:, None]

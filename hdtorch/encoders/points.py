@@ -11,7 +11,7 @@ from hdtorch._progress import progress
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.interval import IntervalEncoder
 from hdtorch.encoders.rows import Rows
-from hdtorch.measure.domain import Domain
+from hdtorch.measure.domain import MOST_NODES, Domain
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,9 @@ class Points:
         return scores
 
 
-def quadrature(encoder: Encoder, domain: Domain) -> tuple[Tensor, Tensor]:
+def quadrature(encoder: Encoder, domain: Domain, most: int = MOST_NODES) -> tuple[Tensor, Tensor]:
     """Nodes over some of the encoder's domain, as its rows, and their weights."""
-    nodes, weights = domain.quadrature(like(encoder).device)
+    nodes, weights = domain.quadrature(like(encoder).device, most)
     return encoder.read_rows(nodes).rows, weights
 
 

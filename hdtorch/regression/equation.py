@@ -46,27 +46,43 @@ class DifferentialEquation:
         if not isinstance(self.terms, Mapping) or not self.terms:
             raise ValueError("terms must map at least one order to its coefficient")
 
-    def _block(self, encoder: Encoder, normalized: bool, intercept: bool, outputs: int) -> Block:
-        device = like(encoder).device
-        points = encoder.read_rows(self.points).rows.detach().to(device)
-        if len(points) == 0:
-            raise ValueError("points must hold at least one point")
-        require_memory(32.0 * len(points) * encoder.dim, "the rows of the equation", device)
-        rows = points.new_zeros(len(points), encoder.dim, dtype=torch.float64)
-        constant = rows.new_zeros(len(points))
-        for order, coefficient in self.terms.items():
-            factor = _evaluate(coefficient, points, f"the coefficient of order {order}", 1)
-            for some in torch.arange(len(points), device=device).split(256):
-                rows[some] += factor[some] * derivative(encoder, points[some], order, normalized)
-            constant += factor[:, 0] * _of_constant(encoder, order) * intercept
-        size = rows.norm(dim=1).mean() / encoder.dim**0.5
-        scale = torch.ones_like(constant) / (size if size > 0 else 1.0)
-        return Block(
-            Rows([Part(rows, encoder.dim)], scale),
-            _evaluate(self.rhs, points, "rhs", outputs) * scale[:, None],
-            torch.full_like(scale, self.weight / len(points)),
-            constant * scale,
-        )
+
+def listed(equations: Any) -> list[DifferentialEquation]:
+    found = [equations] if isinstance(equations, DifferentialEquation) else list(equations)
+    if not all(isinstance(equation, DifferentialEquation) for equation in found):
+        raise TypeError("equations must be DifferentialEquations; pass sample_weight by name")
+    return found
+
+
+@torch.no_grad()
+def as_block(
+    equation: DifferentialEquation,
+    encoder: Encoder,
+    normalized: bool,
+    intercept: bool,
+    outputs: int,
+) -> Block:
+    """The equation as rows of a ridge problem, for a model of this form."""
+    device = like(encoder).device
+    points = encoder.read_rows(equation.points).rows.detach().to(device)
+    if len(points) == 0:
+        raise ValueError("points must hold at least one point")
+    require_memory(32.0 * len(points) * encoder.dim, "the rows of the equation", device)
+    rows = points.new_zeros(len(points), encoder.dim, dtype=torch.float64)
+    constant = rows.new_zeros(len(points))
+    for order, coefficient in equation.terms.items():
+        factor = _evaluate(coefficient, points, f"the coefficient of order {order}", 1)
+        for some in torch.arange(len(points), device=device).split(256):
+            rows[some] += factor[some] * derivative(encoder, points[some], order, normalized)
+        constant += factor[:, 0] * _of_constant(encoder, order) * intercept
+    size = rows.norm(dim=1).mean() / encoder.dim**0.5
+    scale = torch.ones_like(constant) / (size if size > 0 else 1.0)
+    return Block(
+        Rows([Part(rows, encoder.dim)], scale),
+        _evaluate(equation.rhs, points, "rhs", outputs) * scale[:, None],
+        torch.full_like(scale, equation.weight / len(points)),
+        constant * scale,
+    )
 
 
 def _evaluate(value: Coefficient, points: Tensor, name: str, width: int) -> Tensor:

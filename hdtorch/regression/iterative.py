@@ -1,5 +1,4 @@
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -7,13 +6,19 @@ from torch import Tensor, nn
 from hdtorch._inputs import as_count, as_positive
 from hdtorch._progress import progress
 from hdtorch._state import Roles
-from hdtorch.encoders.seeds import stream
-from hdtorch.layers.model import Model
-from hdtorch.solvers.epochs import Shuffler, quantized
+from hdtorch.backends.reference import hard_sign
+from hdtorch.fitting.batch import Batch
+from hdtorch.fitting.model import Fit
+from hdtorch.fitting.one_bit import scale_of
+from hdtorch.fitting.regressor import Regressor
+from hdtorch.solvers.epochs import Shuffler, block_size
 from hdtorch.solvers.products import gram
 
+_ROUNDS = 10  # Of k-means.
+_SHARPNESS = 4.0  # The nats that a lead of one standard deviation of the similarities is worth.
 
-class IterativeRegressor(Model):
+
+class IterativeRegressor(Regressor):
     """RegHD's rule, row by row: M ← M + α (y − ⟨M, φ(x)⟩ − b) φ(x), with b the mean of y.
 
     With k clusters, the rows are grouped by spherical k-means. Each cluster has its own M, and a
@@ -64,69 +69,58 @@ class IterativeRegressor(Model):
             scores = scores * self.encoder.score_rows(rows, self._clusters).softmax(1)
         return scores.sum(1).to(self._like.dtype).reshape(shape)
 
-    @torch.no_grad()
-    def fit(self, x: Any, y: Any, sample_weight: Any = None) -> "IterativeRegressor":
-        x, y, w = self._sample(x, y, sample_weight)
-        if y.numel() != len(y):
-            raise ValueError(f"y must have one output, got {list(y.shape)}")
-        y = y.double().flatten()
-        mean, shuffler = w @ y / w.sum(), Shuffler(self.encoder, x, w, stream(self.seed, "order"))
-        energy = self.encoder.squared_norm(x, False).double()
-        # No step may overshoot its own row.
-        rates = (self.learning_rate * w / w[w > 0].mean()).clamp(max=1.0)
-        rates = rates / energy.maximum(energy[w > 0].mean()).clamp(min=1e-300)
-        centres = self._find_centres(w, shuffler)
-        gates = shuffler.score(centres).softmax(1)
+    def solve(self, batch: Batch) -> Fit:
+        w, data = batch.weights, Shuffler(batch.rows, batch.weights, self.seed)
+        mean = w @ batch.target / batch.mass
+        y, rates, centres = batch.target - mean, self._rates(batch), self._centres(data, w)
+        gates = data.rows.score(centres).softmax(1)
         vectors = torch.zeros_like(centres)
-        best = (torch.inf, vectors)
+        least, best = torch.inf, vectors
         for _ in progress(range(self.epochs), "epochs"):
-            for index, rows in shuffler.epoch(32 if self.bipolar else 256):
+            for index, rows in data.epoch(block_size(self.bipolar)):
                 g, rate = gates[index], rates[index]
-                errors = y[index] - mean - (rows.score(self._in_use(vectors)) * g).sum(1)
+                errors = y[index] - (rows.score(self._in_use(vectors)) * g).sum(1)
                 # Each row's error after the steps of the rows before it: a triangular system.
                 effects = (gram(rows, rows) * (g @ g.T) * rate).tril(-1)
                 errors = torch.linalg.solve_triangular(
                     effects, errors[:, None], upper=False, unitriangular=True
                 )
                 vectors = vectors + rows.sum(errors * rate[:, None] * g)
-            fitted = (shuffler.score(self._in_use(vectors)) * gates).sum(1)
-            best = min(best, (float(w @ (y - mean - fitted) ** 2), vectors), key=lambda b: b[0])
-        weight = best[1].squeeze(0)
-        kept = centres if self.clusters > 1 else centres.new_zeros(0)
-        bias = mean.expand(weight.shape[:-1])
-        self._learn(weight, bias, shuffler.sum(w[:, None] / w.sum())[0], _clusters=kept)
-        if self.bipolar:
-            self._store(weight=w[:0], _bits=self._pack(weight), _scale=quantized(best[1])[1])
-        return self
+            fitted = (data.rows.score(self._in_use(vectors)) * gates).sum(1)
+            if (error := float(w @ (y - fitted) ** 2)) < least:
+                least, best = error, vectors
+        return Fit(
+            best.squeeze(0),
+            mean.expand(best.squeeze(0).shape[:-1]),
+            centre=data.rows.sum(w[:, None] / batch.mass)[0],
+            bit_scale=scale_of(best) if self.bipolar else None,
+            tensors={"_clusters": centres if self.clusters > 1 else centres.new_zeros(0)},
+        )
 
     def _in_use(self, vectors: Tensor) -> Tensor:
-        if not self.bipolar:
-            return vectors
-        signs, scale = quantized(vectors)
-        return signs * scale[:, None]
+        return hard_sign(vectors) * scale_of(vectors)[:, None] if self.bipolar else vectors
 
-    def _find_centres(self, w: Tensor, shuffler: Shuffler) -> Tensor:
+    def _rates(self, batch: Batch) -> Tensor:
+        """α for each row. No step may overshoot its own row."""
+        w, energy = batch.weights, self.encoder.squared_norm(batch.rows.x, False).double()
+        rates = (self.learning_rate * w / batch.counted(w).mean()).clamp(max=1.0)
+        return rates / energy.maximum(batch.counted(energy).mean()).clamp(min=1e-300)
+
+    def _centres(self, data: Shuffler, w: Tensor) -> Tensor:
         if self.clusters == 1:
             return w.new_zeros(1, self.encoder.dim)
-        starts = next(shuffler.epoch(self.clusters))[1].dense()
-        centres = starts[torch.arange(self.clusters) % len(starts)]
-        for _ in range(10):
-            centres = centres / centres.square().mean(1, keepdim=True).sqrt().clamp(min=1e-300)
-            similarities = shuffler.score(centres)
-            members = torch.zeros_like(similarities).scatter_(
-                1, similarities.argmax(1, True), w[:, None]
-            )
-            sums = shuffler.sum(members)
-            used, centres = centres, torch.where(members.any(0)[:, None], sums, centres)
-        # A lead of one standard deviation of the similarities is worth four nats.
-        return used * 4 / similarities.std(1).mean().clamp(min=1e-6)
+        _, starts = next(data.epoch(self.clusters))
+        centres = starts.dense()[torch.arange(self.clusters) % len(starts)]
+        for _ in range(_ROUNDS):
+            units = centres / centres.square().mean(1, keepdim=True).sqrt().clamp(min=1e-300)
+            similarities = data.rows.score(units)
+            nearest = similarities.argmax(1, keepdim=True)
+            members = torch.zeros_like(similarities).scatter_(1, nearest, w[:, None])
+            centres = torch.where(members.any(0)[:, None], data.rows.sum(members), units)
+        return units * _SHARPNESS / similarities.std(1).mean().clamp(min=1e-6)
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
-        shape = (
-            (self.clusters, self.encoder.dim)
-            if self.clusters > 1 and state["bias"].numel()
-            else (0,)
-        )
-        return (
-            super()._flaw(state) if state["_clusters"].shape == shape else "_clusters is cut short"
-        )
+        has_centres = self.clusters > 1 and state["bias"].numel()
+        if state["_clusters"].shape != ((self.clusters, self.encoder.dim) if has_centres else (0,)):
+            return "_clusters is cut short"
+        return super()._flaw(state)

@@ -1,18 +1,22 @@
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Normal
 
-from hdtorch import _distributed
 from hdtorch._state import Roles
-from hdtorch.layers.model import Sample
-from hdtorch.regression.equation import DifferentialEquation
-from hdtorch.solvers.model import RidgeModel
+from hdtorch.fitting import ridge
+from hdtorch.fitting.batch import Batch, Call, Given, with_targets
+from hdtorch.fitting.model import Fit
+from hdtorch.fitting.regressor import Regressor
+from hdtorch.fitting.ridge import RidgeSums
+from hdtorch.regression.equation import DifferentialEquation, as_block, listed
+from hdtorch.solvers.problem import LeftOut
 
 
-class RidgeRegressor(RidgeModel):
+class RidgeRegressor(Regressor):
     """Ridge regression in closed form: min Σᵢ wᵢ (yᵢ − ⟨M, φ(xᵢ)⟩ − b)² + α ⟨M, M⟩.
 
     A fit keeps `alpha_` and `loo_predictions`. If x or y requires a gradient, the fit is
@@ -24,6 +28,8 @@ class RidgeRegressor(RidgeModel):
         normalized: Whether to use Δ in place of φ.
         fit_intercept: Whether to fit b, which is not penalised.
         solver: "dual", "primal", "cg" for conjugate gradients, or "auto" to go by the sizes.
+        save_statistics: Whether `state_dict` also holds what `partial_fit` goes on from: the
+            encoded rows while there are at most D, and then D² doubles.
 
     Shapes: x [n] or [n, F], and y [n] or [n, k].
 
@@ -34,10 +40,48 @@ class RidgeRegressor(RidgeModel):
     tensor([4.])
     """
 
-    _roles = Roles(learned=("_noise",))
+    __jit_unused_properties__ = [*Regressor.__jit_unused_properties__, "alpha_"]
+    _roles = Roles(exact=("_alpha",), learned=("_alpha", "_noise"))
+    _sums_kind, _fleeting, _is_differentiable = RidgeSums, ("loo_predictions",), True
+    _alpha: Tensor
     _noise: Tensor  # The spread of the leave-one-out residuals.
 
-    def fit(
+    def __init__(
+        self,
+        encoder: nn.Module,
+        alpha: ridge.Alpha = None,
+        *,
+        normalized: bool = False,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        save_statistics: bool = False,
+    ) -> None:
+        super().__init__(encoder, normalized)
+        self.alpha, self.fit_intercept, self.solver = alpha, bool(fit_intercept), solver
+        self.save_statistics = bool(save_statistics)
+        self.loo_predictions: Tensor | None = None
+        ridge.candidates(self)
+
+    def statistics(self, batch: Batch) -> RidgeSums:
+        return RidgeSums.of(batch, batch.y, self.fit_intercept)
+
+    def solve(self, sums: RidgeSums, equations: Sequence[DifferentialEquation] = ()) -> Fit:
+        form = self.normalized, self.fit_intercept, math.prod(sums.shape)
+        blocks = [as_block(equation, self.encoder, *form) for equation in equations]
+        fit, left_out = ridge.solve(self, sums, sums.shape, equations=blocks)
+        fit.tensors["_noise"] = (
+            _spread(left_out).reshape(sums.shape) if left_out else torch.zeros(0)
+        )
+        return fit
+
+    def predict_distribution(self, x: Any) -> Normal:
+        """A normal distribution around each prediction, as wide as the leave-one-out residuals."""
+        mean = self(x)
+        if self._noise.numel() == 0:
+            raise RuntimeError("predict_distribution needs a fit with leave-one-out predictions")
+        return Normal(mean, self._noise.to(mean.dtype).clamp(min=torch.finfo(mean.dtype).tiny))
+
+    def fit(  # type: ignore[override]
         self,
         x: Any,
         y: Any,
@@ -47,57 +91,33 @@ class RidgeRegressor(RidgeModel):
         process_group: Any = None,
     ) -> "RidgeRegressor":
         """Fits rows and equations together. With a process group, each rank passes its shard."""
-        listed = [equations] if isinstance(equations, DifferentialEquation) else list(equations)
-        if not all(isinstance(equation, DifferentialEquation) for equation in listed):
-            raise TypeError("equations must be DifferentialEquations; pass sample_weight by name")
-        return self._fit(x, y, sample_weight, listed, process_group, False)
+        data = [Given(x, y, sample_weight)]
+        return self._fit(data, Call.WHOLE, process_group, equations=listed(equations))
 
-    def partial_fit(
-        self, x: Any, y: Any, sample_weight: Any = None, *, process_group: Any = None
-    ) -> "RidgeRegressor":
-        """Adds rows and solves again, for a given `alpha`, in O(D²) memory however many came."""
-        return self._fit(x, y, sample_weight, [], process_group, True)
-
-    def predict_distribution(self, x: Any) -> Normal:
-        """A normal distribution around each prediction, as wide as the leave-one-out residuals."""
-        mean = self(x)
-        if self._noise.numel() == 0:
-            raise RuntimeError("predict_distribution needs a fit with leave-one-out predictions")
-        return Normal(mean, self._noise.to(mean.dtype).clamp(min=torch.finfo(mean.dtype).tiny))
-
-    def _fit_repeats(self, x: Tensor, y: Tensor, w: Tensor, repeats: Tensor) -> "RidgeRegressor":
-        """`fit`, where each row stands for several observations that are left out one by one."""
-        return self._fit(x, y, w, [], group=None, resume=False, repeats=repeats)
-
-    def _fit(
+    def fit_batches(
         self,
-        x: Any,
-        y: Any,
-        sample_weight: Any,
-        equations: list[Any],
-        group: Any,
-        resume: bool,
-        repeats: Tensor | None = None,
+        batches: Iterable[Any],
+        equations: Iterable[DifferentialEquation] = (),
+        *,
+        process_group: Any = None,
     ) -> "RidgeRegressor":
-        x, y, w = self._shard(x, y, sample_weight, group, resume)
-        # An empty shard may not know the number of outputs.
-        shapes = [
-            s for s in _distributed.gather(y.shape[1:] if len(y) else None, group) if s is not None
-        ]
-        shapes = [self.bias.shape, *shapes] if resume and self._fitted else shapes
-        if len({shape.numel() for shape in shapes}) > 1 or shapes[0].numel() == 0:
-            raise ValueError(f"y must have the same outputs throughout, at least one; got {shapes}")
-        sample = Sample(x, y.double().reshape(len(y), shapes[0].numel()), w)
-        with torch.no_grad():
-            settings = (self.encoder, self.normalized, self.fit_intercept, shapes[0].numel())
-            extra = [equation._block(*settings) for equation in equations]
-        solved = self._solve(sample, extra, resume, group, repeats)
-        noise = w[:0]
-        if (loo := solved[0].loo) is not None:
-            squares = (loo - sample.y).detach().square()
-            shares = w[:, None] * squares.isfinite()
-            noise = (
-                ((shares * squares.nan_to_num()).sum(0) / shares.sum(0)).sqrt().reshape(shapes[0])
-            )
-        self._finish(solved, self._mean_so_far(sample, resume, group), shapes[0], _noise=noise)
-        return self
+        """As `fit`, from batches (x, y) or (x, y, weights). It picks α on a sample of the rows."""
+        data = with_targets(batches)
+        return self._fit(data, Call.STREAM, process_group, equations=listed(equations))
+
+    @property
+    def alpha_(self) -> float:
+        """The α of the last fit."""
+        if not self._fitted:
+            raise AttributeError("alpha_")
+        return float(self._alpha)
+
+    def extra_repr(self) -> str:
+        return ridge.describe(self)
+
+
+def _spread(left_out: LeftOut) -> Tensor:
+    """The root mean square of each output's residuals."""
+    squares = (left_out.predictions - left_out.y).detach().square()
+    shares = left_out.w[:, None] * squares.isfinite()
+    return ((shares * squares.nan_to_num()).sum(0) / shares.sum(0)).sqrt()

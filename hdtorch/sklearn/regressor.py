@@ -9,7 +9,7 @@ from sklearn.utils import check_array
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from hdtorch.distributions.normal_mixture import NormalMixture
+from hdtorch.distributions.normal_mixture import NormalMixture, side_by_side
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_targets
 from hdtorch.tables.repeats import Scale
 from hdtorch.tables.targets import Target
@@ -77,8 +77,8 @@ class HDRegressor(RegressorMixin, Estimator):
         Dates and durations are counted in the unit of their dtype.
         """
         evaluated = self._evaluate(X)
-        parts = [noise.distribution(*pair) for noise, pair in zip(self._noises, evaluated)]
-        return parts[0] if len(parts) == 1 else NormalMixture.side_by_side(parts)
+        parts = [noise.errors(*pair) for noise, pair in zip(self._noises, evaluated)]
+        return NormalMixture(parts[0] if len(parts) == 1 else side_by_side(parts))
 
     def predict_interval(self, X: Any, coverage: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The conformal interval, as (lower, upper)."""

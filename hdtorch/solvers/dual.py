@@ -11,6 +11,7 @@ from hdtorch._progress import progress
 from hdtorch.solvers.factor import Inverses, choose, least_alpha
 from hdtorch.solvers.problem import (
     Block,
+    LeftOut,
     Solution,
     merged,
     ratio,
@@ -41,7 +42,7 @@ def gram_matrix(blocks: Sequence[Block]) -> Tensor:
 def solve(blocks: Sequence[Block], alphas: Sequence[float] | None, scored: int) -> Solution:
     """Solves (S K S + αI) c = S (y − u b), with S² = diag(w). The first `scored` rows choose α."""
     everything = list(merged(blocks, 1 << 25))
-    used = targets(everything)[1] > 0
+    used = targets(everything).w > 0
     blocks = everything if used.all() else [b[b.w > 0] for b in everything if b.w.any()]
     (y, w, u), repeats = targets(blocks), repeats_of(blocks)
     require_memory(24.0 * len(w) ** 2, f"a dual solve of {len(w)} rows", w.device)
@@ -82,6 +83,8 @@ def solve(blocks: Sequence[Block], alphas: Sequence[float] | None, scored: int) 
     c, shift, _ = coefficients(inverses, which)
     vectors, intercept = weighted_sum(blocks, c * root), mean + shift
     if not used.all():
-        plain = score(everything, vectors) + targets(everything)[2][:, None] * intercept
+        plain = score(everything, vectors) + targets(everything).u[:, None] * intercept
         loo = plain.index_put((used,), loo)
-    return Solution(vectors, intercept, inverses.alphas[which], loo)
+    (y, w, _), repeats = targets(everything), repeats_of(everything)
+    left_out = LeftOut(loo[:scored], y[:scored], w[:scored], repeats, by_row=loo[:scored])
+    return Solution(vectors, intercept, inverses.alphas[which], left_out)

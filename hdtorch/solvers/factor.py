@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +25,12 @@ class Inverses:
 
     def solve(self, which: int, b: Tensor) -> Tensor:
         return self.half.T @ (self.d[which, :, None] * (self.half @ b))
+
+
+class Choice(NamedTuple):
+    inverses: Inverses
+    which: int  # The place of the best α in them.
+    predictions: Tensor
 
 
 def cholesky_(a: Tensor) -> Tensor:
@@ -96,8 +103,8 @@ def choose(
     predict: Callable[[Inverses], Tensor],
     loss: Callable[[Tensor], Tensor],
     extra_cost: float = 0.0,
-) -> tuple[Inverses, int, Tensor]:
-    """The best of `alphas`, or of all α: its inverses, its place in them, and its predictions.
+) -> Choice:
+    """The best of `alphas`, or of all α.
 
     Args:
         matrix: A, by its lower triangle.
@@ -113,13 +120,14 @@ def choose(
         alphas = [found.alphas[which]]
     unit, size = unit or 1.0, len(matrix)
     tries = 5 if alphas is None else len(alphas)
-    best: list[tuple[float, Inverses, int, Tensor]] = []
+    least, best = math.inf, None
 
     def attempt(inverses: Inverses) -> float:
+        nonlocal least, best
         predictions = predict(inverses)
-        value, which = loss(predictions.detach()).nan_to_num(math.inf).min(0)
-        if not best or value < best[0][0]:
-            best[:] = [(float(value), inverses, int(which), predictions[which])]
+        value, which = loss(predictions).detach().nan_to_num(math.inf).min(0)
+        if best is None or value < least:
+            least, best = float(value), Choice(inverses, int(which), predictions[which])
         return float(value)
 
     cheaper = _EIGEN_COST + extra_cost < tries * (1 + extra_cost) or (
@@ -132,7 +140,8 @@ def choose(
     else:
         for alpha in alphas:
             attempt(_by_cholesky(matrix, alpha))
-    return best[0][1:]
+    assert best is not None
+    return best
 
 
 def _descend(loss: Callable[[float], float]) -> None:

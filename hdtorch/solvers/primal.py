@@ -1,6 +1,6 @@
 """Ridge through the covariance of the components, in memory that does not grow with the rows."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,12 +8,13 @@ from torch import Tensor
 
 from hdtorch._limits import require_memory
 from hdtorch.solvers.factor import Inverses, choose, shifted_factor
-from hdtorch.solvers.problem import Block, Solution, merged, ratio
+from hdtorch.solvers.problem import Block, LeftOut, Solution, ratio
 from hdtorch.solvers.products import add_covariance
 
 # Leave-one-out costs D² a row. Up to the first number it covers all rows; past it, evenly spaced
 # rows worth the second.
 _LOO_IN_FULL, _LOO_SAMPLED = 2e12, 2e11
+_BAND = 512  # Scored rows that are unpacked at a time.
 
 
 @dataclass
@@ -24,86 +25,83 @@ class Moments:
     yx: Tensor  # Σ w (y, u) xᵀ: [k + 1, D]
     yu: Tensor  # Σ w (y, u) u: [k + 1]
 
+    @staticmethod
+    def shapes(dim: int, outputs: int) -> dict[str, tuple[int, ...]]:
+        return {"xx": (dim, dim), "yx": (outputs + 1, dim), "yu": (outputs + 1,)}
+
+    @staticmethod
+    def require_room(dim: int, device: torch.device) -> None:
+        require_memory(24.0 * dim**2, f"a primal solve at dim {dim}", device)
+
     @classmethod
     def zeros(cls, dim: int, outputs: int, device: torch.device) -> "Moments":
-        require_memory(24.0 * dim**2, f"a primal solve at dim {dim}", device)
-        shapes = ((dim, dim), (outputs + 1, dim), (outputs + 1,))
+        cls.require_room(dim, device)
+        shapes = cls.shapes(dim, outputs).values()
         return cls(*(torch.zeros(s, dtype=torch.float64, device=device) for s in shapes))
 
-    def tensors(self) -> list[Tensor]:
-        return [self.xx, self.yx, self.yu]
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(self.xx + other.xx, self.yx + other.yx, self.yu + other.yu)
 
-    def add(self, blocks: Iterable[Block]) -> "Moments":
-        for block in merged(blocks, 1 << 26):
-            add_covariance(self.xx, block.rows, block.w)
-            sides = block.w[:, None] * torch.cat([block.y, block.u[:, None]], 1)
-            self.yx = self.yx + block.rows.sum(sides)
-            self.yu = self.yu + block.u @ sides
+    def add(self, block: Block) -> "Moments":
+        """In place."""
+        add_covariance(self.xx, block.rows, block.w)
+        sides = block.w[:, None] * torch.cat([block.y, block.u[:, None]], 1)
+        self.yx = self.yx + block.rows.sum(sides)
+        self.yu = self.yu + block.u @ sides
         return self
+
+    def mapped(self, linear: Callable[[Tensor], Tensor]) -> "Moments":
+        """As if the targets [n, k] had gone through a linear map."""
+        yx = torch.cat([linear(self.yx[:-1].T).T, self.yx[-1:]])
+        return Moments(self.xx, yx, torch.cat([linear(self.yu[None, :-1])[0], self.yu[-1:]]))
+
+
+def stride(count: int, dim: int) -> int:
+    """Every how many of `count` rows to leave out."""
+    return 1 if count * dim**2 <= _LOO_IN_FULL else int(count * dim**2 / _LOO_SAMPLED)
 
 
 def solve(
-    moments: Moments,
-    alphas: Sequence[float] | None,
-    blocks: Callable[[], Iterable[Block]] | None = None,
-    scored: int = 0,
+    moments: Moments, alphas: Sequence[float] | None, scored: Block | None, count: int
 ) -> Solution:
     """Solves (Σ w x xᵀ / D + αI) M = Σ w x y, with x and y centred on u.
 
-    With `blocks`, which streams the rows again, the first `scored` get leave-one-out predictions.
+    The rows `scored`, of all `count`, get leave-one-out predictions, and choose α.
     """
-    dim, mass = len(moments.xx), moments.yu[-1]
-    centre, mean = ratio(moments.yx[-1], mass), ratio(moments.yu[:-1], mass)
-    sides = (moments.yx[:-1] - moments.yu[:-1, None] * centre).T
-    matrix = torch.addr(moments.xx, centre, moments.yx[-1], alpha=-1 / dim)
-    if blocks is None or scored == 0:
+    (yx, ux), (yu, uu) = ((sums[:-1], sums[-1]) for sums in (moments.yx, moments.yu))
+    dim, centre, mean = len(ux), ratio(ux, uu), ratio(yu, uu)
+    sides = (yx - yu[:, None] * centre).T
+    matrix = torch.addr(moments.xx, centre, ux, alpha=-1 / dim)
+    if scored is None:
         alpha = alphas[0] if alphas else 0.0
         factor, _ = shifted_factor(matrix, alpha)
         halfway = torch.linalg.solve_triangular(factor, sides, upper=False)
         vectors = torch.linalg.solve_triangular(factor.T, halfway, upper=True).T
         return Solution(vectors, mean - vectors @ centre / dim, alpha, None)
 
-    stride = 1 if scored * dim**2 <= _LOO_IN_FULL else int(scored * dim**2 / _LOO_SAMPLED)
-    sample = _every(blocks(), stride, scored)
-    y, w = torch.cat([b.y for b in sample]), torch.cat([b.w for b in sample])
-
     def predict(inverses: Inverses) -> Tensor:
         half, d = inverses.half, inverses.d
         turned_centre, turned_sides = half @ centre, d[:, :, None] * (half @ sides)
         predictions = []
-        for block in sample:
-            for first in range(0, len(block), 512):
-                part = block[first : first + 512]
-                z = part.rows.dense() @ half.T - part.u[:, None] * turned_centre
-                fitted = z @ turned_sides / dim + part.u[:, None] * mean
-                leverage = part.w * (d @ z.square().T / dim + ratio(part.u**2, mass))
-                if part.repeats is not None:
-                    leverage = leverage / part.repeats
-                free = (1 - leverage).clamp(min=1e-12)[:, :, None]
-                predictions.append(part.y - (part.y - fitted) / free)
+        for first in range(0, len(scored), _BAND):
+            part = scored[first : first + _BAND]
+            z = part.rows.dense() @ half.T - part.u[:, None] * turned_centre
+            fitted = z @ turned_sides / dim + part.u[:, None] * mean
+            leverage = part.w * (d @ z.square().T / dim + ratio(part.u**2, uu))
+            if part.repeats is not None:
+                leverage = leverage / part.repeats
+            free = (1 - leverage).clamp(min=1e-12)[:, :, None]
+            predictions.append(part.y - (part.y - fitted) / free)
         return torch.cat(predictions, 1)
 
     inverses, which, loo = choose(
         matrix,
         alphas,
-        float(moments.xx.detach().trace()) / scored,
+        float(moments.xx.detach().trace()) / count,
         predict,
-        lambda predictions: (predictions - y).square().sum(2) @ w,
-        extra_cost=3 * len(w) / dim,
+        lambda predictions: (predictions - scored.y).square().sum(2) @ scored.w,
+        extra_cost=3 * len(scored) / dim,
     )
     vectors = inverses.solve(which, sides).T
-    if stride > 1:
-        spread = loo.new_full((scored, loo.shape[1]), torch.nan)
-        spread[::stride] = loo
-        loo = spread
-    return Solution(vectors, mean - vectors @ centre / dim, inverses.alphas[which], loo)
-
-
-def _every(blocks: Iterable[Block], stride: int, count: int) -> list[Block]:
-    """Every `stride`-th of the first `count` rows."""
-    kept, start = [], 0
-    for block in blocks:
-        index = torch.arange(start, start + len(block), device=block.w.device)
-        kept.append(block[(index % stride == 0) & (index < count)])
-        start += len(block)
-    return list(merged(kept, 1 << 26))
+    left_out = LeftOut(loo, scored.y, scored.w, scored.repeats)
+    return Solution(vectors, mean - vectors @ centre / dim, inverses.alphas[which], left_out)

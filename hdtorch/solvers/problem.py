@@ -1,11 +1,13 @@
 """A ridge problem, min Σᵢ wᵢ (yᵢ − ⟨M, xᵢ⟩ − uᵢ b)² + α ⟨M, M⟩, as a stream of blocks."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hdtorch.encoders.points import Points
 from hdtorch.encoders.rows import Rows
 
 
@@ -27,11 +29,53 @@ class Block:
 
 
 @dataclass
+class Data:
+    """Rows that are not yet encoded."""
+
+    points: Points
+    y: Tensor
+    w: Tensor
+    has_intercept: bool
+    repeats: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.w)
+
+    def __getitem__(self, index: slice) -> "Data":
+        repeats = None if self.repeats is None else self.repeats[index]
+        return Data(self.points[index], self.y[index], self.w[index], self.has_intercept, repeats)
+
+    def blocks(self) -> Iterator[Block]:
+        """They share no memory with the caller's tensors, even if the encoder gives x back."""
+        for index in self.points.slices("encode"):
+            some = self[index]
+            rows = replace(some.points, x=some.points.x.clone()).encoded()
+            u = torch.full_like(some.w, self.has_intercept)
+            yield Block(rows, some.y.clone(), some.w.clone(), u, some.repeats)
+
+
+@dataclass
+class LeftOut:
+    """Leave-one-out predictions [m, k] for some of the rows, beside their targets."""
+
+    predictions: Tensor
+    y: Tensor
+    w: Tensor
+    repeats: Tensor | None
+    by_row: Tensor | None = None  # For all rows in order, if that is known, with NaN for the rest.
+
+    def spread(self, stride: int, count: int) -> None:
+        """Notes that these are every `stride`-th of `count` rows."""
+        self.by_row = self.predictions.new_full((count, self.y.shape[1]), torch.nan)
+        self.by_row[::stride] = self.predictions
+
+
+@dataclass
 class Solution:
     vectors: Tensor  # M [k, D]
     intercept: Tensor  # b [k]
     alpha: float
-    loo: Tensor | None  # Leave-one-out predictions [n, k]; NaN for rows that were not scored.
+    left_out: LeftOut | None
 
 
 def merged(blocks: Iterable[Block], size: float) -> Iterator[Block]:
@@ -40,15 +84,16 @@ def merged(blocks: Iterable[Block], size: float) -> Iterator[Block]:
     held = 0
     for block in blocks:
         if run and (held >= size or block.rows.layout != run[0].rows.layout):
-            yield _join(run)
+            yield joined(run)
             run, held = [], 0
         run.append(block)
         held += block.rows.nbytes
     if run:
-        yield _join(run)
+        yield joined(run)
 
 
-def _join(run: Sequence[Block]) -> Block:
+def joined(run: Sequence[Block]) -> Block:
+    """Blocks of one layout, as one."""
     return Block(Rows.stack([block.rows for block in run]), *targets(run), repeats_of(run))
 
 
@@ -57,10 +102,16 @@ def repeats_of(blocks: Sequence[Block]) -> Tensor | None:
     return torch.cat(known) if known else None
 
 
-def targets(blocks: Sequence[Block]) -> tuple[Tensor, Tensor, Tensor]:
-    """y, w and u of all the blocks."""
+class Targets(NamedTuple):
+    y: Tensor
+    w: Tensor
+    u: Tensor
+
+
+def targets(blocks: Sequence[Block]) -> Targets:
+    """Of all the blocks."""
     y, w, u = zip(*((block.y, block.w, block.u) for block in blocks))
-    return torch.cat(y), torch.cat(w), torch.cat(u)
+    return Targets(torch.cat(y), torch.cat(w), torch.cat(u))
 
 
 def score(blocks: Sequence[Block], vectors: Tensor) -> Tensor:

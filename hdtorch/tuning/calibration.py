@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from hdtorch._state import Roles
+from hdtorch._module import Module
 from hdtorch.classification.ridge import RidgeClassifier
+from hdtorch.fitting.batch import Repeated
+from hdtorch.fitting.classifier import by_class
 from hdtorch.tables.observations import Observations
 
 _FLOORS = (0.001, 0.01, 0.03, 0.1, 0.3)
@@ -12,61 +14,60 @@ _LEAST_GAIN = 2.0  # In log-likelihood: one for each further parameter, as Akaik
 _MOST_SCORES = 1 << 19
 
 
-class CalibratedClassifier(RidgeClassifier):
+class Link(Module):
     """With many rows, ridge on ±1 tends to s = 2p − 1, which no softmax of s turns back into p.
 
-    So the logits are a · s + b · log((s + 1) / 2), with a soft floor under the logarithm, and a
-    and b from the leave-one-out scores. A 1-bit copy's scores are too noisy for the second term.
+    So the logits are a · s + b · log((s + 1) / 2), with a soft floor under the logarithm.
     """
 
-    _roles = Roles(learned=("_link",))
-    _link: Tensor  # a, b, and the floor.
+    factors: Tensor  # a and b.
+    floor: Tensor
 
-    @torch.jit.export
-    def predict_proba(self, x: Tensor) -> Tensor:
-        """[n, C], in the order of `classes_`."""
-        rows, shape = self._rows(x)
-        scores = self._by_class(self._scores(rows))
-        logits = scores * self.scale_
-        if not self._binary:
-            logits = self._link[0] * scores + self._link[1] * self._log_shares(
-                scores, self._link[2]
-            )
-        return logits.softmax(1).to(self._like.dtype).reshape(shape + [logits.shape[1]])
+    def __init__(self, factors: Tensor, floor: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("factors", factors.clone())
+        self.register_buffer("floor", floor.clone())
 
-    def fit_observations(self, data: Observations, classes: int) -> float:
-        """Fits labels below `classes`, and returns the mean left-out cross-entropy, or NaN."""
-        labels = torch.arange(classes)
-        self._fit(data.x, data.y, data.weights, labels, None, False, data.repeats)
-        loss, link = torch.nan, torch.tensor([float(self.scale_), 0.0, 1.0])
-        if (loo := self.loo_predictions) is not None:
-            scores = self._by_class(loo.reshape(len(loo), -1)).double()
-            rows = scores.isfinite().all(1).nonzero()[:, 0]
-            rows = rows[:: len(rows) * classes // _MOST_SCORES + 1]
-            loss, link = self._best_link(scores[rows], data[rows])
-        self._store(_link=link)
-        self._forget()
-        return loss
+    def forward(self, scores: Tensor) -> Tensor:
+        return (_terms(scores, self.floor) * self.factors).sum(2)
 
-    def _log_shares(self, scores: Tensor, floor: Tensor) -> Tensor:
-        shares = 0.5 + (scores if self.bias.dim() == 0 else scores / 2)
-        root = (shares.square() + floor.square()).sqrt()
-        # Both are (shares + root) / 2, each without cancellation on its side.
-        return (torch.where(shares > 0, shares + root, floor.square() / (root - shares)) / 2).log()
 
-    def _best_link(self, scores: Tensor, data: Observations) -> tuple[float, Tensor]:
-        # One observation's worth of label smoothing, as for `scale_`.
-        truth = torch.zeros_like(scores).scatter_(1, data.y.long()[:, None], 1.0)
-        truth = truth.lerp(truth.mean(1, keepdim=True), 1 / (data.count + 2))
-        plain = scores.new_tensor([float(self.scale_), 0.0, 1.0])
-        plain_loss = _loss(scores * plain[0], truth, data.weights)
-        best = plain_loss - _LEAST_GAIN, plain
-        for floor in scores.new_tensor(_FLOORS):
-            terms = torch.stack([scores, self._log_shares(scores, floor)], 2)
-            loss, factors = _fit_factors(terms, truth, data.weights)
-            if loss < best[0]:
-                best = loss, torch.cat([factors, floor[None]])
-        return (best[0] + _LEAST_GAIN) / data.count, best[1]
+def _terms(scores: Tensor, floor: Tensor) -> Tensor:
+    """What a and b multiply, [n, C, 2]. The scores of two classes are halves of one."""
+    shares = 0.5 + (scores if scores.shape[1] == 2 else scores / 2)
+    root = (shares.square() + floor.square()).sqrt()
+    # Both are shares + root, each without cancellation on its side.
+    floored = torch.where(shares > 0, shares + root, floor.square() / (root - shares)) / 2
+    return torch.stack([scores, floored.log()], 2)
+
+
+def fit_calibrated(model: RidgeClassifier, data: Observations, classes: int) -> float:
+    """Fits labels below `classes`, and then a `Link` to the leave-one-out scores, if that helps.
+
+    Returns their mean cross-entropy, or NaN if the solver leaves none.
+    """
+    weights = Repeated(data.weights, data.repeats)
+    loo = model.fit(data.x, data.y, weights, classes=torch.arange(classes)).loo_predictions
+    model.drop_statistics()
+    if loo is None:
+        return torch.nan
+    scores = by_class(loo.reshape(len(loo), -1), classes == 2).double()
+    rows = scores.isfinite().all(1).nonzero()[:, 0]
+    rows = rows[:: len(rows) * classes // _MOST_SCORES + 1]
+    loss, model._link = _best_link(scores[rows], float(model.scale_), data[rows])
+    return loss
+
+
+def _best_link(scores: Tensor, scale: float, data: Observations) -> tuple[float, Link | None]:
+    # One observation's worth of label smoothing, as for the model's own scale.
+    truth = torch.zeros_like(scores).scatter_(1, data.y.long()[:, None], 1.0)
+    truth = truth.lerp(truth.mean(1, keepdim=True), 1 / (data.count + 2))
+    least, best = _loss(scores * scale, truth, data.weights) - _LEAST_GAIN, None
+    for floor in scores.new_tensor(_FLOORS):
+        loss, factors = _fit_factors(_terms(scores, floor), truth, data.weights)
+        if loss < least:
+            least, best = loss, Link(factors, floor)
+    return (least + _LEAST_GAIN) / data.count, best
 
 
 def _loss(logits: Tensor, truth: Tensor, w: Tensor) -> float:

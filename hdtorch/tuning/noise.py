@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from hdtorch.distributions.normal_mixture import NormalMixture
+from hdtorch.distributions.normal_mixture import Errors
 from hdtorch.encoders.fourier import FourierEncoder
+from hdtorch.fitting.batch import Repeated
 from hdtorch.regression.ridge import RidgeRegressor
 from hdtorch.tables.observations import Observations
 from hdtorch.tuning.kernels import Grams
@@ -62,8 +63,8 @@ class NoiseModel:
         features = (self._features(x, prediction) - self.centre) * self.relevance
         return self.unit * self.optimism * self.regressor(features).clamp(*self.range).exp()
 
-    def distribution(self, x: Tensor, prediction: Tensor) -> NormalMixture:
-        return NormalMixture(prediction, self.sigma(x, prediction), self.shares, self.widths)
+    def errors(self, x: Tensor, prediction: Tensor) -> Errors:
+        return Errors(prediction, self.shares, self.sigma(x, prediction)[:, None] * self.widths)
 
     def radius(self, x: Tensor, prediction: Tensor, coverage: float) -> Tensor:
         """Of the conformal interval. It is infinite where the rows are too few for the coverage."""
@@ -106,7 +107,7 @@ class NoiseModel:
         self, features: Tensor, sizes: Tensor, data: Observations, generator: torch.Generator
     ) -> None:
         """Maximises the Laplace likelihood by iterated ridge fits, for a few sets of features."""
-        shares = data.weights / data.count
+        shares, weights = data.weights / data.count, Repeated(data.weights, data.repeats)
         self.centre = shares @ features
         spread = (shares @ (features - self.centre).square()).sqrt().clamp(min=1e-3)
         spread[:3] = spread[:3].maximum(spread.new_tensor(_LEAST_SPREADS))
@@ -128,12 +129,12 @@ class NoiseModel:
                     else (sizes + 0.05).log() + 0.4
                 )
                 regressor.alpha = alphas if step in (0, 2) else regressor.alpha_
-                fitted = regressor._fit_repeats(inputs, target, data.weights, data.repeats)(inputs)
+                fitted = regressor.fit(inputs, target, sample_weight=weights)(inputs)
             assert regressor.loo_predictions is not None
             limits = float(fitted.min()), float(fitted.max()) + 0.5
             left_out = regressor.loo_predictions.clamp(*limits)
             if (loss := float(shares @ (left_out + sizes / left_out.exp()))) < best:
-                regressor._forget()
+                regressor.drop_statistics()
                 best, self.regressor, self.relevance = loss, regressor, relevance
                 self.log_sigma, self.range = left_out, limits
 

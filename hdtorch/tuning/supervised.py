@@ -7,18 +7,19 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from hdtorch.classification.base import signed_targets
+from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.encoders.ngram import CODE_POINTS, NGramEncoder
+from hdtorch.fitting.batch import Repeated
+from hdtorch.fitting.classifier import signed
 from hdtorch.regression.ridge import RidgeRegressor
-from hdtorch.solvers.model import RidgeModel
 from hdtorch.tables.observations import Observations
-from hdtorch.tuning.calibration import CalibratedClassifier
+from hdtorch.tuning.calibration import fit_calibrated
 from hdtorch.tuning.isotropic import simplify
 from hdtorch.tuning.likelihood import MOST_DUAL, MOST_TRIANGLES, Kernel, tune
 from hdtorch.tuning.noise import NoiseModel
 from hdtorch.tuning.scaler import Scaler
 
-R = TypeVar("R", bound=RidgeModel)
+R = TypeVar("R", RidgeRegressor, RidgeClassifier)
 _MOST_SEARCHED = 2500  # Rows up to which leave-one-out refines the likelihood's alpha.
 
 
@@ -46,7 +47,7 @@ def _prepare(
     symbols, texts = (list(filter(None, sizes)) for sizes in (scaler.symbols, scaler.texts))
     kernel = tune(replace(data, y=y), symbols, texts, dim, generator)
     is_wide = len(scaler.numbers) > MOST_TRIANGLES  # Flags for categories make no table wide.
-    if kind is CalibratedClassifier and is_wide and not symbols and not texts:
+    if kind is RidgeClassifier and is_wide and not symbols and not texts:
         kernel = simplify(kernel, replace(data, y=y), dim, generator)
     encoder = kernel.encoder(data.x.shape[1], _seed(generator)).double()
     factors = (1 / 3, 1, 3) if len(data) <= _MOST_SEARCHED else (1,)
@@ -62,14 +63,15 @@ def regressor(
     data: Observations, dim: int | None, generator: torch.Generator
 ) -> tuple[nn.Sequential, NoiseModel]:
     def left_out(model: RidgeRegressor, rows: Observations) -> Any:
-        return model._fit_repeats(rows.x, rows.y, rows.weights, rows.repeats).loo_predictions
+        weights = Repeated(rows.weights, rows.repeats)
+        return model.fit(rows.x, rows.y, sample_weight=weights).loo_predictions
 
     scaler, data, kernel, model = _prepare(RidgeRegressor, data, data.y[:, None], dim, generator)
     loo = left_out(model, data)
     if loo is None:  # Conjugate gradients leave none: the residuals of a smaller fit stand in.
         some, loo = data.pick(4000, generator), torch.full_like(data.y, torch.nan)
         loo[some] = left_out(RidgeRegressor(model.encoder, model.alpha_), data[some])
-    model._forget()
+    model.drop_statistics()
     return nn.Sequential(scaler, model).eval(), NoiseModel(kernel, data, loo, generator)
 
 
@@ -77,9 +79,9 @@ def regressor(
 def classifier(
     data: Observations, classes: int, dim: int | None, generator: torch.Generator
 ) -> nn.Sequential:
-    signs = signed_targets(data.y.long(), torch.arange(classes))
-    scaler, data, _, model = _prepare(CalibratedClassifier, data, signs, dim, generator)
-    model.fit_observations(data, classes)
+    signs = signed((data.y[:, None] == torch.arange(classes)).double())
+    scaler, data, _, model = _prepare(RidgeClassifier, data, signs, dim, generator)
+    fit_calibrated(model, data, classes)
     return nn.Sequential(scaler, model).eval()
 
 
@@ -92,11 +94,11 @@ def text_classifier(
     some, seed = data[data.pick(3000, generator)], _seed(generator)
     best = (torch.inf, 0, 0.0)
     for n in range(1, 7):
-        model = CalibratedClassifier(NGramEncoder(CODE_POINTS, n, dim, seed=seed), [0.03, 0.3, 3.0])
-        loss = model.fit_observations(some, classes)
+        model = RidgeClassifier(NGramEncoder(CODE_POINTS, n, dim, seed=seed), [0.03, 0.3, 3.0])
+        loss = fit_calibrated(model, some, classes)
         if loss > 1.02 * best[0] and n > 3:
             break
         best = min(best, (loss, n, model.alpha_))
-    model = CalibratedClassifier(NGramEncoder(CODE_POINTS, best[1], dim, seed=seed), best[2])
-    model.fit_observations(data, classes)
+    model = RidgeClassifier(NGramEncoder(CODE_POINTS, best[1], dim, seed=seed), best[2])
+    fit_calibrated(model, data, classes)
     return nn.Sequential(nn.Identity(), model).double().eval()

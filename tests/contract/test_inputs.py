@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import hdtorch as hd
 from tests.checks import over, same
-from tests.zoo import ALL, DIM, ENCODERS, LAYERS, MODELS, PACKED, ROWS, interval
+from tests.zoo import ADDITIVE, ALL, DIM, ENCODERS, LAYERS, MODELS, PACKED, ROWS, interval
 
 
 def forms(x):
@@ -155,7 +155,7 @@ def test_a_weight_counts_as_repeated_rows(case):
     same(case.make(0).fit(*data, sample_weight=w > 0)(data[0]), dropped(data[0]))
 
 
-@over({n: c for n, c in MODELS.items() if hasattr(c.make(0), "partial_fit")})
+@over(ADDITIVE)
 @pytest.mark.parametrize("first", ["fit", "partial_fit"])
 def test_partial_fit_equals_fit(case, first):
     data, model = case.data(), case.make(0)

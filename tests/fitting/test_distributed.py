@@ -11,13 +11,11 @@ import torch.distributed as dist
 
 import hdtorch as hd
 from tests.checks import same
-from tests.zoo import LAYERS, MODELS, ROWS, interval
+from tests.zoo import ADDITIVE, LAYERS, ROWS, interval
 
 
 def shards_equal_the_whole(rank, group):
-    for case in MODELS.values():
-        if not hasattr(case.make(0), "partial_fit"):
-            continue
+    for case in ADDITIVE.values():
         data, w = case.data(), torch.linspace(0.5, 2, ROWS)
         expected = case.make(0).fit(*data, sample_weight=w)(data[0])
         for cut in (0, 2, 15):
@@ -29,6 +27,31 @@ def shards_equal_the_whole(rank, group):
         model = case.make(0).fit(*(t[:10] for t in data), sample_weight=w[:10])
         model.partial_fit(*(t[10 + rank :: 2] for t in (*data, w)), process_group=group)
         same(model(data[0]), expected)
+
+
+def batches_equal_the_whole(rank, group):
+    for case in ADDITIVE.values():
+        data = *case.data(), torch.linspace(0.5, 2, ROWS)
+        whole, batches = (
+            case.make(0).fit(*data[:-1], sample_weight=data[-1]),
+            list(zip(*(t.split(5) for t in data))),
+        )
+        for cut in (0, 1, 3):  # With 0, one rank has no batch at all.
+            mine = batches[cut:] if rank else batches[:cut]
+            state = case.make(0).fit_batches(mine, process_group=group).state_dict()
+            for name, tensor in whole.state_dict().items():
+                same(state[name], tensor)
+
+
+def ridge_picks_alpha_and_learns_the_outputs(rank, group):
+    x = 8 * torch.rand(900, generator=torch.Generator().manual_seed(0))
+    y = torch.stack([x.sin() + (100 * x).sin(), x], 1)
+    whole = hd.RidgeRegressor(interval(0)).fit(x, y)
+    halves = zip(x[rank::2].split(50), y[rank::2].split(50))
+    for batches in (halves, [(x, y) if rank else ([], [])]):
+        model = hd.RidgeRegressor(interval(0)).fit_batches(batches, process_group=group)
+        assert model.alpha_ == pytest.approx(whole.alpha_)
+        same(model(x), whole(x))
 
 
 def every_rank_hears_of_a_failure(rank, group):
@@ -44,6 +67,19 @@ def every_rank_hears_of_a_failure(rank, group):
         )
     with pytest.raises(ValueError, match="at least one row"):
         hd.Density(interval(0)).fit([], process_group=group)
+    with pytest.raises(ValueError, match="a bad file" if rank else "failed on rank 1"):
+        hd.Density(interval(0)).fit_batches(broken_loader(rank), process_group=group)
+    with pytest.raises(ValueError, match="same outputs"):
+        hd.RidgeRegressor(interval(0), 1.0).fit([1.0], [[1.0] * (1 + rank)], process_group=group)
+    model = hd.Density(interval(0))
+    with pytest.raises(ValueError, match="only some"):
+        (model.fit([1.0]) if rank else model).partial_fit([1.0], process_group=group)
+
+
+def broken_loader(rank):
+    yield [1.0]
+    if rank:
+        raise ValueError("a bad file")
 
 
 def ddp_averages_the_gradients(rank):
@@ -66,6 +102,8 @@ def worker(rank, path):
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{path}", timeout, world_size=2, rank=rank)
     shards_equal_the_whole(rank, dist.group.WORLD)
+    batches_equal_the_whole(rank, dist.group.WORLD)
+    ridge_picks_alpha_and_learns_the_outputs(rank, dist.group.WORLD)
     every_rank_hears_of_a_failure(rank, dist.group.WORLD)
     ddp_averages_the_gradients(rank)
     dist.destroy_process_group()

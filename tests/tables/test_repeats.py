@@ -9,6 +9,7 @@ import torch
 from sklearn.metrics import log_loss
 
 import hdtorch as hd
+from hdtorch.fitting.batch import Repeated
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
 
 FREQUENCIES = np.array([[0.96, 0.03, 0.01], [0.5, 0.3, 0.2], [0.1, 0.1, 0.8], [0.3, 0.7, 0.0]])
@@ -19,7 +20,7 @@ def test_one_repeat_is_left_out_as_if_the_rows_were_listed(solver):
     x, y, repeats = torch.rand(12).double(), torch.randn(12).double(), torch.randint(1, 5, (12,))
     w = repeats * (0.5 + torch.rand(12).double())
     model = hd.RidgeRegressor(hd.IntervalEncoder(0, 1, 0.3, 128).double(), 0.2, solver=solver)
-    merged = model._fit_repeats(x, y, w, repeats.double()).loo_predictions
+    merged = model.fit(x, y, sample_weight=Repeated(w, repeats.double())).loo_predictions
     x, y, w = (t.repeat_interleave(repeats) for t in (x, y, w / repeats))
     listed = model.fit(x, y, sample_weight=w).loo_predictions
     torch.testing.assert_close(merged.repeat_interleave(repeats), listed)

@@ -1,0 +1,1 @@
+"""The models' bases, and the one driver that fits them. Private."""

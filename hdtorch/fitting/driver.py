@@ -1,0 +1,92 @@
+"""Adds up a model's statistics: over batches, over ranks, and onto those of an earlier fit."""
+
+import operator
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import nn
+
+from hdtorch._state import fingerprint
+from hdtorch.fitting import ranks
+from hdtorch.fitting.batch import Batch
+from hdtorch.fitting.sums import Sums
+
+
+@dataclass
+class _Tally:
+    past: Sums | None
+    sums: Any = None
+    rows: int = 0
+    mass: float = 0.0
+
+
+def summed(
+    model: nn.Module,
+    batches: Iterable[Batch],
+    statistics: Callable[[Batch], Any],
+    past: Callable[[], Sums | None],
+    group: Any,
+) -> Any:
+    """The statistics of all the rows. In a group every rank gets the same, or every rank raises.
+
+    Args:
+        model: Whose encoders and settings the ranks must share.
+        batches: This rank's.
+        statistics: Of one batch.
+        past: Gives the statistics to go on from, if any.
+        group: A process group, or None.
+    """
+    if group is None:
+        tally = _tally(batches, statistics, past())
+        _require_mass([tally])
+    else:
+        tally = _tally_in_group(model, lambda: _tally(batches, statistics, past()), group)
+    return tally.sums if tally.past is None else tally.past.to(_device(model)) + tally.sums
+
+
+def _tally(
+    batches: Iterable[Batch], statistics: Callable[[Batch], Any], past: Sums | None
+) -> _Tally:
+    tally = _Tally(past)
+    for batch in batches:
+        sums = statistics(batch)
+        tally.sums = sums if tally.sums is None else tally.sums + sums
+        tally.rows += len(batch)
+        tally.mass += float(batch.mass)
+    return tally
+
+
+def _tally_in_group(model: nn.Module, local: Callable[[], _Tally], group: Any) -> _Tally:
+    def work() -> _Tally:
+        tally = local()
+        tally.sums = tally.sums and tally.sums.compact()
+        return tally
+
+    prints = [fingerprint(part) for part in model.children()]
+    advice = "build them with the same arguments and seed"
+    ranks.require_same(prints, f"the ranks' encoders differ; {advice}", group)
+    settings = "the ranks' models differ in their settings: {}"
+    ranks.require_same(f"{type(model).__name__}({model.extra_repr()})", settings, group)
+    tally = ranks.together(work, group)
+    ranks.require_same(tally.past is None, "only some of the ranks' models are fitted", group)
+    counts = ranks.gather((tally.rows, tally.mass), group)
+    _require_mass([_Tally(tally.past, None, rows, mass) for rows, mass in counts])
+    tally.sums = reduce(operator.add, ranks.shares(tally.sums, _device(model), group))
+    return tally
+
+
+def _require_mass(tallies: list[_Tally]) -> None:
+    """More rows may be none, but a first fit needs some."""
+    if tallies[0].past is not None:
+        return
+    if not any(tally.rows for tally in tallies):
+        raise ValueError("x must hold at least one row")
+    if not any(tally.mass > 0 for tally in tallies):
+        raise ValueError("sample_weight must not be zero for every row")
+
+
+def _device(model: nn.Module) -> torch.device:
+    return next(model.buffers()).device

@@ -1,0 +1,319 @@
+"""What every model shares: its state, the inverse transform that predicts, and its way to a fit."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from hdtorch._inputs import as_rows, widen
+from hdtorch._module import Module
+from hdtorch._state import Names, Roles
+from hdtorch.encoders.inputs import Flat
+from hdtorch.encoders.points import Points
+from hdtorch.encoders.wrapped import as_encoder
+from hdtorch.fitting import driver, one_bit
+from hdtorch.fitting.batch import Batch, Call, Given, checked
+from hdtorch.fitting.sums import Sums
+
+M = TypeVar("M", bound="Model")
+F = TypeVar("F", bound=Callable[..., Any])
+_SAVED = "_statistics."  # In a state dict, before the names of saved statistics.
+
+
+@dataclass
+class Fit:
+    """What a model's `solve` gives."""
+
+    hypervector: Tensor  # M, [dim] or [k, dim].
+    intercept: Tensor | None = None  # b; by default a zero for each vector.
+    centre: Tensor | None = None  # The mean training row, which calibrates a 1-bit copy.
+    bit_scale: Tensor | None = None  # If given, M is kept as its signs, times this for each vector.
+    tensors: dict[str, Tensor] = field(default_factory=dict)  # The rest of the model's state.
+    notes: dict[str, Any] = field(default_factory=dict)  # Attributes that no state dict holds.
+    statistics: Sums | None = None  # To go on from, where they do not follow from the state.
+
+
+class _IfAdditive:
+    def __init__(self, method: Any) -> None:
+        self.method = method
+
+    def __get__(self, model: Any, kind: type) -> Any:
+        if not hasattr(kind, "statistics"):
+            raise AttributeError(f"a {kind.__name__} needs all its rows at once")
+        return self.method.__get__(model, kind)
+
+
+def if_additive(method: F) -> F:
+    """The method exists only on models that write `statistics`."""
+    return cast(F, _IfAdditive(method))
+
+
+class Model(Module):
+    """A hypervector M and an intercept b, which score x as ⟨M, Δ(x)⟩ + b or ⟨M, φ(x)⟩ + b.
+
+    A model writes `statistics(batch)`, which gives `Sums`, and `solve(sums)`, which gives a `Fit`.
+    One that needs all its rows at once writes `solve(batch)` alone. Neither changes the model, so a
+    fit that fails leaves it as it was. A 1-bit model holds the packed signs of M and a scale.
+    """
+
+    __jit_unused_properties__ = ["hypervector", "intercept_"]
+    __jit_ignored_attributes__ = ["_statistics", "alpha", "loo_predictions"]
+    _roles = Roles(exact=("bias",), learned=("weight", "bias", "_bits", "_scale", "_centre"))
+    _sums_kind: type[Sums] = Sums  # A model that names none has its sums kept in memory.
+    _fleeting: Names = ()  # Notes that go with the statistics.
+    _is_differentiable = False
+    save_statistics = False
+    weight: Tensor  # M; empty before a fit and in a 1-bit model.
+    bias: Tensor  # b, in the shape of one row's scores.
+    _bits: Tensor
+    _scale: Tensor
+    _centre: Tensor
+
+    def __init__(self, encoder: nn.Module, normalized: bool = False, **config: Any) -> None:
+        super().__init__(normalized=bool(normalized), **config)
+        self.encoder = as_encoder(encoder)
+        self.normalized = bool(normalized)
+        self._follow(self.encoder)
+        for name in self._roles.learned:
+            dtype = torch.float64 if name in self._roles.exact else widen(self._like).dtype
+            self.register_buffer(name, self._like.new_zeros(0, dtype=dtype))
+        self._bits = self._bits.long()
+        self._statistics: Sums | None = None
+        self._refresh()
+
+    def __dir__(self) -> list[str]:
+        lacking = () if hasattr(type(self), "statistics") else ("partial_fit", "fit_batches")
+        return [name for name in super().__dir__() if name not in lacking]
+
+    @property
+    def hypervector(self) -> Tensor:
+        """What was learned, [dim] or [k, dim]. That of a 1-bit model is ±1."""
+        if not self._fitted:
+            raise AttributeError("hypervector")
+        if self._binary:
+            return self._unpack(self._bits, self.encoder.dim).to(self.weight.dtype)
+        return self.weight
+
+    @property
+    def intercept_(self) -> Tensor:
+        """b, with one number for each score."""
+        return self.bias
+
+    # Prediction
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Predicts for rows of x."""
+        rows, shape = self._rows(x)
+        return self._scores(rows).to(self._like.dtype).reshape(shape + list(self.bias.shape))
+
+    def _require_fitted(self) -> None:
+        if not self._fitted:
+            raise RuntimeError("this model is not fitted; call fit first")
+
+    def _rows(self, x: Tensor) -> Flat:
+        self._require_fitted()
+        return self.encoder.read_rows(x)
+
+    def _vectors(self) -> Tensor:
+        """M as it predicts: for a 1-bit model, the scaled signs."""
+        if not self._binary:
+            return self.weight
+        signs = self._unpack(self._bits, self.encoder.dim)
+        return (as_rows(signs) * self._scale.unsqueeze(1)).reshape(signs.shape)
+
+    def _expand(self, vectors: Tensor) -> Tensor:
+        """From the rows of M to one vector for each score."""
+        return vectors
+
+    def _plain_scores(self, x: Tensor) -> Tensor:
+        """⟨M, φ(x)⟩, [n, k]."""
+        if self._binary:
+            return self.encoder.score_rows(x, as_rows(self._bits)) * self._scale
+        return self.encoder.score_rows(x, as_rows(self.weight))
+
+    def _scores(self, x: Tensor) -> Tensor:
+        scores = self._plain_scores(x)
+        if self.normalized:
+            scores = scores / self.encoder.norm_rows(x).to(scores.dtype).unsqueeze(1)
+        return scores + self.bias.reshape(-1)
+
+    # Fitting
+
+    def solve(self, sums: Any) -> Fit:
+        """From the statistics of the rows to what the model learns. `fit` calls it."""
+        raise NotImplementedError
+
+    def _fit(self: M, data: Iterable[Given], call: Call, group: Any, **options: Any) -> M:
+        """Behind `fit`, `fit_batches` and `partial_fit`. The options go to `solve`."""
+        adds_up = hasattr(type(self), "statistics")
+        if group is not None and not adds_up:
+            raise ValueError(f"a {self._kind()} needs all its rows at once, in one process")
+        call = Call.STREAM if call is Call.WHOLE and group is not None else call
+        tracks = call is Call.WHOLE and self._is_differentiable and torch.is_grad_enabled()
+        with torch.set_grad_enabled(tracks and any(given.requires_grad for given in data)):
+            sums = driver.summed(
+                self,
+                (self._batch(given, call) for given in data),
+                getattr(self, "statistics", lambda batch: batch),
+                self._past if call is Call.PARTIAL else lambda: None,
+                group,
+            )
+            fit = self.solve(sums, **options)
+            if adds_up and self._sums_kind is Sums:
+                fit.statistics = sums
+            self._learn(fit)
+        return self
+
+    def _batch(self, given: Given, call: Call) -> Batch:
+        """Checks the data, and brings it and the model to one device."""
+        x = given.x
+        if isinstance(x, Tensor) and not x.is_cpu and x.device != self._like.device:
+            self.to(x.device)
+        rows, shape = self.encoder.read_rows(x)
+        if len(shape) != 1:
+            raise ValueError(f"x must have one axis of rows, got the batch shape {shape}")
+        points = Points(self.encoder, rows.to(self._like.device), self.normalized)
+        return checked(given, points, call)
+
+    def _past(self) -> Sums | None:
+        """The statistics of the rows so far."""
+        if not self._fitted or self._statistics is not None:
+            return self._statistics
+        past = None if self._binary else self._sums_kind.recall(self._own_state(), self.encoder)
+        if past is None:
+            raise RuntimeError(
+                "partial_fit cannot go on from this model, which no longer holds the statistics "
+                "of its rows; call fit. A ridge model keeps them with save_statistics=True"
+            )
+        return past
+
+    def _learn(self, fit: Fit) -> None:
+        """The only step of a fit that changes the model."""
+        vectors, nothing = fit.hypervector, fit.hypervector.new_zeros(0)
+        bias = vectors.new_zeros(vectors.shape[:-1]) if fit.intercept is None else fit.intercept
+        if not (vectors.to(self.weight.dtype).isfinite().all() and bias.isfinite().all()):
+            raise ValueError("the fit overflowed; scale y and sample_weight down")
+        if fit.bit_scale is None:
+            form = {"weight": vectors, "_bits": nothing.long(), "_scale": nothing}
+        else:
+            form = {"weight": nothing, "_bits": self._pack(vectors), "_scale": fit.bit_scale}
+        centre = nothing if fit.centre is None else fit.centre.detach()
+        self._store(**form, bias=bias.double(), _centre=centre, **fit.tensors)
+        self._forget()
+        self._statistics = fit.statistics
+        for name, value in fit.notes.items():
+            setattr(self, name, value)
+
+    def _forget(self) -> None:
+        self._statistics = None
+        for name in self._fleeting:
+            setattr(self, name, None)
+
+    def drop_statistics(self: M) -> M:
+        """Frees what only `partial_fit` needs, and any `loo_predictions`. Returns the model."""
+        self._store(**{name: getattr(self, name).new_zeros(0) for name in self._sums_kind.spare})
+        self._forget()
+        return self
+
+    # Copies
+
+    def binarize(
+        self: M, calibrate: bool = True, *, x: Any = None, y: Any = None, epochs: int = 20
+    ) -> M:
+        """A copy with the 1-bit model [M], stored packed.
+
+        Args:
+            calibrate: Whether to fit a scale and a bias; False gives the paper's plain sign.
+            x: Rows on which to fine-tune the bits, through the sign, to this model's scores.
+            y: A classifier's labels for those rows, which it then learns as well.
+            epochs: Passes over x.
+        """
+        self._require_fitted()
+        with torch.no_grad():
+            real = one_bit.Real(as_rows(self._vectors()), self.bias, self._centre, self._expand)
+            if x is not None:
+                rows = self._batch(Given(x), Call.WHOLE).rows
+                labels = self._labels_for(rows.x, y)
+                small = one_bit.fine_tuned(real, rows, self._scores, labels, epochs)
+            elif calibrate and self._binary:
+                small = one_bit.OneBit(real.vectors, self._scale.clone(), self.bias.clone())
+            else:
+                small = one_bit.calibrated(real) if calibrate else one_bit.plain(real)
+            signs, restated = small.signs.view_as(self.hypervector), self._restated(small.vectors)
+            return self._copy(Fit(signs, small.bias, bit_scale=small.scale, tensors=restated))
+
+    def trainable(self: M) -> M:
+        """A copy whose hypervector and intercept are parameters, to go on by gradient descent."""
+        self._require_fitted()
+        vectors, bias = self._vectors().detach().clone(), self.bias.detach().clone()
+        clone = self._copy(Fit(vectors, bias, self._centre.clone()))
+        clone.weight, clone.bias = nn.Parameter(clone.weight), nn.Parameter(clone.bias)
+        return clone
+
+    def _labels_for(self, rows: Tensor, y: Any) -> Tensor | None:
+        """The class indices that fine-tuning may learn from."""
+        return None
+
+    def _restated(self, vectors: Tensor) -> dict[str, Tensor]:
+        """The tensors that must change with M, when it becomes these vectors."""
+        return {}
+
+    def _copy(self: M, fit: Fit) -> M:
+        clone = copy.deepcopy(self, {id(self._statistics): None}).drop_statistics()
+        for name in ("weight", "bias"):  # Parameters no more.
+            value = getattr(clone, name).detach()
+            delattr(clone, name)
+            clone.register_buffer(name, value)
+        clone._learn(fit)
+        return clone
+
+    # State
+
+    def _refresh(self) -> None:
+        self._binary = self._bits.numel() > 0
+        self._fitted = self._binary or self.weight.numel() > 0
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        super()._save_to_state_dict(destination, prefix, *args)
+        if self.save_statistics and self._statistics is not None:
+            for name, tensor in self._statistics.tensors().items():
+                destination[prefix + _SAVED + name] = tensor
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        start, (*_, errors) = prefix + _SAVED, args
+        saved = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
+        try:
+            statistics = self._sums_kind.loaded(saved) if saved else None
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            errors.append(
+                f"cannot load {prefix}{self._kind()}: its statistics are damaged: {error}"
+            )
+            return
+        rest = {k: v for k, v in state_dict.items() if not k.startswith(start)}
+        known = len(errors)
+        super()._load_from_state_dict(rest, prefix, *args)
+        if len(errors) == known:
+            self._forget()
+            self._statistics = statistics
+
+    def _score_count(self, state: Mapping[str, Tensor], vectors: int) -> int:
+        return vectors
+
+    def _flaw(self, state: Mapping[str, Tensor]) -> str:
+        dim, weight, bits = self.encoder.dim, state["weight"], state["_bits"]
+        stored, width = (bits, (dim + 63) // 64) if bits.numel() else (weight, dim)
+        if stored.numel() == 0:
+            return "its hypervector is empty" if state["bias"].numel() else ""
+        if stored.dim() not in (1, 2) or stored.shape[-1] != width:
+            return f"its hypervector has shape {tuple(stored.shape)}, which does not suit dim {dim}"
+        count = stored.numel() // width
+        if state["bias"].numel() != self._score_count(state, count):
+            return "its hypervector and its intercept disagree in shape"
+        if bits.numel() and (state["_scale"].shape != (count,) or weight.numel()):
+            return "its bits and their scale disagree in shape"
+        if state["_centre"].shape not in ((0,), (dim,)):
+            return "_centre does not suit dim"
+        return self._sums_kind.flaw(state, dim)
