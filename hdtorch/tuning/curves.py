@@ -9,6 +9,7 @@ from torch import Tensor
 _QUANTILES = 33
 _WIDE = 10  # A gap is wide if it is this many times all the narrower gaps together.
 _FEW_GAPS, _MOST_GAPS = 3, 32
+_MOST_SKEWNESS, _MOST_KURTOSIS = 2, 10  # Of a column that a straight line serves.
 
 
 class Curve(NamedTuple):
@@ -31,7 +32,8 @@ def standardising(column: Tensor, weights: Tensor) -> Curve:
     z = closed - shares @ closed
     z = z / (shares @ z**2).sqrt()
     picks = torch.tensor([0, len(values) - 1])
-    if len(values) >= _QUANTILES and ((shares @ z**3).abs() > 2 or shares @ z**4 > 10):
+    is_uneven = (shares @ z**3).abs() > _MOST_SKEWNESS or shares @ z**4 > _MOST_KURTOSIS
+    if len(values) >= _QUANTILES and is_uneven:
         picks = torch.linspace(0, len(values) - 1, _QUANTILES, dtype=z.dtype).round().long()
         z = torch.special.ndtri(0.01 + 0.98 * (shares.cumsum(0) - shares / 2))
     picks = torch.cat([picks, wide, wide + 1]).unique()

@@ -5,25 +5,38 @@ in contention. That makes the kernel rough and costly in features, without fewer
 """
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
 from hdtorch.tables.observations import Observations
+from hdtorch.tuning import dims
 from hdtorch.tuning.kernels import Gaussian
-from hdtorch.tuning.likelihood import MOST_DUAL, Kernel
+from hdtorch.tuning.likelihood import Kernel
 
-_ROWS = 1500
+_ROWS, _LEAST_ROWS = 1500, 10  # On which the kernels are compared.
+# Where inputs recur more often, little depends on how the kernel reaches from one to the next.
+_MOST_REPEATS = 1.5
+_FACTORS = (0.7, 1.0, 1.5)  # The length scales to try, in radii of the data.
+_LOG_NOISE = -4.0
 
 
-def _mistakes(kernel: Kernel, data: Observations) -> tuple[float, float]:
-    """Leave-one-out, for targets of ±1: the number of mistakes, and the squared error."""
+class Errors(NamedTuple):
+    mistakes: float
+    squared: float  # Breaks ties.
+
+
+def _errors(kernel: Kernel, data: Observations) -> Errors:
+    """By leave-one-out, for targets of ±1."""
     x, y, w = data.x, data.y, data.weights
     matrix = kernel.between(x, x) + 1
     matrix.diagonal().add_(kernel.alpha / w + 1e-4)
     precision = torch.cholesky_inverse(torch.linalg.cholesky(matrix))
     residuals = precision @ y / precision.diagonal()[:, None]
     scores, truth = (torch.cat([-t, t], 1) if y.shape[1] == 1 else t for t in (y - residuals, y))
-    return float(w[scores.argmax(1) != truth.argmax(1)].sum()), float(w @ residuals.square().sum(1))
+    mistakes = w[scores.argmax(1) != truth.argmax(1)].sum()
+    return Errors(float(mistakes), float(w @ residuals.square().sum(1)))
 
 
 def simplify(
@@ -31,19 +44,17 @@ def simplify(
 ) -> Kernel:
     """The tuned kernel, or a Gaussian on columns scaled to equal spreads or to equal ranges."""
     count, width = data.x.shape
-    # Where inputs recur, little depends on how the kernel reaches from one to the next.
-    if count < 10 or data.count > 1.5 * len(data):
+    if count < _LEAST_ROWS or data.count > _MOST_REPEATS * len(data):
         return tuned
-    size = dim or (min(max(4 * count, 4096), 16_384) if count <= MOST_DUAL else 8192)
+    size = dim or dims.of_one_gaussian(count)
     data = data[data.pick(_ROWS, generator)]
     x, plain = data.x, []
     for units in (torch.ones_like(x[0]), (x.amax(0) - x.amin(0)).clamp(min=1.0)):
         radius = (x / units).var(0).sum().sqrt().clamp(min=1e-9)
-        for factor in (0.7, 1.0, 1.5):
-            logs = torch.cat([x.new_zeros(1), (units * radius * factor).log()])
-            plain.append(
-                Kernel([Gaussian(torch.arange(width), logs, size, size)], x.new_tensor(-4.0))
-            )
-    (mistakes, _), best = min(((_mistakes(k, data), k) for k in plain), key=lambda pair: pair[0])
+        for factor in _FACTORS:
+            term = Gaussian.of(torch.arange(width), 1.0, (units * radius * factor).tolist())
+            kernel = Kernel([replace(term, dim=size, demand=size)], x.new_tensor(_LOG_NOISE))
+            plain.append((_errors(kernel, data), kernel))
+    (mistakes, _), best = min(plain, key=lambda pair: pair[0])
     # The tuned kernel has seen these rows, so it must win by three standard errors.
-    return tuned if _mistakes(tuned, data)[0] < mistakes - 3 * math.sqrt(mistakes) else best
+    return tuned if _errors(tuned, data).mistakes < mistakes - 3 * math.sqrt(mistakes) else best

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from hdtorch.encoders.symbol import SymbolEncoder
 # From the sum's weights on each entry of a kernel matrix to its gradient in the log length scales.
 Pullback = Callable[[Tensor], Tensor]
 _GRAM_DIM = 2048  # N-grams have no cheaper expected kernel than a small encoding.
+_LEAST_EXPONENT = -60  # Products of smaller values would be denormal, and slow.
 
 
 @dataclass
@@ -28,19 +30,33 @@ class Component:
     dim: int
     demand: float = 0.0  # The degrees of freedom that it spends, over its active share.
 
+    @classmethod
+    def of(cls, columns: Tensor, variance: float, scales: Any = (1.0,), **more: Any) -> "Component":
+        """With its dim yet to be given."""
+        logs = torch.tensor([variance, *scales], dtype=torch.float64).log()
+        return cls(columns, logs, 0, **more)
+
     @property
     def variance(self) -> float:
         return float(self.logs[0].exp())
 
+    @property
+    def log_scales(self) -> Tensor:
+        return self.logs[1:]
+
+    @property
+    def scales(self) -> Tensor:
+        return self.log_scales.exp()
+
     def scaled(self, x: Tensor) -> Tensor:
-        return x[..., self.columns] / self.logs[1:].exp()
+        return x[..., self.columns] / self.scales
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
         """The kernel of rows [..., n, F] and [..., m, F] -> [..., n, m]."""
         raise NotImplementedError
 
     def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
-        return self.between(x, x), lambda weights: torch.zeros_like(self.logs[1:])
+        return self.between(x, x), lambda weights: torch.zeros_like(self.log_scales)
 
     def active(self, log_scales: Tensor) -> Tensor:
         """The share of the encoder's components that vary over standardised data."""
@@ -74,7 +90,7 @@ class Triangles(Component):
         return -torch.expm1(-2 * (-log_scales).exp().sum())
 
     def encoder(self, seed: int) -> Encoder:
-        scales = enumerate(self.logs[1:].exp().tolist())
+        scales = enumerate(self.scales.tolist())
         return ProductEncoder(
             IntervalEncoder(-torch.inf, torch.inf, s, self.dim, seed=seed + j) for j, s in scales
         )
@@ -85,8 +101,8 @@ class Gaussian(Component):
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
         a, b = self.scaled(a), self.scaled(b)
-        halves = a.square().sum(-1)[..., :, None] / 2, b.square().sum(-1)[..., None, :] / 2
-        return (a @ b.mT).sub_(halves[0]).sub_(halves[1]).clamp_(-60, 0).exp_()
+        of_a, of_b = a.square().sum(-1)[..., :, None] / 2, b.square().sum(-1)[..., None, :] / 2
+        return (a @ b.mT).sub_(of_a).sub_(of_b).clamp_(_LEAST_EXPONENT, 0).exp_()
 
     def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
         kernel, u = self.between(x, x), self.scaled(x)
@@ -98,7 +114,7 @@ class Gaussian(Component):
         return kernel, pullback
 
     def encoder(self, seed: int) -> Encoder:
-        return FourierEncoder(len(self.columns), self.dim, self.logs[1:].exp(), seed=seed)
+        return FourierEncoder(len(self.columns), self.dim, self.scales, seed=seed)
 
 
 @dataclass

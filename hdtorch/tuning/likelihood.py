@@ -15,13 +15,21 @@ from torch import Tensor
 from hdtorch._progress import progress
 from hdtorch.encoders.stack import StackEncoder
 from hdtorch.tables.observations import Observations
+from hdtorch.tuning import dims
+from hdtorch.tuning.adam import Adam
 from hdtorch.tuning.kernels import Component, Gaussian, Grams, Symbols, Triangles
 
-MOST_DUAL = 12_000  # Up to this many rows the fit is dual, and D costs little.
 _BLOCK, _STEPS = 384, 120
+_FEW_OBSERVATIONS = 50  # These get a third of the steps.
+_RATES = (0.25, 0.15)  # Of Adam, before and after the terms are pruned.
 MOST_TRIANGLES = 32  # Columns in a product. Of more, the Gaussian kernel picks the most relevant.
 _MOST_ROWS = 200_000  # That blocks are drawn from.
 _GRAM_LENGTHS = (2, 3, 5)
+_FIRST_NOISE = 0.05  # The variance that the search starts from.
+_PRIOR_SPREAD = 2.0  # Of the log length scales of one term, around their mean.
+_FREEDOM_GROWTH = 0.75  # The degrees of freedom of all rows over a block's: their ratio to this.
+_DEMAND_RATE = 0.2  # The share of the newest block in the running mean of a term's demand.
+_LEAST_GAIN = 5e-4  # In nats a target, for which a term is kept.
 
 
 @dataclass
@@ -95,51 +103,33 @@ def tune(
 
     The rows end in a column of codes for each of `symbols`, and then in texts of these lengths.
     """
-    inputs, count = _Inputs.of(data, generator), len(data)
-    x, columns = inputs.x, torch.arange(data.x.shape[1] - len(symbols) - sum(texts))
+    inputs = _Inputs.of(data, generator)
+    columns = torch.arange(data.x.shape[1] - len(symbols) - sum(texts))
+    smooth = Gaussian.of(columns, variance=1.0, scales=[math.sqrt(len(columns))] * len(columns))
+    kernel = Kernel([smooth], data.x.new_tensor(_FIRST_NOISE).log())
+    for j, levels in enumerate(symbols, len(columns)):
+        kernel.components.append(Symbols.of(torch.tensor([j]), variance=0.1, count=levels))
+    for tokens in torch.arange(len(columns) + len(symbols), data.x.shape[1]).split(list(texts)):
+        kernel.components += [Grams.of(tokens, variance=0.3, n=n) for n in _GRAM_LENGTHS]
 
-    def start(kind: type[Component], some: Tensor, variance: float, scale: float) -> Component:
-        return kind(some, x.new_tensor([variance] + [scale] * len(some)).log(), 0)
+    def ascend(steps: int, rate: float) -> None:
+        dims.allot(kernel.components, len(data), dim)
+        _ascend(kernel, inputs, steps, rate, generator)
 
-    kernel = Kernel(
-        [start(Gaussian, columns, 1.0, math.sqrt(len(columns)))], x.new_tensor(0.05).log()
-    )
-    for j, levels in enumerate(symbols):
-        logs = x.new_tensor([0.1, 1.0]).log()
-        kernel.components.append(Symbols(torch.tensor([len(columns) + j]), logs, 0, count=levels))
-    for tokens in torch.arange(len(columns) + len(symbols), x.shape[1]).split(list(texts)):
-        logs = x.new_tensor([0.3, 1.0]).log()
-        kernel.components += [Grams(tokens, logs.clone(), 0, n=n) for n in _GRAM_LENGTHS]
+    before, after = _RATES
     if len(columns) > MOST_TRIANGLES:
-        _ascend(_allot(kernel, count, dim), inputs, _STEPS // 2, generator)
-        columns = kernel.components[0].logs[1:].argsort(stable=True)[:MOST_TRIANGLES].sort().values
-    kernel.components.append(start(Triangles, columns, 0.3, 3.0 * len(columns)))
-    if len(columns) <= MOST_TRIANGLES // 2:
-        kernel.components.append(start(Triangles, columns, 0.03, 0.5 * len(columns)))
-    steps = _STEPS if data.count > 50 else _STEPS // 3
-    _ascend(_allot(kernel, count, dim), inputs, steps // 2, generator)
+        ascend(_STEPS // 2, before)
+        columns = smooth.log_scales.argsort(stable=True)[:MOST_TRIANGLES].sort().values
+    width = len(columns)
+    kernel.components.append(Triangles.of(columns, variance=0.3, scales=[3.0 * width] * width))
+    if width <= MOST_TRIANGLES // 2:  # A second product, for fine detail.
+        kernel.components.append(Triangles.of(columns, variance=0.03, scales=[width / 2] * width))
+    steps = _STEPS if data.count > _FEW_OBSERVATIONS else _STEPS // 3
+    ascend(steps // 2, before)
     _prune(kernel, inputs, generator)
-    _ascend(_allot(kernel, count, dim), inputs, steps // 2, generator, 0.6)
-    for component in kernel.components if dim is None else ():
-        # More components than this would lower the error by under a percent.
-        component.dim = min(component.dim, 1024 * max(1, math.ceil(50 * component.demand / 1024)))
-    return kernel
-
-
-def _allot(kernel: Kernel, rows: int, dim: int | None) -> Kernel:
-    """Gives each component its dim. Packed components are cheap, and so get most."""
-    packed = sum(not isinstance(c, Gaussian) for c in kernel.components)
-    if rows <= MOST_DUAL:
-        real, bits = (
-            min(max(4 * rows, 1024), 8192),
-            min(max(64 * rows, 4096), 65_536),
-        )
-    else:
-        real = min(max(int(math.sqrt(1e12 / rows)), 512), 4096) * (1 if packed else 2)
-        bits = 10_240 // max(packed, 1)
-    sizes = [real if isinstance(c, Gaussian) else bits for c in kernel.components]
-    for component, size in zip(kernel.components, sizes):
-        component.dim = max(1, size * dim // sum(sizes)) if dim else size // 64 * 64 or 64
+    ascend(steps // 2, after)
+    if dim is None:
+        dims.trim(kernel.components)
     return kernel
 
 
@@ -153,7 +143,7 @@ def _block(kernel: Kernel, x: Tensor, local: bool, generator: torch.Generator) -
     reach = torch.zeros_like(centre)
     for c in kernel.components:
         if not isinstance(c, Symbols | Grams):
-            reach[c.columns] += c.variance**0.25 * (-c.logs[1:]).exp().clamp(max=4.0)
+            reach[c.columns] += c.variance**0.25 * (-c.log_scales).exp().clamp(max=4.0)
     if not reach.any():
         return _block(kernel, x, False, generator)
     distances = (x - centre).square_() @ reach.square()
@@ -172,11 +162,7 @@ def _factor(matrices: Sequence[Tensor], noise: Tensor) -> Tensor:
 
 
 def _ascend(
-    kernel: Kernel,
-    inputs: _Inputs,
-    steps: int,
-    generator: torch.Generator,
-    pace: float = 1.0,
+    kernel: Kernel, inputs: _Inputs, steps: int, rate: float, generator: torch.Generator
 ) -> None:
     """Adam on the negative log marginal likelihood per target, with two penalties.
 
@@ -186,10 +172,9 @@ def _ascend(
     scale towards the others.
     """
     x, y, w, count = inputs.x, inputs.y, inputs.w, inputs.count
-    tensors = [kernel.log_noise, *(c.logs for c in kernel.components)]
-    means, squares = ([torch.zeros_like(t) for t in tensors] for _ in range(2))
+    adam = Adam([kernel.log_noise, *(c.logs for c in kernel.components)], MOST_TRIANGLES)
     for step in progress(range(1, steps + 1), "tune"):
-        rows = _block(kernel, x, step % 3 != 0, generator)
+        rows = _block(kernel, x, local=step % 3 != 0, generator=generator)
         size, noise = len(rows), kernel.log_noise.exp() / w[rows]
         blocks = [c.on_block(x[rows]) for c in kernel.components]
         matrices = [c.variance * k.double() for c, (k, _) in zip(kernel.components, blocks)]
@@ -199,29 +184,25 @@ def _ascend(
         within = inputs.spare[rows] - inputs.scatter[rows] / kernel.log_noise.exp()
         gradients = [slope.diagonal() @ noise + within.sum() / (2 * size)]
         for c, matrix, (_, pullback) in zip(kernel.components, matrices, blocks):
-            freedom = float((precision * matrix).sum()) * (count / size) ** 0.75
-            c.demand += 0.2 * (freedom / float(c.active(c.logs[1:])) - c.demand)
+            freedom = float((precision * matrix).sum()) * (count / size) ** _FREEDOM_GROWTH
+            c.demand += _DEMAND_RATE * (freedom / float(c.active(c.log_scales)) - c.demand)
             with torch.enable_grad():
-                scales = c.logs[1:].clone().requires_grad_()
-                spread = (scales - scales.mean()).square().sum() / (2 * 2.0**2 * count)
+                scales = c.log_scales.clone().requires_grad_()
+                spread = (scales - scales.mean()).square().sum() / (2 * _PRIOR_SPREAD**2 * count)
                 penalty = torch.log1p(freedom / (c.dim * c.active(scales))) / 2 + spread
                 (pull,) = torch.autograd.grad(penalty, scales)
             in_scales = c.variance * pullback(slope) + pull
             gradients.append(torch.cat([(slope * matrix).sum()[None], in_scales]))
-        rate = 0.25 * pace * min(1.0, 2 * (1 - (step - 1) / steps))
-        for tensor, g, mean, square in zip(tensors, gradients, means, squares):
-            mean.lerp_(g, 0.25)
-            square.lerp_(g * g, 0.1)
-            # Among many columns, each moves by its share of the evidence, not by its sign alone.
-            typical = square + (square[1:].mean() if square.numel() > MOST_TRIANGLES + 1 else 0)
-            tensor -= rate * mean / (1 - 0.75**step) / ((typical / (1 - 0.9**step)).sqrt() + 1e-7)
-            tensor.clamp_(-12.0, 9.0)
+        adam.step(gradients, rate * min(1.0, 2 * (1 - (step - 1) / steps)))
 
 
 def _prune(kernel: Kernel, inputs: _Inputs, generator: torch.Generator) -> None:
     """Drops the components that the likelihood does not miss."""
     x, y, w = inputs.x, inputs.y, inputs.w
-    blocks = [_block(kernel, x, i % 2 == 0, generator) for i in range(4 if len(x) > _BLOCK else 1)]
+    blocks = [
+        _block(kernel, x, local=i % 2 == 0, generator=generator)
+        for i in range(4 if len(x) > _BLOCK else 1)
+    ]
     matrices = [
         [c.variance * c.between(x[b], x[b]).double() for c in kernel.components] for b in blocks
     ]
@@ -237,6 +218,6 @@ def _prune(kernel: Kernel, inputs: _Inputs, generator: torch.Generator) -> None:
     kept = list(range(len(kernel.components)))
     full = loss(kept)
     for i in sorted(kept, key=lambda i: kernel.components[i].variance):
-        if len(kept) > 1 and loss(rest := [j for j in kept if j != i]) < full + 5e-4:
+        if len(kept) > 1 and loss(rest := [j for j in kept if j != i]) < full + _LEAST_GAIN:
             kept = rest
     kernel.components = [kernel.components[i] for i in kept]

@@ -1,6 +1,7 @@
 """The size and shape of the errors at each x, from the leave-one-out residuals."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,20 @@ _NEIGHBOURS, _MOST_ROWS, _RUNGS = 24, 10_000, 64
 # move would learn the training residuals from it. These are the least spreads of the doubt, the
 # rank and the level, and the width of a step of the rank, in mean residuals.
 _LEAST_SPREADS, _SOFTNESS = (0.05, 0.2, 1.0), 0.25
+_LEAST_OBSERVATIONS = 50  # With fewer, σ is one number.
+_DIM, _ALPHAS = 192, [10 ** (e / 2) for e in range(-2, 8)]  # Of the ridge fit of log σ.
+_FARTHEST = 4.0  # The standard deviations of a column, beyond which σ no longer changes with it.
+
+
+class _Relevance(NamedTuple):
+    """Inverse length scales of the features, in their spreads."""
+
+    level: float  # Of the prediction and of its rank.
+    row: float  # Of all the row's columns together.
+    doubt: float = 0.3
+
+
+_TRIED = (_Relevance(0.0, 0.0), _Relevance(0.5, 0.0), _Relevance(0.3, 0.7), _Relevance(0.5, 2.0))
 
 
 class NoiseModel:
@@ -46,7 +61,7 @@ class NoiseModel:
         self.regressor: RidgeRegressor | None = None
         sizes = residuals / self.unit
         self.log_sigma = torch.zeros_like(sizes)
-        if data.count >= 50:
+        if data.count >= _LEAST_OBSERVATIONS:
             self._fit_sizes(self._features(data.x, loo, data.repeats), sizes, data, generator)
         self.scores, order = (sizes / self.log_sigma.exp()).sort()
         # The share of the observations up to each score, over n + 1.
@@ -83,7 +98,10 @@ class NoiseModel:
         rank = self._rank(prediction)
         level = prediction.clamp(self.ladder[0], self.ladder[-1]) / self.unit
         doubt = torch.zeros_like(rank) if self.known is None else self._doubt(x, repeats)
-        return torch.cat([torch.stack([doubt, rank, level], 1), x[:, self.columns].clamp(-4, 4)], 1)
+        return torch.cat(
+            [torch.stack([doubt, rank, level], 1), x[:, self.columns].clamp(-_FARTHEST, _FARTHEST)],
+            1,
+        )
 
     def _doubt(self, x: Tensor, repeats: Tensor | None) -> Tensor:
         """The log of the kernel's predictive deviation, given the most similar training rows."""
@@ -110,33 +128,31 @@ class NoiseModel:
         shares, weights = data.weights / data.count, Repeated(data.weights, data.repeats)
         self.centre = shares @ features
         spread = (shares @ (features - self.centre).square()).sqrt().clamp(min=1e-3)
-        spread[:3] = spread[:3].maximum(spread.new_tensor(_LEAST_SPREADS))
-        columns, seed = features.shape[1] - 3, int(torch.randint(1 << 62, (), generator=generator))
-        best = float(shares @ sizes) - 2 / data.count
-        encoder = FourierEncoder(features.shape[1], 192, seed=seed).double()
-        for of_level, of_row in ((0.0, 0.0), (0.5, 0.0), (0.3, 0.7), (0.5, 2.0)):
-            relevance = (
-                features.new_tensor([0.3, of_level, of_level] + [of_row / columns**0.5] * columns)
-                / spread
-            )
-            inputs, regressor = (features - self.centre) * relevance, RidgeRegressor(encoder)
-            fitted, alphas = torch.zeros_like(sizes), [10 ** (e / 2) for e in range(-2, 8)]
-            for step in range(4):
-                # The start is the log of the sizes; each further round is a Fisher scoring step.
-                target = (
-                    fitted + (sizes / fitted.exp() - 1).clamp(max=5)
-                    if step
-                    else (sizes + 0.05).log() + 0.4
-                )
-                regressor.alpha = alphas if step in (0, 2) else regressor.alpha_
-                fitted = regressor.fit(inputs, target, sample_weight=weights)(inputs)
+        columns = features.shape[1] - len(_LEAST_SPREADS)
+        spread = spread.maximum(spread.new_tensor([*_LEAST_SPREADS, *[0.0] * columns]))
+        seed = int(torch.randint(1 << 62, (), generator=generator))
+        encoder = FourierEncoder(features.shape[1], _DIM, seed=seed).double()
+        least = float(shares @ sizes) - 2 / data.count  # One σ for all, with Akaike's head start.
+        for level, row, doubt in _TRIED:
+            relevance = features.new_tensor([doubt, level, level, *[row / columns**0.5] * columns])
+            relevance, regressor = relevance / spread, RidgeRegressor(encoder)
+            fitted = _fit_logs(regressor, (features - self.centre) * relevance, sizes, weights)
             assert regressor.loo_predictions is not None
             limits = float(fitted.min()), float(fitted.max()) + 0.5
             left_out = regressor.loo_predictions.clamp(*limits)
-            if (loss := float(shares @ (left_out + sizes / left_out.exp()))) < best:
-                regressor.drop_statistics()
-                best, self.regressor, self.relevance = loss, regressor, relevance
+            if (loss := float(shares @ (left_out + sizes / left_out.exp()))) < least:
+                least, self.regressor, self.relevance = loss, regressor.drop_statistics(), relevance
                 self.log_sigma, self.range = left_out, limits
+
+
+def _fit_logs(regressor: RidgeRegressor, x: Tensor, sizes: Tensor, weights: Repeated) -> Tensor:
+    """Fits log σ by Fisher scoring, and gives its values. Every other round chooses α anew."""
+    target = (sizes + 0.05).log() + 0.4  # About unbiased for log σ, and finite at zero.
+    for step in range(4):
+        regressor.alpha = regressor.alpha_ if step % 2 else _ALPHAS
+        fitted = regressor.fit(x, target, sample_weight=weights)(x)
+        target = fitted + (sizes / fitted.exp() - 1).clamp(max=5)
+    return fitted
 
 
 def _quantiles(values: Tensor, weights: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ from hdtorch.tables.observations import Observations
 from hdtorch.tables.rounding import is_constant
 from hdtorch.tuning import curves
 
-_MOST_LEVELS = 24
+_MOST_LEVELS = 24  # Categories of one column that get a flag each.
+_MISSING = -1.0  # The mark of a flag for missing values. Any other is the code that it flags.
 
 
 class Scaler(nn.Module):
@@ -43,12 +44,12 @@ class Scaler(nn.Module):
                 continue
             if known.any() and not known.all():
                 flagged.append(field.start)
-                marks.append(-1.0)
+                marks.append(_MISSING)
             if not is_constant(column.numpy()):
                 numbers.append(field.start)
                 lines.append(curves.standardising(column[known], data.repeats[known]))
         if not numbers and not flagged:  # Nothing varies, but an encoder needs a column.
-            flagged, marks = [0], [-1.0]
+            flagged, marks = [0], [_MISSING]
         texts = [field for field in data.fields if field.tokens]
         places = [field.start + i for field in coded + texts for i in range(field.tokens or 1)]
         for name, values in (("numbers", numbers), ("flagged", flagged), ("coded", places)):

@@ -13,14 +13,19 @@ from hdtorch.fitting.batch import Repeated
 from hdtorch.fitting.classifier import signed
 from hdtorch.regression.ridge import RidgeRegressor
 from hdtorch.tables.observations import Observations
+from hdtorch.tuning import dims
 from hdtorch.tuning.calibration import fit_calibrated
 from hdtorch.tuning.isotropic import simplify
-from hdtorch.tuning.likelihood import MOST_DUAL, MOST_TRIANGLES, Kernel, tune
+from hdtorch.tuning.likelihood import MOST_TRIANGLES, Kernel, tune
 from hdtorch.tuning.noise import NoiseModel
 from hdtorch.tuning.scaler import Scaler
 
 R = TypeVar("R", RidgeRegressor, RidgeClassifier)
 _MOST_SEARCHED = 2500  # Rows up to which leave-one-out refines the likelihood's alpha.
+_NOISE_ROWS = 4000  # Of the smaller fit that stands in for one without leave-one-out.
+_TRIAL_TEXTS, _TEXT_ALPHAS = 3000, (0.03, 0.3, 3.0)
+_ALWAYS_TRIED, _LONGEST_GRAM = 3, 6
+_WORSE = 1.02  # A loss this far above the best ends the search for longer n-grams.
 
 
 class SideBySide(nn.Module):
@@ -51,10 +56,8 @@ def _prepare(
         kernel = simplify(kernel, replace(data, y=y), dim, generator)
     encoder = kernel.encoder(data.x.shape[1], _seed(generator)).double()
     factors = (1 / 3, 1, 3) if len(data) <= _MOST_SEARCHED else (1,)
-    # Where a component is short of features, their noise calls for more alpha than the kernel's.
-    crowded = any(c.demand > 0.15 * c.dim for c in kernel.components)
-    alpha = None if crowded else [kernel.alpha * factor for factor in factors]
-    solver = "dual" if len(data) <= min(MOST_DUAL, 2 * encoder.dim) else "auto"
+    alpha = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in factors]
+    solver = "dual" if len(data) <= min(dims.MOST_DUAL, 2 * encoder.dim) else "auto"
     return scaler, data, kernel, kind(encoder, alpha, solver=solver)
 
 
@@ -69,7 +72,7 @@ def regressor(
     scaler, data, kernel, model = _prepare(RidgeRegressor, data, data.y[:, None], dim, generator)
     loo = left_out(model, data)
     if loo is None:  # Conjugate gradients leave none: the residuals of a smaller fit stand in.
-        some, loo = data.pick(4000, generator), torch.full_like(data.y, torch.nan)
+        some, loo = data.pick(_NOISE_ROWS, generator), torch.full_like(data.y, torch.nan)
         loo[some] = left_out(RidgeRegressor(model.encoder, model.alpha_), data[some])
     model.drop_statistics()
     return nn.Sequential(scaler, model).eval(), NoiseModel(kernel, data, loo, generator)
@@ -90,15 +93,17 @@ def text_classifier(
     data: Observations, classes: int, dim: int | None, generator: torch.Generator
 ) -> nn.Sequential:
     """Picks the n-gram length and alpha by leave-one-out on a sample of the texts' tokens."""
-    dim = dim or (32_768 if len(data) <= MOST_DUAL else 16_384)
-    some, seed = data[data.pick(3000, generator)], _seed(generator)
-    best = (torch.inf, 0, 0.0)
-    for n in range(1, 7):
-        model = RidgeClassifier(NGramEncoder(CODE_POINTS, n, dim, seed=seed), [0.03, 0.3, 3.0])
-        loss = fit_calibrated(model, some, classes)
-        if loss > 1.02 * best[0] and n > 3:
+    dim = dim or dims.of_texts(len(data))
+    some, seed = data[data.pick(_TRIAL_TEXTS, generator)], _seed(generator)
+    least, best = torch.inf, None
+    for n in range(1, _LONGEST_GRAM + 1):
+        trial = RidgeClassifier(NGramEncoder(CODE_POINTS, n, dim, seed=seed), _TEXT_ALPHAS)
+        loss = fit_calibrated(trial, some, classes)
+        if loss > _WORSE * least and n > _ALWAYS_TRIED:
             break
-        best = min(best, (loss, n, model.alpha_))
-    model = RidgeClassifier(NGramEncoder(CODE_POINTS, best[1], dim, seed=seed), best[2])
+        if best is None or loss < least:
+            least, best = loss, trial
+    assert best is not None
+    model = RidgeClassifier(best.encoder, best.alpha_)
     fit_calibrated(model, data, classes)
     return nn.Sequential(nn.Identity(), model).double().eval()

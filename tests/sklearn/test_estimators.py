@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks import data
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
-from hdtorch.tuning import likelihood, supervised
+from hdtorch.tuning import dims, likelihood
 from tests.checks import exported, reloaded
 
 
@@ -130,7 +130,7 @@ def test_uncertainty_follows_the_noise():
 
 @pytest.mark.slow
 def test_many_rows_go_through_the_primal_solve(monkeypatch):
-    monkeypatch.setattr(supervised, "MOST_DUAL", 100)
+    monkeypatch.setattr(dims, "MOST_DUAL", 100)
     x, y = make_friedman1(3000, 6, noise=0.3, random_state=0)
     assert (
         HDRegressor(dim=1200, random_state=0).fit(x[:2500], y[:2500]).score(x[2500:], y[2500:])
