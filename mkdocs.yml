@@ -12,7 +12,7 @@ plugins:
             show_bases: false
             inherited_members: true
             merge_init_into_class: true
-            filters: ["!^_", "!^(extra_repr|load_state_dict)$"]
+            filters: ["!^_", "!^(extra_repr|load_state_dict|statistics|solve|input_.*|.*_rows)$"]
             docstring_options: { warnings: false }
 nav:
   - The ideas: index.md
@@ -22,6 +22,7 @@ nav:
   - Classification: classification.md
   - Self-tuning estimators: estimators.md
   - Tables: tables.md
+  - Batches and processes: batches.md
   - Networks and export: networks.md
   - Inputs and limits: inputs.md
   - Back ends and installing: backends.md
