@@ -195,10 +195,11 @@ def others(args: argparse.Namespace) -> None:
 
 
 def million(args: argparse.Namespace) -> None:
-    row("Ridge at D = 10,240, rows", "Seconds", "Peak memory, GB", header=True)
-    for rows in (100_000, 1_000_000):
-        found = growth.measure("ridge", rows, 10_240)
-        row(f"{rows:,}", f"{found['seconds']:.0f}", f"{found['peak']:.2f}")
+    row("Ridge at D = 10,240", "Rows", "Seconds", "Peak memory, GB", header=True)
+    for name, work in (("`fit`", "ridge"), ("`fit_batches`, of 256 rows", "ridge in batches")):
+        for rows in (100_000, 1_000_000):
+            found = growth.measure(work, rows, 10_240)
+            row(name, f"{rows:,}", f"{found['seconds']:.0f}", f"{found['peak']:.2f}")
 
 
 PARTS = {

@@ -42,9 +42,12 @@ def main(work: str, rows: int, dim: int) -> None:
         "encode": lambda: encoder.packed(x),
         "centroids": lambda: hd.CentroidClassifier(encoder).fit(x, (4 * y).long()).predict(x),
         "ridge": lambda: hd.RidgeRegressor(encoder, 1.0).fit(x, y),
+        "ridge in batches": lambda: hd.RidgeRegressor(encoder, 1.0).fit_batches(
+            zip(x.split(256), y.split(256))
+        ),
     }[work]
     before, times = resident("VmRSS"), []
-    for _ in range(1 if work == "ridge" else 3):
+    for _ in range(1 if work.startswith("ridge") else 3):
         start = time.perf_counter()
         run()
         times.append(time.perf_counter() - start)

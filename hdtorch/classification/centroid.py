@@ -4,7 +4,7 @@ from hdtorch.backends.reference import hard_sign
 from hdtorch.classification.sums import ROLES, ClassSums, without_empty
 from hdtorch.fitting.batch import Batch
 from hdtorch.fitting.classifier import Classifier, contrast
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 
 
 class CentroidClassifier(Classifier):

@@ -3,7 +3,7 @@ from torch import nn
 from hdtorch.fitting.batch import Batch
 from hdtorch.fitting.classifier import Classifier, contrast
 from hdtorch.fitting.empirical import empirical_transform
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 
 
 class EmpiricalClassifier(Classifier):

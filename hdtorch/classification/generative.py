@@ -8,7 +8,7 @@ from hdtorch.classification.sums import ROLES, ClassSums, without_empty
 from hdtorch.encoders.seeds import stream
 from hdtorch.fitting.batch import Batch
 from hdtorch.fitting.classifier import Classifier
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 
 
 class GenerativeClassifier(Classifier):
@@ -66,5 +66,5 @@ class GenerativeClassifier(Classifier):
     def _eligible(self, scores: Tensor) -> Tensor:
         return without_empty(scores, self._masses)
 
-    def _score_count(self, state: Mapping[str, Tensor], vectors: int) -> int:
-        return vectors * state["classes_"].numel()
+    def _scores_a_vector(self, state: Mapping[str, Tensor]) -> int:
+        return state["classes_"].numel()

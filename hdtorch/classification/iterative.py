@@ -8,7 +8,7 @@ from hdtorch._progress import progress
 from hdtorch.backends.reference import hard_sign
 from hdtorch.fitting.batch import Batch
 from hdtorch.fitting.classifier import Classifier, contrast
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 from hdtorch.solvers.epochs import Shuffler, block_size
 from hdtorch.solvers.products import gram
 

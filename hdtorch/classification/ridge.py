@@ -5,7 +5,7 @@ from hdtorch._state import Roles
 from hdtorch.fitting import ridge
 from hdtorch.fitting.batch import Batch
 from hdtorch.fitting.classifier import Classifier, by_class, signed
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 from hdtorch.fitting.ridge import RidgeSums
 from hdtorch.solvers.problem import LeftOut
 

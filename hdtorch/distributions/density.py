@@ -20,7 +20,7 @@ from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.points import Points, quadrature
 from hdtorch.encoders.product import ProductEncoder, columns_of
 from hdtorch.fitting.batch import Batch
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 from hdtorch.fitting.unsupervised import Unsupervised
 from hdtorch.layers.transform import values_at
 from hdtorch.measure.domain import Box
@@ -60,10 +60,9 @@ class Density(Unsupervised):
         if not 0 < background < 1:
             raise ValueError(f"background must lie between 0 and 1, got {background}")
         self.background = float(background)
-        self._boxed = isinstance(self.encoder.input_domain(), Box)
-        self.register_buffer(
-            "_sides", packed_bounds(self.encoder.input_domain()).to(self._like.device)
-        )
+        domain = self.encoder.input_domain()
+        self._boxed = isinstance(domain, Box)
+        self.register_buffer("_sides", packed_bounds(domain).to(self._like.device))
 
     def statistics(self, batch: Batch) -> DensitySums:
         domain = self.encoder.input_domain()
@@ -182,9 +181,8 @@ class Density(Unsupervised):
         region = support.region(edges, self.encoder.input_domain())
         nodes, weights = quadrature(self.encoder, region, support.node_count(region))
         mass = float(weights @ self._faded(nodes, vector))
-        return weight.new_tensor(
-            [float(weight), *([mass, self.background] if mass > 0 else [1, 1])]
-        )
+        mass, share = (mass, self.background) if mass > 0 else (1.0, 1.0)
+        return weight.new_tensor([float(weight), mass, share])
 
     def _restated(self, vectors: Tensor) -> dict[str, Tensor]:
         vector, weight = vectors[0].to(self.weight.dtype), totals_of(self._totals).weight
@@ -200,9 +198,8 @@ class Density(Unsupervised):
 
     def _over(self, kept: list[int], sums: DensitySums) -> "Density":
         parts = [columns_of(self.encoder)[j] for j in kept]
-        return density_of(
-            sums, parts[0] if len(parts) == 1 else ProductEncoder(parts), self.background
-        )
+        encoder = parts[0] if len(parts) == 1 else ProductEncoder(parts)
+        return density_of(sums, encoder, self.background)
 
 
 def sums_of(density: Density) -> DensitySums:

@@ -51,10 +51,8 @@ class Encoder(Module):
         )
         if not (forward or packed):
             raise TypeError(f"{type(self).__name__} must write forward or packed")
-        form = (
-            UNKNOWN if in_features is None else InputForm(1, as_count(in_features, "in_features"))
-        )
-        self._declare(dim, packed, form)
+        width = None if in_features is None else as_count(in_features, "in_features")
+        self._declare(dim, packed, UNKNOWN if width is None else InputForm(1, width))
         self._packs_only, self._writes_normalizer = not forward, normalizer
 
     def _declare(self, dim: int, bipolar: bool, form: InputForm, **config: object) -> None:
@@ -177,9 +175,8 @@ class Encoder(Module):
         if isinstance(x, Tensor):
             return as_tensor(x, "x")
         tensor = as_tensor(x, "x", self._like.device)
-        return (
-            tensor.reshape(0, self._width) if tensor.shape == (0,) and self._width > 0 else tensor
-        )
+        is_empty_list = tensor.shape == (0,) and self._width > 0
+        return tensor.reshape(0, self._width) if is_empty_list else tensor
 
     def _suited(self, x: Tensor) -> Tensor:
         if not torch.jit.is_scripting():

@@ -22,17 +22,20 @@ class Hashed(Surrogate):
     """
 
     def _bits(self, operands: list[Tensor], marked: bool) -> tuple[Tensor, Tensor]:
-        words = self._encode_product(operands[0], operands[1], self.dim)
+        t, columns = operands
+        words = self._encode_product(t, columns, self.dim)
         return words, words  # Every component passes a gradient, so nothing reads the second.
 
     def _pull(
         self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor
     ) -> list[Tensor]:
-        return [self._slopes(operands[0], operands[1], None, words, None, grad)]
+        t, columns = operands
+        return [self._slopes(t, columns, None, words, None, grad)]
 
     def _terms(self, operands: list[Tensor], words: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
         """The probes up and then down, [n, 2 P, W], and the positions that they move, [n, P]."""
-        return self._probes(operands[0], operands[1], None, words, None), operands[0]
+        t, columns = operands
+        return self._probes(t, columns, None, words, None), t
 
     def _slopes(
         self,
@@ -115,8 +118,8 @@ def geometry_of(packed: Tensor) -> Geometry:
 
 def positions(x: Tensor, geometry: Tensor) -> Tensor:
     """x in length scales from the origin."""
-    cells = geometry_of(geometry)
-    return (x.to(torch.float64) - cells.origin) / cells.scale
+    origin, scale = geometry.select(-1, 0), geometry.select(-1, 1)  # Faster than all four.
+    return (x.to(torch.float64) - origin) / scale
 
 
 class Column(Hashed):

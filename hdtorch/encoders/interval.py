@@ -125,7 +125,8 @@ class IntervalEncoder(Column):
         return geometry_of(self._cells()[0]).scale
 
     def input_domain(self) -> Box:
-        return Box([Side(self.low, self.high, self.length_scale, periodic=self.periodic)])
+        _, scale, low, high = self._cells()[0].tolist()
+        return Box([Side(low, high, scale, periodic=self.periodic)])
 
     def _phases(self) -> Tensor:
         """Each component's phase, from 0 to 65,535: the hash holds their 16 bit planes."""

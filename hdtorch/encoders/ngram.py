@@ -112,7 +112,7 @@ class NGramEncoder(Builtin):
         return self._encode_ngram(x.to(torch.int64), self._column, self.n, self.dim)
 
     def _dense(self, x: Tensor) -> Tensor:
-        sound = set_aside_nan(x)[1]
+        _, sound = set_aside_nan(x)
         if sound is None:
             return self._unpack(self._words(x), self.dim).to(widen(self._like).dtype)
         dense = self._unpack(self._words(x.masked_fill(sound.isnan(), -1.0)), self.dim)

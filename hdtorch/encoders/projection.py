@@ -60,7 +60,8 @@ class ProjectionEncoder(Projected):
         return self._words(x)
 
     def _cleaned(self, operands: list[Tensor]) -> tuple[list[Tensor], Tensor | None]:
-        (rows, sound), source = set_aside_nan(operands[0]), operands[1]
+        x, source = operands
+        rows, sound = set_aside_nan(x)
         if self.learnable:
             source, spoilt = set_aside_nan(source)
             if spoilt is not None:
@@ -71,7 +72,9 @@ class ProjectionEncoder(Projected):
         return self._thresholded(x)
 
     def _ramp(self, operands: list[Tensor]) -> Tensor:
-        return self._project(_direction(operands[0])[0] / 0.2, operands[1])
+        x, source = operands
+        unit, _ = _direction(x)
+        return self._project(unit / 0.2, source)
 
     def _pull(
         self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor

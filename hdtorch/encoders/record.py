@@ -78,7 +78,8 @@ class RecordEncoder(Hashed):
 
     def _bits(self, operands: list[Tensor], marked: bool) -> tuple[Tensor, Tensor]:
         """A field decides a component that it won by one vote, so only those pass a gradient."""
-        t, column, roles = operands[0].detach(), operands[1], operands[2]
+        t, column, roles = operands
+        t = t.detach()
         if self._width % 2 == 0:
             ties = self._ties(t, column)
         else:

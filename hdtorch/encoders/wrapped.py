@@ -1,5 +1,7 @@
 """Lets a user's own module, with only `dim` and `forward`, serve as an encoder."""
 
+import warnings
+
 from torch import Tensor, nn
 
 from hdtorch._inputs import widen
@@ -29,10 +31,23 @@ class CustomEncoder(Builtin):
         return id(self.module)
 
 
-def as_encoder(encoder: nn.Module) -> Encoder:
+def altered(encoder: Encoder) -> list[str]:
+    """The methods that a subclass of one of our encoders rewrites, unknown to its hooks."""
+    names = ("forward", "packed") if isinstance(encoder, Builtin) else ()
+    return [name for name in names if getattr(type(encoder), name) is not getattr(Builtin, name)]
+
+
+def as_encoder(encoder: nn.Module, calls_it: bool = False) -> Encoder:
+    """For a layer or a model to hold. Unless that `calls_it`, it goes through the hooks."""
     if isinstance(encoder, Encoder):
         if not isinstance(encoder, Builtin):  # By now its constructor has made its tensors.
             encoder._survey(encoder)
+        elif not calls_it and (names := altered(encoder)):
+            warnings.warn(
+                f"{type(encoder).__name__}.{names[0]} will not be called. To change a built-in "
+                "encoder, hold it in a subclass of hd.Encoder",
+                stacklevel=3,
+            )
         return encoder
     if not isinstance(encoder, nn.Module) or not hasattr(encoder, "dim"):
         raise TypeError(f"encoder must be an nn.Module with a dim, got {type(encoder).__name__}")

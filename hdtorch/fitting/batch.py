@@ -123,7 +123,7 @@ def _weights(given: Any, count: int, device: torch.device) -> Tensor:
 def with_targets(batches: Iterable[Any], classes: Any = None) -> Iterator[Given]:
     """From (x, y) or (x, y, weights)."""
     for item in _drawn(batches):
-        if not _is_group(item) or len(item) not in (2, 3):
+        if not isinstance(item, tuple | list) or len(item) not in (2, 3):
             raise ValueError(f"each batch must be (x, y) or (x, y, weights), got {_kind(item)}")
         x, y, weights = (*item, None)[:3]
         yield Given(x, y, weights, classes)
@@ -147,7 +147,8 @@ def without_targets(batches: Iterable[Any]) -> Iterator[Given]:
 
 
 def _drawn(batches: Iterable[Any]) -> Iterable[Any]:
-    if isinstance(batches, Tensor | np.ndarray | str) or not isinstance(batches, Iterable):
+    is_iterable = isinstance(batches, Iterable) or hasattr(batches, "__getitem__")
+    if isinstance(batches, Tensor | np.ndarray | str) or not is_iterable:
         raise TypeError(f"batches must be an iterable of batches, got {type(batches).__name__}")
     return progress(batches, "batches")
 

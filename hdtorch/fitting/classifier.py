@@ -10,8 +10,9 @@ from torch import Tensor
 from hdtorch._inputs import as_tensor
 from hdtorch._limits import require_memory
 from hdtorch._state import Roles
+from hdtorch.fitting.additive import if_additive
 from hdtorch.fitting.batch import Batch, Call, Given, with_targets
-from hdtorch.fitting.model import M, Model, if_additive
+from hdtorch.fitting.model import M, Model
 
 
 class Classifier(Model):
@@ -88,7 +89,7 @@ class Classifier(Model):
 
 
 def _as_labels(y: Tensor) -> Tensor:
-    if y.dim() == 2 and y.shape[1] > 1:
+    if y.dim() == 2 and y.shape[1] != 1:
         raise ValueError(f"y must be one label a row, got {list(y.shape)}")
     if y.is_floating_point() and (y != y.floor()).any():
         raise ValueError("y must hold class labels, which are whole numbers")

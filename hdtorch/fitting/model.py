@@ -1,9 +1,8 @@
 """What every model shares: its state, the inverse transform that predicts, and its way to a fit."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,40 +14,13 @@ from hdtorch.encoders.inputs import Flat
 from hdtorch.encoders.points import Points
 from hdtorch.encoders.wrapped import as_encoder
 from hdtorch.fitting import driver, one_bit
+from hdtorch.fitting.additive import is_additive
 from hdtorch.fitting.batch import Batch, Call, Given, checked
+from hdtorch.fitting.fit import Fit, flaw
 from hdtorch.fitting.sums import Sums
 
 M = TypeVar("M", bound="Model")
-F = TypeVar("F", bound=Callable[..., Any])
 _SAVED = "_statistics."  # In a state dict, before the names of saved statistics.
-
-
-@dataclass
-class Fit:
-    """What a model's `solve` gives."""
-
-    hypervector: Tensor  # M, [dim] or [k, dim].
-    intercept: Tensor | None = None  # b; by default a zero for each vector.
-    centre: Tensor | None = None  # The mean training row, which calibrates a 1-bit copy.
-    bit_scale: Tensor | None = None  # If given, M is kept as its signs, times this for each vector.
-    tensors: dict[str, Tensor] = field(default_factory=dict)  # The rest of the model's state.
-    notes: dict[str, Any] = field(default_factory=dict)  # Attributes that no state dict holds.
-    statistics: Sums | None = None  # To go on from, where they do not follow from the state.
-
-
-class _IfAdditive:
-    def __init__(self, method: Any) -> None:
-        self.method = method
-
-    def __get__(self, model: Any, kind: type) -> Any:
-        if not hasattr(kind, "statistics"):
-            raise AttributeError(f"a {kind.__name__} needs all its rows at once")
-        return self.method.__get__(model, kind)
-
-
-def if_additive(method: F) -> F:
-    """The method exists only on models that write `statistics`."""
-    return cast(F, _IfAdditive(method))
 
 
 class Model(Module):
@@ -85,7 +57,7 @@ class Model(Module):
         self._refresh()
 
     def __dir__(self) -> list[str]:
-        lacking = () if hasattr(type(self), "statistics") else ("partial_fit", "fit_batches")
+        lacking = () if is_additive(type(self)) else ("partial_fit", "fit_batches")
         return [name for name in super().__dir__() if name not in lacking]
 
     @property
@@ -148,7 +120,7 @@ class Model(Module):
 
     def _fit(self: M, data: Iterable[Given], call: Call, group: Any, **options: Any) -> M:
         """Behind `fit`, `fit_batches` and `partial_fit`. The options go to `solve`."""
-        adds_up = hasattr(type(self), "statistics")
+        adds_up = is_additive(type(self))
         if group is not None and not adds_up:
             raise ValueError(f"a {self._kind()} needs all its rows at once, in one process")
         call = Call.STREAM if call is Call.WHOLE and group is not None else call
@@ -168,15 +140,16 @@ class Model(Module):
         return self
 
     def _batch(self, given: Given, call: Call) -> Batch:
-        """Checks the data, and brings it and the model to one device."""
-        x = given.x
+        return checked(given, self._points(given.x), call)
+
+    def _points(self, x: Any) -> Points:
+        """Checks training rows, and brings them and the model to one device."""
         if isinstance(x, Tensor) and not x.is_cpu and x.device != self._like.device:
             self.to(x.device)
         rows, shape = self.encoder.read_rows(x)
         if len(shape) != 1:
             raise ValueError(f"x must have one axis of rows, got the batch shape {shape}")
-        points = Points(self.encoder, rows.to(self._like.device), self.normalized)
-        return checked(given, points, call)
+        return Points(self.encoder, rows.to(self._like.device), self.normalized)
 
     def _past(self) -> Sums | None:
         """The statistics of the rows so far."""
@@ -192,16 +165,7 @@ class Model(Module):
 
     def _learn(self, fit: Fit) -> None:
         """The only step of a fit that changes the model."""
-        vectors, nothing = fit.hypervector, fit.hypervector.new_zeros(0)
-        bias = vectors.new_zeros(vectors.shape[:-1]) if fit.intercept is None else fit.intercept
-        if not (vectors.to(self.weight.dtype).isfinite().all() and bias.isfinite().all()):
-            raise ValueError("the fit overflowed; scale y and sample_weight down")
-        if fit.bit_scale is None:
-            form = {"weight": vectors, "_bits": nothing.long(), "_scale": nothing}
-        else:
-            form = {"weight": nothing, "_bits": self._pack(vectors), "_scale": fit.bit_scale}
-        centre = nothing if fit.centre is None else fit.centre.detach()
-        self._store(**form, bias=bias.double(), _centre=centre, **fit.tensors)
+        self._store(**fit.as_state(self.weight.dtype))
         self._forget()
         self._statistics = fit.statistics
         for name, value in fit.notes.items():
@@ -235,7 +199,7 @@ class Model(Module):
         with torch.no_grad():
             real = one_bit.Real(as_rows(self._vectors()), self.bias, self._centre, self._expand)
             if x is not None:
-                rows = self._batch(Given(x), Call.WHOLE).rows
+                rows = self._points(x)
                 labels = self._labels_for(rows.x, y)
                 small = one_bit.fine_tuned(real, rows, self._scores, labels, epochs)
             elif calibrate and self._binary:
@@ -299,21 +263,11 @@ class Model(Module):
             self._forget()
             self._statistics = statistics
 
-    def _score_count(self, state: Mapping[str, Tensor], vectors: int) -> int:
-        return vectors
+    def _scores_a_vector(self, state: Mapping[str, Tensor]) -> int:
+        return 1
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
-        dim, weight, bits = self.encoder.dim, state["weight"], state["_bits"]
-        stored, width = (bits, (dim + 63) // 64) if bits.numel() else (weight, dim)
-        if stored.numel() == 0:
+        if not (state["weight"].numel() or state["_bits"].numel()):
             return "its hypervector is empty" if state["bias"].numel() else ""
-        if stored.dim() not in (1, 2) or stored.shape[-1] != width:
-            return f"its hypervector has shape {tuple(stored.shape)}, which does not suit dim {dim}"
-        count = stored.numel() // width
-        if state["bias"].numel() != self._score_count(state, count):
-            return "its hypervector and its intercept disagree in shape"
-        if bits.numel() and (state["_scale"].shape != (count,) or weight.numel()):
-            return "its bits and their scale disagree in shape"
-        if state["_centre"].shape not in ((0,), (dim,)):
-            return "_centre does not suit dim"
-        return self._sums_kind.flaw(state, dim)
+        dim = self.encoder.dim
+        return flaw(state, dim, self._scores_a_vector(state)) or self._sums_kind.flaw(state, dim)

@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
+from hdtorch.fitting.additive import if_additive
 from hdtorch.fitting.batch import Call, Given, with_targets
-from hdtorch.fitting.model import M, Model, if_additive
+from hdtorch.fitting.model import M, Model
 
 
 class Regressor(Model):

@@ -13,7 +13,7 @@ from hdtorch._inputs import as_positive, as_tensor
 from hdtorch._state import Names
 from hdtorch.fitting.batch import Batch, Call
 from hdtorch.fitting.classifier import union, widened
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 from hdtorch.fitting.sums import Sums
 from hdtorch.solvers import auto, flat
 from hdtorch.solvers.history import History

@@ -7,9 +7,8 @@ from hdtorch._inputs import set_aside_nan
 from hdtorch._modes import below_autograd, is_transformed
 from hdtorch._module import Module, has_hooks, like
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.builtin import Builtin
 from hdtorch.encoders.surrogate import Surrogate
-from hdtorch.encoders.wrapped import as_encoder
+from hdtorch.encoders.wrapped import altered, as_encoder
 from hdtorch.layers.readout import Readout
 
 
@@ -36,16 +35,14 @@ class Head(Module):
     __constants__ = [*Module.__constants__, "_packs"]
 
     def __init__(self, encoder: nn.Module, out_features: int, *, bipolar: bool = False) -> None:
-        encoder = as_encoder(encoder)
+        encoder = as_encoder(encoder, calls_it=True)
         readout = Readout(encoder.dim, out_features, bipolar)
         self._join(encoder, readout.to(like(encoder).device, like(encoder).dtype))
 
     def _join(self, encoder: Encoder, readout: Readout) -> None:
         super().__init__()
         self.encoder, self.readout = encoder, readout
-        # The bits of one of our encoders know nothing of a subclass's `forward`.
-        is_altered = isinstance(encoder, Builtin) and type(encoder).forward is not Builtin.forward
-        self._packs = encoder.bipolar and not is_altered
+        self._packs = encoder.bipolar and not altered(encoder)
         self._follow(readout)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -102,5 +99,5 @@ class Head(Module):
 def joined(encoder: Encoder, readout: Readout) -> Head:
     """The head of these two layers."""
     head = Head.__new__(Head)
-    head._join(as_encoder(encoder), readout)
+    head._join(as_encoder(encoder, calls_it=True), readout)
     return head

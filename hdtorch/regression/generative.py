@@ -8,7 +8,7 @@ from hdtorch.encoders.independence import require_independent
 from hdtorch.encoders.interval import IntervalEncoder
 from hdtorch.encoders.points import Points
 from hdtorch.fitting.batch import Batch
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 from hdtorch.fitting.regressor import Regressor
 from hdtorch.regression.joint import JointSums, above_noise, bound_sum, reach, with_trace_of
 
@@ -62,10 +62,9 @@ class GenerativeRegressor(Regressor):
     def _masses(self, x: Tensor) -> Tensor:
         """p(y | x) in each cell of the grid, [n, G]."""
         joint = self._vectors()
-        cells = self._floats(self.y_encoder.encode_rows(self._grid)[0].data, self.encoder.dim, x)
-        cells = (cells / self.y_encoder.norm_rows(self._grid).unsqueeze(1).to(cells.dtype)).to(
-            joint.dtype
-        )
+        (encoded,) = self.y_encoder.encode_rows(self._grid)
+        cells = self._floats(encoded.data, encoded.dim, x).to(joint.dtype)
+        cells = cells / self.y_encoder.norm_rows(self._grid).to(joint.dtype).unsqueeze(1)
         spread = cells.square().mean(1) / self.encoder.dim
         energy = joint.square().mean() * self.encoder.squared_norm(x, False).unsqueeze(1)
         masses = above_noise(self.encoder.score_rows(x, joint * cells), (energy * spread).sqrt())

@@ -8,7 +8,7 @@ from hdtorch._progress import progress
 from hdtorch._state import Roles
 from hdtorch.backends.reference import hard_sign
 from hdtorch.fitting.batch import Batch
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 from hdtorch.fitting.one_bit import scale_of
 from hdtorch.fitting.regressor import Regressor
 from hdtorch.solvers.epochs import Shuffler, block_size

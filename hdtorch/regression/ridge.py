@@ -9,7 +9,7 @@ from torch.distributions import Normal
 from hdtorch._state import Roles
 from hdtorch.fitting import ridge
 from hdtorch.fitting.batch import Batch, Call, Given, with_targets
-from hdtorch.fitting.model import Fit
+from hdtorch.fitting.fit import Fit
 from hdtorch.fitting.regressor import Regressor
 from hdtorch.fitting.ridge import RidgeSums
 from hdtorch.regression.equation import DifferentialEquation, as_block, listed
@@ -69,9 +69,8 @@ class RidgeRegressor(Regressor):
         form = self.normalized, self.fit_intercept, math.prod(sums.shape)
         blocks = [as_block(equation, self.encoder, *form) for equation in equations]
         fit, left_out = ridge.solve(self, sums, sums.shape, equations=blocks)
-        fit.tensors["_noise"] = (
-            _spread(left_out).reshape(sums.shape) if left_out else torch.zeros(0)
-        )
+        noise = _spread(left_out).reshape(sums.shape) if left_out else torch.zeros(0)
+        fit.tensors["_noise"] = noise
         return fit
 
     def predict_distribution(self, x: Any) -> Normal:

@@ -171,3 +171,14 @@ def test_it_must_write_something_and_cannot_be_bound_to_itself():
         hd.Encoder(DIM)
     with pytest.raises(ValueError, match="independent"):
         hd.ProductEncoder([Words(DIM)] * 2)
+
+
+def test_a_model_says_that_it_will_not_call_what_rewrites_a_built_in_encoder(data):
+    class Negated(hd.ProjectionEncoder):
+        def forward(self, x):
+            return -super().forward(x)
+
+    with pytest.warns(UserWarning, match="Negated.forward will not be called"):
+        hd.RidgeRegressor(Negated(3, DIM))
+    head, x = hd.Head(Negated(3, DIM), 2), data[0]
+    same(head(x), head.readout(head.encoder(x)))

@@ -135,6 +135,12 @@ def test_a_loader_may_reuse_its_buffers(case):
     same(case.after(case.make(0).fit_batches(batches()))(data[0]), case.ready()(data[0]))
 
 
+def test_a_dataset_of_whole_batches_needs_no_loader():
+    encoder, x, y = problem(60)
+    model = hd.RidgeRegressor(encoder, 0.1).fit_batches(TensorDataset(x.view(6, 10), y.view(6, 10)))
+    same(model(x), hd.RidgeRegressor(encoder, 0.1).fit(x, y)(x))
+
+
 def test_texts_from_a_loader():
     texts, labels = ["the cat sat", "der Hund lief", "a dog", "die Katze"], [0, 1, 0, 1]
     encoder = hd.NGramEncoder(128, 3, 256)
