@@ -42,6 +42,8 @@ def summed(
     if group is None:
         tally = _tally(batches, statistics, past())
         _require_mass([tally])
+        if isinstance(tally.sums, Sums):
+            tally.sums = tally.sums.compact(is_shared=False)
     else:
         tally = _tally_in_group(model, lambda: _tally(batches, statistics, past()), group)
     return tally.sums if tally.past is None else tally.past.to(_device(model)) + tally.sums
@@ -62,7 +64,7 @@ def _tally(
 def _tally_in_group(model: nn.Module, local: Callable[[], _Tally], group: Any) -> _Tally:
     def work() -> _Tally:
         tally = local()
-        tally.sums = tally.sums and tally.sums.compact()
+        tally.sums = tally.sums and tally.sums.compact(is_shared=True)
         return tally
 
     prints = [fingerprint(part) for part in model.children()]

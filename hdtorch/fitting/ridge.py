@@ -100,8 +100,11 @@ class RidgeSums(Sums):
         rows = self.history.mapped(lambda y: widened(y.T, self.classes, classes).T)
         return replace(self, rows=rows, shape=(len(classes),), classes=classes)
 
-    def compact(self) -> "RidgeSums":
-        return replace(self, rows=self.history.folded())
+    def compact(self, is_shared: bool) -> "RidgeSums":
+        """Folding here frees the older moments before the solve needs their room."""
+        if isinstance(self.rows, History) and (is_shared or self.rows.moments):
+            return replace(self, rows=self.rows.folded())
+        return self
 
     def to(self, device: torch.device) -> "RidgeSums":
         return self if self.classes.device == device else super().to(device)

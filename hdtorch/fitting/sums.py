@@ -47,8 +47,8 @@ class Sums:
     def to(self: S, device: torch.device) -> S:
         return self.from_tensors({name: t.to(device) for name, t in self.tensors().items()})
 
-    def compact(self: S) -> S:
-        """The same sums, in the form for other ranks."""
+    def compact(self: S, is_shared: bool) -> S:
+        """The same sums, once the last batch is in. To be shared, they need their `bulk`."""
         return self
 
     @classmethod
