@@ -59,11 +59,8 @@ class Hashed(Surrogate):
         self, t: Tensor, columns: Tensor, roles: Tensor | None, words: Tensor, near: Tensor | None
     ) -> Tensor:
         """Every field moved up, and then every field moved down: [n, 2 F, W]."""
-        t, words, step = (
-            t.detach(),
-            words.unsqueeze(1),
-            (named(columns).symbols == 0).to(t.dtype) / 4,
-        )
+        t, words = t.detach(), words.unsqueeze(1)
+        step = (named(columns).symbols == 0).to(t.dtype) / 4
         if roles is None:
             steps = torch.diag(step)
             points = t.unsqueeze(1) + torch.cat([0 * steps[:1], steps, -steps])
@@ -145,10 +142,12 @@ class Column(Hashed):
         return positions(x, self._cells()[0])
 
     def _words(self, x: Tensor) -> Tensor:
-        return self._encode_product(self._positions(x).unsqueeze(1), self._column, self.dim)
+        t, column = self._operands(x)
+        return self._encode_product(t, column, self.dim)
 
     def _operands(self, x: Tensor) -> list[Tensor]:
-        return [self._positions(x).unsqueeze(1), self._column]
+        geometry, column = self._cells()
+        return [positions(x, geometry).unsqueeze(1), column]
 
     def _dense(self, x: Tensor) -> Tensor:
         return self._unpacked(x, self._wants_grad(x))

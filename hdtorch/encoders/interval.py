@@ -130,9 +130,8 @@ class IntervalEncoder(Column):
 
     def _phases(self) -> Tensor:
         """Each component's phase, from 0 to 65,535: the hash holds their 16 bit planes."""
-        column = torch.constant_pad_nd(
-            torch.bitwise_not(named(self._column).seed).unsqueeze(1), [0, 2]
-        )
+        seed = torch.bitwise_not(named(self._column).seed)
+        column = torch.constant_pad_nd(seed.unsqueeze(1), [0, 2])
         bits = torch.arange(16, dtype=torch.float64, device=column.device).unsqueeze(1)
         planes = self._encode_product(bits, column, self.dim).unsqueeze(0)
         return (65535 - self._accumulate(planes, bits.exp2().unsqueeze(0), self.dim).flatten()) / 2

@@ -59,9 +59,13 @@ class ProductEncoder(Hashed):
         return result.to(widen(self._like).dtype).reshape(shape + [self.dim])
 
     def _operands(self, x: Tensor) -> list[Tensor]:
-        cells = [part._cells() for part in self.encoders]
-        geometry = torch.stack([geometry for geometry, _ in cells])
-        return [positions(x, geometry), torch.cat([column for _, column in cells])]
+        geometries: list[Tensor] = []
+        columns: list[Tensor] = []
+        for part in self.encoders:
+            geometry, column = part._cells()
+            geometries.append(geometry)
+            columns.append(column)
+        return [positions(x, torch.stack(geometries)), torch.cat(columns)]
 
     def _words(self, x: Tensor) -> Tensor:
         if self._fused:
