@@ -11,6 +11,7 @@ from torch import Tensor
 from hdtorch.backends import gradients
 
 _BAND = 1024  # Float rows that are cast at a time.
+_CACHED = 1 << 16  # On a CPU, no more floats for each output than stay in its cache.
 
 
 class Part(NamedTuple):
@@ -30,11 +31,18 @@ def with_data(part: Part, data: Tensor) -> Part:
     return Part(data, part.dim, part.gain, part.offset)
 
 
+def _band(part: Part, factor: Tensor, outputs: int) -> int:
+    if part.data.dtype == factor.dtype or not factor.is_cpu:
+        return _BAND
+    return min(max(_CACHED // part.dim, 8) * max(outputs, 1), _BAND)
+
+
 def times(part: Part, matrix: Tensor) -> Tensor:
     """data · matrixᵀ"""
     if is_packed(part.data):
         return gradients.linear(part.data[None], matrix[None])[0] * part.dim
-    return torch.cat([rows.to(matrix.dtype) @ matrix.T for rows in part.data.split(_BAND)])
+    bands = part.data.split(_band(part, matrix, len(matrix)))
+    return torch.cat([rows.to(matrix.dtype) @ matrix.T for rows in bands])
 
 
 def summed(part: Part, weights: Tensor) -> Tensor:
@@ -42,7 +50,8 @@ def summed(part: Part, weights: Tensor) -> Tensor:
     if is_packed(part.data):
         return gradients.accumulate(part.data[None], weights[None], part.dim)[0]
     total = weights.new_zeros(weights.shape[1], part.dim)
-    for rows, some in zip(part.data.split(_BAND), weights.split(_BAND)):
+    band = _band(part, weights, weights.shape[1])
+    for rows, some in zip(part.data.split(band), weights.split(band)):
         total = total + some.T @ rows.to(weights.dtype)
     return total
 

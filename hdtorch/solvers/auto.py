@@ -1,5 +1,6 @@
 """Picks a solver by the size of the problem, and runs it."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,7 +14,10 @@ from hdtorch.solvers.problem import Block, Data, Solution, joined, merged
 SOLVERS = ("auto", "dual", "primal", "cg")
 _ALWAYS_DIRECT = 2048  # Up to this size, memory is not worth asking about.
 _MOST_DIRECT = 24_000  # A factorisation of this size takes minutes on a few cores.
+# With more rows, of which none is to be left out, conjugate gradients get some steps first.
+_EITHER, _MOST_FACTORED, _TRIED_STEPS = "cg or dual", 4096, 200
 _CG_SAMPLE = 4000  # Rows on which α is chosen for conjugate gradients.
+_MOST_STEPS = 2000
 
 
 def _chosen(solver: str, count: int, dim: int, device: torch.device) -> str:
@@ -27,11 +31,13 @@ def _chosen(solver: str, count: int, dim: int, device: torch.device) -> str:
 
 def prepared(rows: Data | History, equations: Sequence[Block], solver: str) -> tuple[History, str]:
     """The rows and the equations in the form that their solver needs, and that solver."""
-    extra = sum(map(len, equations))
+    extra, is_auto = sum(map(len, equations)), solver == "auto"
     if isinstance(rows, History):
         solver = _chosen(solver, rows.held + extra, rows.dim, rows.total.device)
         solver = "primal" if rows.moments else solver
         history = rows.folded() if solver == "primal" else rows
+        if is_auto and solver == "dual" and not rows.sample and rows.held > _MOST_FACTORED:
+            solver = _EITHER
     else:
         count, dim, device = len(rows) + extra, rows.points.encoder.dim, rows.w.device
         solver = _chosen(solver, count, dim, device)
@@ -58,11 +64,19 @@ def solve(history: History, alphas: Sequence[float] | None, solver: str) -> Solu
         if sample and sample.stride and solution.left_out:
             solution.left_out.spread(sample.stride, count)
         return solution
-    if solver == "dual":
+    if solver == _EITHER and alphas:
+        solution, is_converged = conjugate.solve(history.blocks, alphas[0], _TRIED_STEPS)
+        if is_converged:
+            return solution
+    if solver != "cg":
         solution = dual.solve(history.blocks, alphas, count)
         return solution if sample else replace(solution, left_out=None)
-    blocks = list(merged(history.blocks, 1 << 26))
     if alphas is None or len(alphas) > 1:
         stride = -(-history.held // _CG_SAMPLE)
-        alphas = [dual.solve([block[::stride] for block in blocks], alphas, history.held).alpha]
-    return conjugate.solve(blocks, alphas[0])
+        some = [block[::stride] for block in merged(history.blocks, 1 << 26)]
+        alphas = [dual.solve(some, alphas, history.held).alpha]
+    solution, is_converged = conjugate.solve(history.blocks, alphas[0], _MOST_STEPS)
+    if not is_converged:
+        message = f"conjugate gradients did not converge in {_MOST_STEPS} steps; raise alpha"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return solution

@@ -25,7 +25,7 @@ from hdtorch.solvers.products import gram
 _BAND = 768
 
 
-def gram_matrix(blocks: Sequence[Block]) -> Tensor:
+def gram_matrix(blocks: Sequence[Block], is_rough: bool = False) -> Tensor:
     """The lower triangle of X Xᵀ / D."""
     starts = [0, *itertools.accumulate(map(len, blocks))]
     matrix = blocks[0].w.new_zeros(starts[-1], starts[-1])
@@ -35,7 +35,7 @@ def gram_matrix(blocks: Sequence[Block]) -> Tensor:
             rows = slice(starts[i] + first, starts[i] + first + len(band))
             for j, other in enumerate(blocks[: i + 1]):
                 left = other.rows[: first + _BAND] if i == j else other.rows
-                matrix[rows, starts[j] : starts[j] + len(left)] = gram(band, left)
+                matrix[rows, starts[j] : starts[j] + len(left)] = gram(band, left, is_rough)
     return matrix
 
 

@@ -114,13 +114,29 @@ def targets(blocks: Sequence[Block]) -> Targets:
     return Targets(torch.cat(y), torch.cat(w), torch.cat(u))
 
 
-def score(blocks: Sequence[Block], vectors: Tensor) -> Tensor:
-    return torch.cat([block.rows.score(vectors) for block in blocks])
+def score(blocks: Sequence[Block], vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """[k, D] -> [n, k]. The products are taken in `dtype`, if one is given."""
+    narrow, sizes = _narrowed(vectors, 1, dtype)
+    return torch.cat([block.rows.score(narrow) for block in blocks]) * sizes.T
 
 
-def weighted_sum(blocks: Sequence[Block], weights: Tensor) -> Tensor:
-    shares = weights.split([len(block) for block in blocks])
-    return torch.stack([block.rows.sum(w) for block, w in zip(blocks, shares)]).sum(0)
+def weighted_sum(
+    blocks: Sequence[Block], weights: Tensor, dtype: torch.dtype | None = None
+) -> Tensor:
+    """[n, k] -> [k, D]"""
+    narrow, sizes = _narrowed(weights, 0, dtype)
+    total = weights.new_zeros(())
+    for block, share in zip(blocks, narrow.split([len(block) for block in blocks])):
+        total = total + block.rows.sum(share).to(weights.dtype)
+    return total * sizes.T
+
+
+def _narrowed(values: Tensor, axis: int, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
+    """Each output's values over a size of theirs, so that the dtype holds them; and those sizes."""
+    if dtype in (None, values.dtype):
+        return values, values.new_ones(1, 1)
+    sizes = values.detach().abs().amax(axis, keepdim=True).clamp(min=1e-300)
+    return (values / sizes).to(dtype), sizes
 
 
 def ratio(a: Tensor, b: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from hdtorch.backends.reference import matmul
 from hdtorch.encoders.rows import Rows, is_packed, summed, times, with_data
 
 _BAND = 1024  # Rows of a symmetric matrix that are computed at a time.
@@ -16,8 +17,8 @@ def _add_dots(total: Tensor, a: Tensor, b: Tensor, length: int, gain: float) -> 
         total[:, first : first + _BAND].add_(dots, alpha=gain)
 
 
-def gram(rows: Rows, others: Rows) -> Tensor:
-    """X X′ᵀ / D."""
+def gram(rows: Rows, others: Rows, is_rough: bool = False) -> Tensor:
+    """X X′ᵀ / D. If it may be rough, single floats are multiplied as they are."""
     if rows.layout != others.layout:
         bands = (others[i : i + _BAND] for i in range(0, len(others), _BAND))
         return torch.cat([rows.score(band.dense()) for band in bands], 1)
@@ -26,6 +27,8 @@ def gram(rows: Rows, others: Rows) -> Tensor:
         gain = a.gain**2 / rows.dim
         if is_packed(a.data):
             _add_dots(total, a.data, b.data, a.dim, gain)
+        elif is_rough and a.data.dtype == torch.float32:
+            total.add_(matmul(a.data, b.data.T), alpha=gain)
         else:
             total.addmm_(a.data.double(), b.data.double().T, alpha=gain)
         if a.offset:
