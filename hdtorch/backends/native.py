@@ -37,7 +37,8 @@ def load_cpu() -> tuple[ctypes.CDLL | None, str]:
     library.hdtorch_peak_bits.argtypes = [ctypes.c_int64]
     types: dict[str, Any] = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
     library.hdtorch_histogram.argtypes = [types[letter] for letter in "ppiiddiipip"]
-    library.hdtorch_histogram.restype = None
+    library.hdtorch_waves.argtypes = [types[letter] for letter in "pppii"]
+    library.hdtorch_histogram.restype = library.hdtorch_waves.restype = None
     return library, ""
 
 

@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_tensor, widen
+from hdtorch._inputs import as_tensor, in_chunks, widen
 from hdtorch._state import Roles
 from hdtorch.backends import reference
+from hdtorch.encoders import waves
 from hdtorch.encoders.projected import Projected
+
+_CACHED = 1 << 18  # Real features that a CPU makes at a time. Larger arrays are three times slower.
 
 
 class FourierEncoder(Projected):
@@ -139,8 +142,35 @@ class FourierEncoder(Projected):
         if self.bipolar:
             return self._thresholded(x)
         else:
-            level = self._angles(self._operands(x)).cos()
-            return (math.sqrt(2) * level).to(widen(self._like).dtype)
+            if not torch.jit.is_scripting():
+                if not self._wants_grad(x):
+                    return in_chunks(self._waves_at, x, self._rows_in_cache(x))
+            return self._waves_at(x)
+
+    def _waves_at(self, x: Tensor) -> Tensor:
+        level = self._angles(self._operands(x)).cos()
+        return (math.sqrt(2) * level).to(widen(self._like).dtype)
+
+    def score_rows(self, rows: Tensor, vectors: Tensor) -> Tensor:
+        if torch.jit.is_scripting():
+            return self._score(rows, vectors)
+        return self._eager_score(rows, vectors)
+
+    @torch.jit.unused
+    def _eager_score(self, x: Tensor, vectors: Tensor) -> Tensor:
+        is_plain = self.structured and not (self.bipolar or self._portable or self._wants_grad(x))
+        if is_plain and self._like.dtype == torch.float32 and waves.applies(x, vectors, self.dim):
+            t, seed, cosine = self._operands(x)
+            if (scores := waves.scores(t, seed, cosine, vectors)) is not None:
+                return scores
+        return in_chunks(self._score, x, self._rows_in_cache(x), vectors)
+
+    @torch.jit.unused
+    def _rows_in_cache(self, x: Tensor) -> int:
+        """A dense matrix is read once for each chunk, which takes many rows to pay for."""
+        if self.bipolar or not x.is_cpu:
+            return self.chunk_rows()
+        return max(_CACHED // self.dim, 1 if self.structured else min(self._width, 512))
 
     def _matrix(self) -> Tensor:
         if self.structured:
