@@ -21,6 +21,7 @@ _CLOCK = re.compile(
     (?:\ (?:[a-z]{1,3}[sd]t|[cew]et|uhr|[a-z]+/[a-z_/]+)\b)?(?:\ ?[(\[][^)\]]*[)\]])?""",
     re.VERBOSE,
 )
+_PLAIN_DAY = re.compile(r"[12]\d{3}-\d\d-\d\d")  # The commonest spelling, which takes a short cut.
 _COMPACT = re.compile(r"^(\d{8})[t ]?(\d\d)(\d\d)(\d\d)(?=$|[-+z.])")
 _DOTTED_CLOCK = re.compile(r"^(\d+[-/.]\d+[-/.]\d+)[ t](\d\d?)(?:\.(\d\d))?(?:\.(\d\d))?$")
 _MONTH_AND_YEAR = re.compile(r"^([a-z]{3})[-'](\d\d)$")
@@ -124,7 +125,8 @@ class Spelled:
 
     def best_order(self) -> tuple[str, bool]:
         """The order that reads the most cells, if one is needed; and whether that is in doubt."""
-        clear = np.isnan(self.read("", 2068).wall)
+        if not (self.lengths == 3).any() or not (clear := np.isnan(self.read("", 2068).wall)).any():
+            return "", False
         walls = {order: self.read(order, self.last_year(order)).wall[clear] for order in ORDERS}
         most = max(np.isfinite(wall).sum() for wall in walls.values())
         if most == 0:
@@ -144,6 +146,8 @@ class Spelled:
 
 def _cut(text: str) -> tuple[str, float, float]:
     """The day's text, the seconds into it, and the zone's offset."""
+    if _PLAIN_DAY.fullmatch(text):
+        return text, 0.0, np.nan
     text = _COMPACT.sub(r"\1 \2:\3:\4", text)
     if dotted := _DOTTED_CLOCK.match(text):
         text = "{} {}:{}:{}".format(*dotted.groups("00"))
@@ -162,6 +166,8 @@ def _cut(text: str) -> tuple[str, float, float]:
 
 
 def _words(day: str) -> str:
+    if _PLAIN_DAY.fullmatch(day):
+        return day.replace("-", " ")
     words = _WORD.findall(_MONTH_AND_YEAR.sub(r"1 \1 \2", day))
     text = " ".join(_MONTHS.get(word, word) for word in words if not _FILLER.fullmatch(word))
     for pattern, replacement in _REWRITES:
