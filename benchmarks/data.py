@@ -11,9 +11,11 @@ import pandas as pd
 from sklearn.model_selection import train_test_split
 
 UCI = ("yacht", "energy", "concrete", "kin8nm", "power")
-CLASS_TABLES = {"titanic": "Survived", "telco-churn": "Churn", "letter": "letter", "adult": 14}
-TABLES = {"insurance": "charges", "ames": "SalePrice", "bike-hour": "cnt", "diamonds": "price"}
-TABLES |= CLASS_TABLES
+TEXTS = ("trec", "banking")
+CLASS_TABLES = ("titanic", "telco-churn", "letter", "adult")
+TABLES = {"titanic": "Survived", "insurance": "charges", "ames": "SalePrice"}
+TABLES |= {"telco-churn": "Churn", "bike-hour": "cnt", "letter": "letter", "adult": 14}
+TABLES |= {"diamonds": "price"}
 # Row numbers, and the two parts of the bike count.
 _LEFT_OUT = {"ames": ["Order", "PID"], "bike-hour": ["instant", "casual", "registered"]}
 
@@ -52,9 +54,18 @@ def isolet() -> tuple[np.ndarray, ...]:
 
 def languages(part: str) -> tuple[list[str], np.ndarray]:
     """The sentences and language codes of "train" or "test"."""
-    with gzip.open(path(f"languages_{part}.tsv.gz"), "rt", encoding="utf-8") as lines:
-        codes, texts = zip(*(line.rstrip("\n").split("\t", 1) for line in lines))
-    return list(texts), np.array(codes)
+    return _labelled(f"languages_{part}.tsv.gz")
+
+
+def texts(name: str, part: str) -> tuple[list[str], np.ndarray]:
+    """The texts and labels of "train" or "test"."""
+    return _labelled(f"texts/{name}_{part}.tsv.gz")
+
+
+def _labelled(name: str) -> tuple[list[str], np.ndarray]:
+    with gzip.open(path(name), "rt", encoding="utf-8") as lines:
+        labels, found = zip(*(line.rstrip("\n").split("\t", 1) for line in lines))
+    return list(found), np.array(labels)
 
 
 def proteins() -> tuple[list[str], list[str]]:

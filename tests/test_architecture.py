@@ -26,6 +26,7 @@ LAYERS = [
     {"regression", "classification", "distributions"},
     {"tables"},
     {"tuning"},
+    {"texts"},
     {"sklearn", "plot", "_legacy", "__init__", "__main__"},
 ]
 PUBLIC = {

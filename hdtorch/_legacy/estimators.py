@@ -44,8 +44,8 @@ class FirstTable:
 
 
 class VerbatimText(text.Text):
-    def tokens(self, column: pd.Series) -> Tensor:
-        return text.tokens(column.fillna(""))
+    def strings(self, column: pd.Series) -> list[str]:
+        return column.fillna("").tolist()
 
 
 class FirstNoiseModel(NoiseModel):

@@ -55,7 +55,7 @@ class RidgeClassifier(Classifier):
     def solve(self, sums: RidgeSums) -> Fit:
         is_pair = len(sums.classes) == 2
         fit, left_out = ridge.solve(self, sums, () if is_pair else sums.shape, targets=signed)
-        scale = torch.tensor(_PAPER_SCALE) if left_out is None else _best_scale(left_out, is_pair)
+        scale = torch.tensor(_PAPER_SCALE) if left_out is None else best_scale(left_out, is_pair)
         fit.tensors |= {"classes_": sums.classes, "scale_": scale}
         fit.notes["_link"] = None
         return fit
@@ -82,7 +82,7 @@ class RidgeClassifier(Classifier):
         return ridge.describe(self)
 
 
-def _best_scale(left_out: LeftOut, is_pair: bool) -> Tensor:
+def best_scale(left_out: LeftOut, is_pair: bool) -> Tensor:
     """The factor on the scores with the least cross-entropy, by bisection on its slope.
 
     One observation's worth of label smoothing keeps it finite where no row is misclassified.

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hdtorch._inputs import in_chunks
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.builtin import Builtin
 from hdtorch.encoders.inputs import InputForm
@@ -28,6 +29,13 @@ class _Member(nn.Module):
         if self.columns.shape[0] == 0:
             return x
         return self.encoder.read_rows(x.index_select(1, self.columns), False).rows
+
+    def encoded(self, x: Tensor) -> Tensor:
+        """Words or floats."""
+        encoder = self.encoder
+        return in_chunks(
+            lambda rows: encoder.encode_rows(rows)[0].data, self(x), encoder.chunk_rows()
+        )
 
 
 class StackEncoder(Builtin):
@@ -60,6 +68,14 @@ class StackEncoder(Builtin):
         for member in self.members:
             part = member.encoder.encode_rows(member(rows), gradient)[0]
             parts.append(Part(part.data, part.dim, member.gain, part.offset))
+        return parts
+
+    def encode_further(self, rows: Tensor, known: Sequence[Part]) -> list[Part]:
+        """As `encode_rows`, for any number of rows, given the data of the first members."""
+        parts = []
+        for i, member in enumerate(self.members):
+            data = known[i].data if i < len(known) else member.encoded(rows)
+            parts.append(Part(data, member.encoder.dim, member.gain))
         return parts
 
     def _score(self, x: Tensor, vectors: Tensor) -> Tensor:

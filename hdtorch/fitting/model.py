@@ -198,10 +198,14 @@ class Model(Module):
         self._require_fitted()
         with torch.no_grad():
             real = one_bit.Real(as_rows(self._vectors()), self.bias, self._centre, self._expand)
-            if x is not None:
-                rows = self._points(x)
-                labels = self._labels_for(rows.x, y)
-                small = one_bit.fine_tuned(real, rows, self._scores, labels, epochs)
+            if isinstance(x, one_bit.Encoded):  # An estimator's texts, which are too sparse for φ.
+                teacher = x.rows.score(real.vectors) + self.bias
+                small = one_bit.fine_tuned(real, x, teacher, epochs)
+            elif x is not None:
+                points = self._points(x)
+                labels = self._labels_for(points.x, y)
+                data = one_bit.Encoded(one_bit.held(points), labels)
+                small = one_bit.fine_tuned(real, data, self._scores(points.x), epochs)
             elif calibrate and self._binary:
                 small = one_bit.OneBit(real.vectors, self._scale.clone(), self.bias.clone())
             else:
@@ -271,3 +275,9 @@ class Model(Module):
             return "its hypervector is empty" if state["bias"].numel() else ""
         dim = self.encoder.dim
         return flaw(state, dim, self._scores_a_vector(state)) or self._sums_kind.flaw(state, dim)
+
+
+def with_fit(model: M, fit: Fit) -> M:
+    """The model, holding what was solved for outside it."""
+    model._learn(fit)
+    return model

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -41,6 +42,23 @@ class OneBit:
         return self.scale[:, None] * hard_sign(self.signs)
 
 
+class Scorable(Protocol):
+    """Encoded rows, as `Rows` are."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: slice | Tensor) -> "Scorable": ...
+    def score(self, vectors: Tensor) -> Tensor: ...
+
+
+@dataclass
+class Encoded:
+    """Rows to fine-tune on."""
+
+    rows: Scorable
+    labels: Tensor | None  # Class indices.
+    batch: int = _BATCH
+
+
 def scale_of(vectors: Tensor) -> Tensor:
     """For each vector v, the s with which s · sign(v) scores v as v itself does."""
     return vectors.square().sum(1) / vectors.abs().sum(1).clamp(min=1e-300)
@@ -60,7 +78,7 @@ def calibrated(real: Real) -> OneBit:
     return small
 
 
-def _held(points: Points) -> Rows:
+def held(points: Points) -> Rows:
     """Encoded once for all epochs, with any floats in float32."""
     if len(points) == 0:
         raise ValueError("x must hold at least one row")
@@ -70,19 +88,13 @@ def _held(points: Points) -> Rows:
     return Rows.stack([chunk.with_floats(Tensor.float) for chunk in chunks])
 
 
-def fine_tuned(
-    real: Real,
-    points: Points,
-    score: Callable[[Tensor], Tensor],
-    labels: Tensor | None,
-    epochs: int,
-) -> OneBit:
-    """Trains latent weights through their signs to the real model's `score`, and to any labels.
+def fine_tuned(real: Real, data: Encoded, teacher: Tensor, epochs: int) -> OneBit:
+    """Trains latent weights through their signs to the real model's scores, and to any labels.
 
     The bias is solved for in each batch, which hides what all encodings share from the gradient.
     The best epoch is kept.
     """
-    rows, teacher = _held(points), score(points.x).float()
+    rows, labels, teacher = data.rows, data.labels, teacher.float()
     spread = (teacher - teacher.mean(0)).square().mean().sqrt().clamp(min=1e-30)
     vectors = real.vectors.float()
     size = vectors.square().mean(1, keepdim=True).sqrt().clamp(min=1e-30)
@@ -107,7 +119,7 @@ def fine_tuned(
         small = OneBit(hard_sign(latent), start * stretch.exp(), bias)
         return float(loss(scores, slice(None))), small
 
-    batches = -(-len(rows) // _BATCH)
+    batches = -(-len(rows) // max(data.batch, _BATCH))
     rounds = -(-_LEAST_STEPS // batches)
     steps = as_count(epochs, "epochs") * batches * rounds
     optimizer = torch.optim.Adam(

@@ -1,10 +1,12 @@
 import copy
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import torch
 from sklearn.base import ClassifierMixin
-from sklearn.utils import assert_all_finite, column_or_1d
+from sklearn.utils import assert_all_finite, check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
@@ -14,7 +16,12 @@ from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_target
 from hdtorch.tables import frames, targets, text
 from hdtorch.tables.column import Readings
 from hdtorch.tables.repeats import Scale
+from hdtorch.texts import bags
+from hdtorch.texts import classifier as text_classifier
+from hdtorch.texts.encoder import BagEncoder
 from hdtorch.tuning import supervised
+
+_TOKENS = 1 << 18  # Of the texts that are predicted at a time.
 
 
 class HDClassifier(ClassifierMixin, Estimator):
@@ -49,7 +56,8 @@ class HDClassifier(ClassifierMixin, Estimator):
             module = supervised.classifier(training.observations(codes[:, 0]), *settings)
             self._adopt(module, training.table)
         else:
-            self._adopt(supervised.text_classifier(training.texts(codes[:, 0]), *settings), None)
+            strings, data = training.texts(codes[:, 0])
+            self._adopt(text_classifier.fit(strings, data, *settings), None)
             self._text = cast(text.Text, training.table.columns[0])
         self.classes_ = classes
         return self
@@ -57,40 +65,38 @@ class HDClassifier(ClassifierMixin, Estimator):
     def to_tensor(self, X: Any) -> Tensor:
         """The numeric tensor that `module_` takes: a table's numbers, or the texts' code points."""
         check_is_fitted(self)
-        if self._table is not None:
-            return super().to_tensor(X)
-        x = frames.to_pandas(X)
-        if (texts := as_texts(x.squeeze(axis=1) if isinstance(x, pd.DataFrame) else x)) is None:
-            raise ValueError("X must be a list of texts, as in fit")
-        return self._text.tokens(texts)
+        return text.tokens(self._strings(X)) if self._table is None else super().to_tensor(X)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The scores [n, C]; with two classes [n], positive for the second."""
-        rows, model = self._scaled(X)
-        return model(rows).numpy()
+        return self._answer(X, RidgeClassifier.__call__)
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable labels."""
-        rows, model = self._scaled(X)
-        return self.classes_[model.predict(rows).numpy()]
+        best = self._answer(X, RidgeClassifier.predict)
+        return self.classes_[best]
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities [n, C]."""
-        rows, model = self._scaled(X)
-        return model.predict_proba(rows).numpy()
+        return self._answer(X, RidgeClassifier.predict_proba)
 
     def binarize(self, X: Any = None, y: Any = None, epochs: int = 20) -> "HDClassifier":
         """A copy with one bit for each weight, fine-tuned through the sign if X is given."""
         check_is_fitted(self)
-        rows = None if X is None else self._scaled(X)[0]
+        scaler, model = self.module_[0], cast(RidgeClassifier, self.module_[1])
         if y is not None:
-            y = _labels(y)
+            check_consistent_length(X, y := _labels(y))
             if not np.isin(y, self.classes_).all():
                 raise ValueError("y holds a label that the estimator was not fitted on")
-            y = np.searchsorted(self.classes_, y)
+            y = torch.from_numpy(np.searchsorted(self.classes_, y))
+        if isinstance(model.encoder, BagEncoder):
+            texts = None if X is None else self._strings(X)
+            small = text_classifier.binarize(model, texts, y, epochs)
+        else:
+            rows = None if X is None else scaler(self.to_tensor(X))
+            small = model.binarize(x=rows, y=y, epochs=epochs)
         clone = copy.copy(self)
-        small = cast(RidgeClassifier, self.module_[1]).binarize(x=rows, y=y, epochs=epochs)
-        clone.module_ = nn.Sequential(copy.deepcopy(self.module_[0]), small).eval()
+        clone.module_ = nn.Sequential(copy.deepcopy(scaler), small).eval()
         return clone
 
     def _readings(self) -> Readings:
@@ -98,9 +104,20 @@ class HDClassifier(ClassifierMixin, Estimator):
             return super()._readings()
         return Readings({self._text.reading.name: self._text.reading})
 
-    def _scaled(self, X: Any) -> tuple[Tensor, RidgeClassifier]:
-        x = self.to_tensor(X)
-        return self.module_[0](x), cast(RidgeClassifier, self.module_[1])
+    def _strings(self, X: Any) -> list[str]:
+        x = frames.to_pandas(X)
+        if (texts := as_texts(x.squeeze(axis=1) if isinstance(x, pd.DataFrame) else x)) is None:
+            raise ValueError("X must be a list of texts, as in fit")
+        return self._text.strings(texts)
+
+    def _answer(self, X: Any, method: Callable[[Any, Tensor], Tensor]) -> np.ndarray:
+        """Texts go in groups of similar lengths, so that a long one does not pad all the others."""
+        check_is_fitted(self)
+        scaler, model = self.module_
+        if self._table is not None or not (texts := self._strings(X)):
+            return method(model, scaler(self.to_tensor(X))).numpy()
+        places, answers = zip(*((p, method(model, x)) for p, x in bags.chunks(texts, _TOKENS)))
+        return torch.cat(answers).numpy()[np.concatenate(places).argsort()]
 
 
 def _labels(y: Any) -> np.ndarray:

@@ -111,7 +111,7 @@ class HDRegressor(RegressorMixin, Estimator):
         """For each target, the scaled rows and their predictions."""
         x, module = self.to_tensor(X), self.module_
         networks = module.networks if isinstance(module, supervised.SideBySide) else [module]
-        return [(z := scaler(x), model(z)) for scaler, model in networks]
+        return [(z := network[0](x), network[1:](z)) for network in networks]
 
 
 def _columns(y: Any) -> list[pd.Series]:

@@ -40,10 +40,10 @@ class Text(Column):
         code_of = {text: code for code, text in enumerate(distinct)}
         return Cells(distinct, np.array([*map(code_of.get, texts), 0], np.int64)[cells.places])
 
-    def tokens(self, column: pd.Series) -> torch.Tensor:
-        """Of the whole texts, padded to the longest."""
+    def strings(self, column: pd.Series) -> list[str]:
+        """The whole texts, as they are read."""
         cells = self.prepared(column)
-        return tokens([cells.values[i] for i in cells.places])
+        return [cells.values[i] for i in cells.places.tolist()]
 
     def convert(self, column: pd.Series) -> np.ndarray:
         cells = self.prepared(column)
@@ -89,16 +89,16 @@ class Trial:
         self.cells, self.targets, self.weights = cells, targets, weights
 
     def finds_signal(self) -> bool:
-        rows, errors, plain = self._errors(True)
+        rows, errors, plain = self._errors(True, 0.1, 1, 10)
         return self._is_clearly_less(rows, errors, plain)
 
     def needs_case(self) -> bool:
         if all(prepare(value, False) == fold(value) for value in _some(self.cells.values)):
             return False
-        rows, errors, _ = self._errors(True)
-        return self._is_clearly_less(rows, self._errors(False)[1], errors)
+        rows, errors, _ = self._errors(True, 1)
+        return self._is_clearly_less(rows, self._errors(False, 1)[1], errors)
 
-    def _errors(self, folded: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _errors(self, folded: bool, *alphas: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Some rows; their squared errors with their text left out; and those of the mean."""
         names = np.array([fold(value) for value in self.cells.values], dtype=object)
         chosen = np.append(pd.Index(names).isin(_some(sorted(set(names)))), False)
@@ -108,7 +108,7 @@ class Trial:
         w, y = self.weights[rows], self.targets[rows]
         totals = np.bincount(which, w)
         means = np.stack([np.bincount(which, w * target) / totals for target in y.T], 1)
-        model = RidgeRegressor(NGramEncoder(CODE_POINTS, 3, _TRIAL_DIM, seed=0), [0.1, 1, 10])
+        model = RidgeRegressor(NGramEncoder(CODE_POINTS, 3, _TRIAL_DIM, seed=0), alphas)
         model.fit(tokens(list(distinct)), means, sample_weight=totals / totals.mean())
         assert model.loo_predictions is not None
         guesses = model.loo_predictions.numpy().reshape(means.shape)[which], np.average(y, 0, w)

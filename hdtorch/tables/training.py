@@ -90,13 +90,14 @@ class Training:
         x = torch.from_numpy(np.concatenate(blocks, 1))
         return _observations(x, y, merged, [fields[j] for j in merged.order])
 
-    def texts(self, y: np.ndarray) -> Observations:
-        """As `observations`, of a table that is one text, with its tokens as integers and uncut."""
+    def texts(self, y: np.ndarray) -> tuple[list[str], Observations]:
+        """For a table that is one text: the distinct texts, which the `inputs` count."""
         (column,), (series,) = self.table.columns, self._series
         assert isinstance(column, Text)
         merged = self._merge([column], self._keys, y)
-        x = column.tokens(series.iloc[merged.first])
-        return _observations(x, y, merged, [Field(0, tokens=x.shape[1])])
+        first = merged.first[np.unique(merged.inputs, return_index=True)[1]]
+        data = _observations(torch.zeros(len(merged.first), 0), y, merged, [])
+        return column.strings(series.iloc[first]), data
 
     # A column alone
 

@@ -1,12 +1,15 @@
 """From a ridge classifier's scores to probabilities that approach the true ones."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from hdtorch._module import Module
-from hdtorch.classification.ridge import RidgeClassifier
-from hdtorch.fitting.batch import Repeated
-from hdtorch.fitting.classifier import by_class
+from hdtorch.classification.ridge import best_scale
+from hdtorch.fitting.classifier import by_class, signed
+from hdtorch.solvers.problem import LeftOut
 from hdtorch.tables.observations import Observations
 
 _FLOORS = (0.001, 0.01, 0.03, 0.1, 0.3)
@@ -41,33 +44,51 @@ def _terms(scores: Tensor, floor: Tensor) -> Tensor:
     return torch.stack([scores, floored.log()], 2)
 
 
-def fit_calibrated(model: RidgeClassifier, data: Observations, classes: int) -> float:
-    """Fits labels below `classes`, and then a `Link` to the leave-one-out scores, if that helps.
-
-    Returns their mean cross-entropy, or NaN if the solver leaves none.
-    """
-    weights = Repeated(data.weights, data.repeats)
-    loo = model.fit(data.x, data.y, weights, classes=torch.arange(classes)).loo_predictions
-    model.drop_statistics()
-    if loo is None:
-        return torch.nan
-    scores = by_class(loo.reshape(len(loo), -1), classes == 2).double()
-    rows = scores.isfinite().all(1).nonzero()[:, 0]
-    rows = rows[:: len(rows) * classes // _MOST_SCORES + 1]
-    loss, model._link = _best_link(scores[rows], float(model.scale_), data[rows])
-    return loss
+class Calibration(NamedTuple):
+    scale: Tensor  # The factor that makes logits of the scores.
+    link: Link | None  # What does better than that, if anything.
 
 
-def _best_link(scores: Tensor, scale: float, data: Observations) -> tuple[float, Link | None]:
-    # One observation's worth of label smoothing, as for the model's own scale.
-    truth = torch.zeros_like(scores).scatter_(1, data.y.long()[:, None], 1.0)
-    truth = truth.lerp(truth.mean(1, keepdim=True), 1 / (data.count + 2))
+def calibrated(scores: Tensor, data: Observations, classes: int, is_ridge: bool) -> Calibration:
+    """From the scores [n, k] of rows that the fit has not seen."""
+    scale = _scale(scores, data, classes)
+    if not is_ridge or not len(data):
+        return Calibration(scale, None)
+    some = torch.arange(0, len(data), scores.numel() // _MOST_SCORES + 1)
+    return Calibration(scale, _best_link(by_class(scores[some], classes == 2), scale, data[some]))
+
+
+def least_loss(scores: Tensor, data: Observations, classes: int) -> float:
+    """The cross-entropy of such scores at their best scale."""
+    logits = by_class(scores, classes == 2) * _scale(scores, data, classes)
+    return _loss(logits, _smoothed(data, classes), data.weights)
+
+
+def _scale(scores: Tensor, data: Observations, classes: int) -> Tensor:
+    signs = signed((data.y[:, None] == torch.arange(classes)).double())
+    return best_scale(LeftOut(scores, signs, data.weights, data.repeats), classes == 2)
+
+
+def blend(scores: Sequence[Tensor], data: Observations) -> list[float]:
+    """The factors on two models' scores [n, k] of unseen rows that make the best logits."""
+    terms = torch.stack([by_class(one, one.shape[1] == 1) for one in scores], 2)
+    return _fit_factors(terms, _smoothed(data, terms.shape[1]), data.weights)[1].tolist()
+
+
+def _smoothed(data: Observations, classes: int) -> Tensor:
+    """One-hot, with one observation's worth of label smoothing, as for a model's own scale."""
+    truth = (data.y[:, None] == torch.arange(classes)).double()
+    return truth.lerp(truth.mean(1, keepdim=True), 1 / (data.count + 2))
+
+
+def _best_link(scores: Tensor, scale: Tensor, data: Observations) -> Link | None:
+    truth = _smoothed(data, scores.shape[1])
     least, best = _loss(scores * scale, truth, data.weights) - _LEAST_GAIN, None
     for floor in scores.new_tensor(_FLOORS):
         loss, factors = _fit_factors(_terms(scores, floor), truth, data.weights)
         if loss < least:
             least, best = loss, Link(factors, floor)
-    return (least + _LEAST_GAIN) / data.count, best
+    return best
 
 
 def _loss(logits: Tensor, truth: Tensor, w: Tensor) -> float:

@@ -5,35 +5,46 @@ from collections.abc import Sequence
 
 from hdtorch.tuning.kernels import Component, Gaussian
 
-MOST_DUAL = 12_000  # Up to this many rows the fit is dual, and D costs little.
-# A primal fit costs D² a row. These are the operations for its floats, and the D of its bits.
-_PRIMAL_OPERATIONS, _PRIMAL_BITS = 1e12, 10_240
-_ENOUGH = 50  # With this many components a degree of freedom, more would gain under a percent.
+MOST_EXACT = 3000  # Up to this many rows the fit is exact, and D costs little.
+# Of the encoded rows, in bytes: floats, and the bits of each packed term.
+_FLOAT_BYTES, _PACKED_BYTES = 3e8, 4e8
+_MOST_WEIGHTS = 1 << 20  # Of a model.
+# With this many components a degree of freedom, more would gain about a percent.
+_ENOUGH, _ENOUGH_FLOATS, _ENOUGH_BITS = 50, 3, 6
+_FEW_ROWS = 5050  # Beyond these, the first of those figures falls towards the other two.
 _CROWDED = 0.15  # With more degrees of freedom a component, their noise calls for more α.
 
 
-def _within(size: int, least: int, most: int) -> int:
-    return min(max(size, least), most)
+def _within(size: float, least: int, most: int) -> int:
+    return int(min(max(size, least), most))
 
 
 def allot(components: Sequence[Component], rows: int, dim: int | None) -> None:
     """Shares out `dim`, or sizes that suit the rows. Packed terms are cheap, and so get most."""
-    packed = sum(not isinstance(c, Gaussian) for c in components)
-    if rows <= MOST_DUAL:
-        real = _within(4 * rows, least=1024, most=8192)
-        bits = _within(64 * rows, least=4096, most=65_536)
-    else:
-        real = _within(int(math.sqrt(_PRIMAL_OPERATIONS / rows)), least=512, most=4096)
-        real, bits = (real, _PRIMAL_BITS // packed) if packed else (2 * real, 0)
+    real = _within(min(4 * rows, _FLOAT_BYTES / 4 / rows), least=512, most=8192)
+    bits = _within(min(64 * rows, 8 * _PACKED_BYTES / rows), least=4096, most=65_536)
     sizes = [real if isinstance(c, Gaussian) else bits for c in components]
     for component, size in zip(components, sizes):
         component.dim = max(1, size * dim // sum(sizes)) if dim else size // 64 * 64 or 64
 
 
-def trim(components: Sequence[Component]) -> None:
+def trim(components: Sequence[Component], rows: int, outputs: int) -> None:
     """Takes away what a tuned term has no use for."""
     for c in components:
-        c.dim = min(c.dim, 1024 * max(1, math.ceil(_ENOUGH * c.demand / 1024)))
+        enough = _ENOUGH_FLOATS if isinstance(c, Gaussian) else _ENOUGH_BITS
+        if outputs > 1:
+            enough = _ENOUGH
+        enough = _within(_ENOUGH * (_FEW_ROWS / rows) ** 3, enough, _ENOUGH)
+        least = 1024 if isinstance(c, Gaussian) else 4096
+        c.dim = min(c.dim, max(least, 512 * math.ceil(enough * c.demand / 512)))
+    room = _MOST_WEIGHTS / outputs
+    # A float does more than a bit, so the floats have first call on half the room.
+    for is_float, share in ((True, 0.5), (False, 1.0)):
+        group = [c for c in components if isinstance(c, Gaussian) == is_float]
+        if (excess := sum(c.dim for c in group) / max(share * room, 1)) > 1:
+            for c in group:
+                c.dim = max(int(c.dim / excess) // 64 * 64, 1024)
+        room -= sum(c.dim for c in group)
 
 
 def is_crowded(components: Sequence[Component]) -> bool:
@@ -42,8 +53,5 @@ def is_crowded(components: Sequence[Component]) -> bool:
 
 def of_one_gaussian(rows: int) -> int:
     """For a kernel with no other term."""
-    return _within(4 * rows, least=4096, most=16_384) if rows <= MOST_DUAL else 8192
-
-
-def of_texts(rows: int) -> int:
-    return 32_768 if rows <= MOST_DUAL else 16_384
+    least = 1024 if rows > MOST_EXACT else 4096
+    return _within(min(4 * rows, _FLOAT_BYTES / 4 / rows), least, most=16_384) // 64 * 64

@@ -1,7 +1,9 @@
 """The expected kernels of the encoders that the tuner may choose, with their gradients."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import torch
@@ -19,6 +21,8 @@ from hdtorch.encoders.symbol import SymbolEncoder
 Pullback = Callable[[Tensor], Tensor]
 _GRAM_DIM = 2048  # N-grams have no cheaper expected kernel than a small encoding.
 _LEAST_EXPONENT = -60  # Products of smaller values would be denormal, and slow.
+_LEAST_FLAGGED = -30  # The same in single precision.
+_IDLE = 0.002  # A column's share of a product's inverse length scales, or of 1 if that is less.
 
 
 @dataclass
@@ -58,9 +62,13 @@ class Component:
     def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
         return self.between(x, x), lambda weights: torch.zeros_like(self.log_scales)
 
-    def active(self, log_scales: Tensor) -> Tensor:
-        """The share of the encoder's components that vary over standardised data."""
-        return 1 + 0 * log_scales.sum()
+    def active(self) -> tuple[float, Tensor | float]:
+        """The share of the encoder's components that vary over standardised data, and the gradient
+        of its logarithm in the log length scales."""
+        return 1.0, 0.0
+
+    def drop_idle_columns(self) -> None:
+        """Those that cost time, and whose length scales are too long to matter."""
 
     def encoder(self, seed: int) -> Encoder:
         raise NotImplementedError
@@ -76,18 +84,42 @@ class Triangles(Component):
         return kernel
 
     def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
-        u = self.scaled(x).float().T.contiguous()
-        factors = (u[:, :, None] - u[:, None, :]).abs_().neg_().add_(1).relu_()
-        kernel = factors.prod(0)
+        u = self.scaled(x).float().T
+        u = u - u.amin(1, keepdim=True)
+        # A column of two values has one factor or none, so that all such take one matrix product.
+        gaps = u.amax(1)
+        is_flag = ((u == 0) | (u == gaps[:, None])).all(1)
+        flags, gaps, u = (u[is_flag] > 0).float(), gaps[is_flag], u[~is_flag].contiguous()
+        distances = (u[:, :, None] - u[:, None, :]).abs_()
+        factors = (1 - distances).relu_()
+        kernel, rests = factors.prod(0), (1 - gaps).clamp(min=1e-20)
+        if len(flags):
+            one_way = (flags.T * rests.log()) @ (1 - flags)
+            kernel *= (one_way + one_way.T).clamp_(min=_LEAST_FLAGGED).exp_()
 
         def pullback(weights: Tensor) -> Tensor:
-            weighted = (weights.float() * kernel).flatten()
-            return factors.clamp_(min=1e-20).reciprocal_().sub_(1).flatten(1) @ weighted
+            weighted, slopes = weights.float() * kernel, torch.empty(len(is_flag))
+            slopes[~is_flag] = (
+                distances.div_(factors.clamp_(min=1e-20)).flatten(1) @ weighted.flatten()
+            )
+            differing = 2 * ((flags @ weighted) * (1 - flags)).sum(1)
+            slopes[is_flag] = differing * gaps / rests * (gaps < 1)
+            return slopes
 
         return kernel, pullback
 
-    def active(self, log_scales: Tensor) -> Tensor:
-        return -torch.expm1(-2 * (-log_scales).exp().sum())
+    def drop_idle_columns(self) -> None:
+        rates = (-self.log_scales).exp()
+        kept = rates >= min(_IDLE * min(float(rates.sum()), 1.0), float(rates.max()))
+        self.columns, self.logs = (
+            self.columns[kept],
+            torch.cat([self.logs[:1], self.log_scales[kept]]),
+        )
+
+    def active(self) -> tuple[float, Tensor | float]:
+        rates = 2 * (-self.log_scales).exp()
+        share = -math.expm1(-float(rates.sum()))
+        return share, rates * (1 - 1 / share)
 
     def encoder(self, seed: int) -> Encoder:
         scales = enumerate(self.scales.tolist())
@@ -114,7 +146,7 @@ class Gaussian(Component):
         return kernel, pullback
 
     def encoder(self, seed: int) -> Encoder:
-        return FourierEncoder(len(self.columns), self.dim, self.scales, seed=seed)
+        return FourierEncoder(len(self.columns), self.dim, self.scales, structured=True, seed=seed)
 
 
 @dataclass
@@ -137,10 +169,16 @@ class Grams(Component):
     n: int = 3
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
-        encoder = NGramEncoder(CODE_POINTS, self.n, _GRAM_DIM, seed=0)
+        encoder = _small_encoder(self.n)
         words = encoder.packed(a[:, self.columns])
         others = words if b is a else encoder.packed(b[:, self.columns])
         return packed.inner(words, others, _GRAM_DIM)
 
     def encoder(self, seed: int) -> Encoder:
         return NGramEncoder(CODE_POINTS, self.n, self.dim, seed=seed)
+
+
+@cache
+def _small_encoder(n: int) -> NGramEncoder:
+    with torch.inference_mode(False):
+        return NGramEncoder(CODE_POINTS, n, _GRAM_DIM, seed=0)

@@ -8,6 +8,7 @@ does not grow with the number of rows.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,18 +19,33 @@ from hdtorch.tables.observations import Observations
 from hdtorch.tuning import dims
 from hdtorch.tuning.adam import Adam
 from hdtorch.tuning.kernels import Component, Gaussian, Grams, Symbols, Triangles
+from hdtorch.tuning.scaler import Layout
 
-_BLOCK, _STEPS = 384, 120
+_STEPS = 120
 _FEW_OBSERVATIONS = 50  # These get a third of the steps.
-_RATES = (0.25, 0.15)  # Of Adam, before and after the terms are pruned.
 MOST_TRIANGLES = 32  # Columns in a product. Of more, the Gaussian kernel picks the most relevant.
-_MOST_ROWS = 200_000  # That blocks are drawn from.
+_MOST_ROWS = 100_000  # That blocks are drawn from.
+_MOST_COMPARED = 1500  # Rows whose texts are compared all at once, and not in each block.
 _GRAM_LENGTHS = (2, 3, 5)
-_FIRST_NOISE = 0.05  # The variance that the search starts from.
-_PRIOR_SPREAD = 2.0  # Of the log length scales of one term, around their mean.
+_FIRST_NOISE = (0.05, 0.7)  # The least and the greatest variance that the search starts from.
+# Of the Cauchy prior on a term's log length scales, around their mean. The likelihood takes labels
+# for normal, and so is too sure of what they show.
+SPREAD_FOR_NUMBERS, SPREAD_FOR_LABELS = 2.8, 0.8
 _FREEDOM_GROWTH = 0.75  # The degrees of freedom of all rows over a block's: their ratio to this.
 _DEMAND_RATE = 0.2  # The share of the newest block in the running mean of a term's demand.
 _LEAST_GAIN = 5e-4  # In nats a target, for which a term is kept.
+
+
+class _Phase(NamedTuple):
+    block: int  # The rows of a step.
+    rate: float  # Adam's.
+
+
+# Before the terms are pruned; after that; and then where there is little noise to hide detail.
+_ROUGH, _FINE, _FINEST = _Phase(192, 0.25), _Phase(256, 0.15), _Phase(384, 0.15)
+_LITTLE_NOISE = 0.1
+# Few rows with next to no noise are limited by their tuning, which so goes on in larger blocks.
+_CLEAN_ROUGH, _CLEAN_FINE, _NO_NOISE = _Phase(512, 0.25), _Phase(512, 0.15), 0.01
 
 
 @dataclass
@@ -38,6 +54,7 @@ class Kernel:
 
     components: list[Component]
     log_noise: Tensor
+    spread: float = SPREAD_FOR_NUMBERS
 
     @property
     def variance(self) -> float:
@@ -53,6 +70,21 @@ class Kernel:
             c.between(a, b).double() * (c.variance / self.variance) for c in self.components
         )
         return sum(rest, first)
+
+    def residuals(self, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        """Of targets [n, k], with each row left out in turn."""
+        matrix = self.between(x, x) + 1
+        matrix.diagonal().add_(self.alpha / weights + 1e-4)
+        precision = torch.cholesky_inverse(torch.linalg.cholesky(matrix))
+        return precision @ y / precision.diagonal()[:, None]
+
+    def reach(self, width: int) -> Tensor:
+        """How much each column counts in a distance: by its length scales, within limits."""
+        reach = torch.zeros(width, dtype=torch.float64)
+        for c in self.components:
+            if not isinstance(c, Symbols | Grams):
+                reach[c.columns] += c.variance**0.25 * (-c.log_scales).exp().clamp(max=4.0)
+        return reach
 
     def encoder(self, width: int, seed: int) -> StackEncoder:
         members = [
@@ -92,68 +124,72 @@ class _Inputs:
         return cls(x, means[some], totals(w)[some], spare[some], scatter[some], count)
 
 
-def tune(
-    data: Observations,
-    symbols: Sequence[int],
-    texts: Sequence[int],
-    dim: int | None,
-    generator: torch.Generator,
+def sketch(
+    data: Observations, layout: Layout, spread: float, dim: int | None, generator: torch.Generator
 ) -> Kernel:
-    """Fits a kernel to scaled rows and targets [n, k].
-
-    The rows end in a column of codes for each of `symbols`, and then in texts of these lengths.
-    """
-    inputs = _Inputs.of(data, generator)
-    columns = torch.arange(data.x.shape[1] - len(symbols) - sum(texts))
+    """A rough fit of every kind of term to scaled rows and targets [n, k]."""
+    inputs, columns = _Inputs.of(data, generator), torch.arange(layout.numbers)
     smooth = Gaussian.of(columns, variance=1.0, scales=[math.sqrt(len(columns))] * len(columns))
-    kernel = Kernel([smooth], data.x.new_tensor(_FIRST_NOISE).log())
-    for j, levels in enumerate(symbols, len(columns)):
+    kernel = Kernel([smooth], data.x.new_tensor(_FIRST_NOISE[0]).log(), spread)
+    # From too little noise, the terms would shrink their length scales to play its part.
+    left = kernel.residuals(*(t[: _ROUGH.block] for t in (inputs.x, inputs.y, inputs.w)))
+    kernel.log_noise = (left.square().mean() / 2).clamp(*_FIRST_NOISE).log()
+    for j, levels in layout.symbols.items():
         kernel.components.append(Symbols.of(torch.tensor([j]), variance=0.1, count=levels))
-    for tokens in torch.arange(len(columns) + len(symbols), data.x.shape[1]).split(list(texts)):
+    for tokens in map(torch.tensor, layout.texts):
         kernel.components += [Grams.of(tokens, variance=0.3, n=n) for n in _GRAM_LENGTHS]
 
-    def ascend(steps: int, rate: float) -> None:
+    def ascend(steps: int) -> None:
         dims.allot(kernel.components, len(data), dim)
-        _ascend(kernel, inputs, steps, rate, generator)
+        _ascend(kernel, inputs, steps, _ROUGH, generator)
 
-    before, after = _RATES
     if len(columns) > MOST_TRIANGLES:
-        ascend(_STEPS // 2, before)
+        ascend(_STEPS // 2)
         columns = smooth.log_scales.argsort(stable=True)[:MOST_TRIANGLES].sort().values
     width = len(columns)
     kernel.components.append(Triangles.of(columns, variance=0.3, scales=[3.0 * width] * width))
     if width <= MOST_TRIANGLES // 2:  # A second product, for fine detail.
         kernel.components.append(Triangles.of(columns, variance=0.03, scales=[width / 2] * width))
-    steps = _STEPS if data.count > _FEW_OBSERVATIONS else _STEPS // 3
-    ascend(steps // 2, before)
-    _prune(kernel, inputs, generator)
-    ascend(steps // 2, after)
-    if dim is None:
-        dims.trim(kernel.components)
+    ascend(_steps(data))
     return kernel
 
 
-def _block(kernel: Kernel, x: Tensor, local: bool, generator: torch.Generator) -> Tensor:
-    if len(x) <= _BLOCK:
+def refine(kernel: Kernel, data: Observations, dim: int | None, generator: torch.Generator) -> None:
+    """Drops the terms that a sketch does not need, fits the others closely, and sizes them."""
+    inputs = _Inputs.of(data, generator)
+    is_few = _ROUGH.block < inputs.count and len(data) <= dims.MOST_EXACT
+    is_clean = is_few and kernel.log_noise.exp() < _NO_NOISE
+    if is_clean:
+        _ascend(kernel, inputs, _steps(data) * 2 // 3, _CLEAN_ROUGH, generator)
+    _prune(kernel, inputs, generator)
+    dims.allot(kernel.components, len(data), dim)
+    phase = _FINEST if kernel.log_noise.exp() < _LITTLE_NOISE else _FINE
+    _ascend(kernel, inputs, _steps(data), _CLEAN_FINE if is_clean else phase, generator)
+    for component in kernel.components:
+        component.drop_idle_columns()
+    if dim is None:
+        dims.trim(kernel.components, len(data), data.y.shape[1])
+
+
+def _steps(data: Observations) -> int:
+    return (_STEPS if data.count > _FEW_OBSERVATIONS else _STEPS // 3) // 2
+
+
+def _block(kernel: Kernel, x: Tensor, size: int, local: bool, generator: torch.Generator) -> Tensor:
+    if len(x) <= size:
         return torch.arange(len(x))
-    if not local:
-        return torch.randperm(len(x), generator=generator)[:_BLOCK]
+    if not (local and (reach := kernel.reach(x.shape[1])).any()):
+        return torch.randperm(len(x), generator=generator)[:size]
     centre = x[int(torch.randint(len(x), (), generator=generator))]
-    # A column counts by its shortest length scale, within limits.
-    reach = torch.zeros_like(centre)
-    for c in kernel.components:
-        if not isinstance(c, Symbols | Grams):
-            reach[c.columns] += c.variance**0.25 * (-c.log_scales).exp().clamp(max=4.0)
-    if not reach.any():
-        return _block(kernel, x, False, generator)
     distances = (x - centre).square_() @ reach.square()
-    return distances.topk(_BLOCK, largest=False).indices
+    return distances.topk(size, largest=False).indices
 
 
-def _factor(matrices: Sequence[Tensor], noise: Tensor) -> Tensor:
+def _factor(terms: Sequence[tuple[float, Tensor]], noise: Tensor) -> Tensor:
+    """Of the covariance, from each term's variance and matrix."""
     total = torch.ones(len(noise), len(noise), dtype=torch.float64)  # The intercept's prior.
-    for matrix in matrices:
-        total += matrix
+    for variance, matrix in terms:
+        total.add_(matrix, alpha=variance)
     # The triangles are computed in single precision.
     total.diagonal().add_(noise + 1e-6 * total[0, 0])
     while (found := torch.linalg.cholesky_ex(total)).info:
@@ -162,7 +198,7 @@ def _factor(matrices: Sequence[Tensor], noise: Tensor) -> Tensor:
 
 
 def _ascend(
-    kernel: Kernel, inputs: _Inputs, steps: int, rate: float, generator: torch.Generator
+    kernel: Kernel, inputs: _Inputs, steps: int, phase: _Phase, generator: torch.Generator
 ) -> None:
     """Adam on the negative log marginal likelihood per target, with two penalties.
 
@@ -173,51 +209,68 @@ def _ascend(
     """
     x, y, w, count = inputs.x, inputs.y, inputs.w, inputs.count
     adam = Adam([kernel.log_noise, *(c.logs for c in kernel.components)], MOST_TRIANGLES)
+    # N-grams have nothing to tune but their variance, and take long to compare.
+    fixed = [isinstance(c, Grams) and count <= _MOST_COMPARED for c in kernel.components]
+    whole = [c.between(x, x) if is_fixed else None for c, is_fixed in zip(kernel.components, fixed)]
     for step in progress(range(1, steps + 1), "tune"):
-        rows = _block(kernel, x, local=step % 3 != 0, generator=generator)
+        rows = _block(kernel, x, phase.block, local=step % 3 != 0, generator=generator)
         size, noise = len(rows), kernel.log_noise.exp() / w[rows]
-        blocks = [c.on_block(x[rows]) for c in kernel.components]
-        matrices = [c.variance * k.double() for c, (k, _) in zip(kernel.components, blocks)]
-        precision = torch.cholesky_inverse(_factor(matrices, noise))
+        blocks = [
+            c.on_block(x[rows]) if k is None else (k[rows][:, rows], lambda _: x.new_zeros(1))
+            for c, k in zip(kernel.components, whole)
+        ]
+        matrices = [k.double() for k, _ in blocks]
+        terms = [(c.variance, matrix) for c, matrix in zip(kernel.components, matrices)]
+        precision = torch.cholesky_inverse(_factor(terms, noise)).T  # Now in rows, as they are.
         dual = precision @ y[rows]
-        slope = precision.addmm(dual, dual.T, alpha=-1 / y.shape[1]) / (2 * size)
+        slope = precision.addmm(dual, dual.T, alpha=-1 / y.shape[1]).div_(2 * size)
         within = inputs.spare[rows] - inputs.scatter[rows] / kernel.log_noise.exp()
         gradients = [slope.diagonal() @ noise + within.sum() / (2 * size)]
         for c, matrix, (_, pullback) in zip(kernel.components, matrices, blocks):
-            freedom = float((precision * matrix).sum()) * (count / size) ** _FREEDOM_GROWTH
-            c.demand += _DEMAND_RATE * (freedom / float(c.active(c.log_scales)) - c.demand)
-            with torch.enable_grad():
-                scales = c.log_scales.clone().requires_grad_()
-                spread = (scales - scales.mean()).square().sum() / (2 * _PRIOR_SPREAD**2 * count)
-                penalty = torch.log1p(freedom / (c.dim * c.active(scales))) / 2 + spread
-                (pull,) = torch.autograd.grad(penalty, scales)
-            in_scales = c.variance * pullback(slope) + pull
-            gradients.append(torch.cat([(slope * matrix).sum()[None], in_scales]))
-        adam.step(gradients, rate * min(1.0, 2 * (1 - (step - 1) / steps)))
+            freedom = c.variance * float(_dot(precision, matrix))
+            freedom *= (count / size) ** _FREEDOM_GROWTH
+            share, growth = c.active()
+            c.demand += _DEMAND_RATE * (freedom / share - c.demand)
+            crowding = -growth * freedom / (2 * (freedom + c.dim * share))
+            offsets = c.log_scales - c.log_scales.mean()
+            pull = 2 * offsets / (kernel.spread**2 + offsets.square()) / count
+            in_scales = c.variance * pullback(slope) + crowding + pull - pull.mean()
+            gradients.append(torch.cat([c.variance * _dot(slope, matrix)[None], in_scales]))
+        adam.step(gradients, phase.rate * min(1.0, 2 * (1 - (step - 1) / steps)))
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return a.flatten() @ b.flatten()
 
 
 def _prune(kernel: Kernel, inputs: _Inputs, generator: torch.Generator) -> None:
     """Drops the components that the likelihood does not miss."""
     x, y, w = inputs.x, inputs.y, inputs.w
     blocks = [
-        _block(kernel, x, local=i % 2 == 0, generator=generator)
-        for i in range(4 if len(x) > _BLOCK else 1)
+        _block(kernel, x, _FINEST.block, local=i % 2 == 0, generator=generator)
+        for i in range(4 if len(x) > _FINEST.block else 1)
     ]
     matrices = [
-        [c.variance * c.between(x[b], x[b]).double() for c in kernel.components] for b in blocks
+        [(c.variance, c.between(x[b], x[b]).double()) for c in kernel.components] for b in blocks
     ]
 
-    def loss(kept: list[int]) -> float:
+    def loss(kept: list[int], noise: float) -> float:
         total = 0.0
         for rows, terms in zip(blocks, matrices):
-            factor = _factor([terms[i] for i in kept], kernel.log_noise.exp() / w[rows])
+            factor = _factor([terms[i] for i in kept], noise / w[rows])
             whitened = torch.linalg.solve_triangular(factor, y[rows], upper=False)
             total += float(whitened.square().mean() / 2 + factor.diagonal().log().mean())
         return total / len(blocks)
 
-    kept = list(range(len(kernel.components)))
-    full = loss(kept)
+    kept, noise = list(range(len(kernel.components))), float(kernel.log_noise.exp())
+    full = loss(kept, noise)
     for i in sorted(kept, key=lambda i: kernel.components[i].variance):
-        if len(kept) > 1 and loss(rest := [j for j in kept if j != i]) < full + _LEAST_GAIN:
-            kept = rest
+        rest, variance = [j for j in kept if j != i], kernel.components[i].variance
+        # A term may be mere noise under another name.
+        noises = [noise, noise + variance] if variance < 3 * noise else [noise]
+        for tried in noises if rest else ():
+            if loss(rest, tried) < full + _LEAST_GAIN:
+                kept, noise = rest, tried
+                break
+    kernel.log_noise.fill_(math.log(noise))
     kernel.components = [kernel.components[i] for i in kept]

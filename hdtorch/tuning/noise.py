@@ -9,12 +9,17 @@ from torch import Tensor
 from hdtorch.distributions.normal_mixture import Errors
 from hdtorch.encoders.fourier import FourierEncoder
 from hdtorch.fitting.batch import Repeated
+from hdtorch.fitting.ridge import Alpha
 from hdtorch.regression.ridge import RidgeRegressor
 from hdtorch.tables.observations import Observations
 from hdtorch.tuning.kernels import Grams
 from hdtorch.tuning.likelihood import Kernel
 
-_NEIGHBOURS, _MOST_ROWS, _RUNGS = 24, 10_000, 64
+_NEIGHBOURS, _RUNGS = 24, 64
+_MOST_ROWS, _MOST_CELLS = (
+    10_000,
+    1 << 21,
+)  # Of a training table that is kept, to find neighbours in.
 # A left-out prediction moves a little with its own residual. Features that resolved so small a
 # move would learn the training residuals from it. These are the least spreads of the doubt, the
 # rank and the level, and the width of a step of the rank, in mean residuals.
@@ -32,6 +37,24 @@ class _Relevance(NamedTuple):
     doubt: float = 0.3
 
 
+class _Own(NamedTuple):
+    """Marks rows as known ones, of which one observation each is to be left out."""
+
+    places: Tensor
+    repeats: Tensor  # Of all known rows.
+
+
+class _Sizes(NamedTuple):
+    """A fit of log σ."""
+
+    loss: float  # Laplace's, with each row left out.
+    regressor: RidgeRegressor
+    relevance: Tensor
+    fitted: Tensor
+    left_out: Tensor
+    limits: tuple[float, float]
+
+
 _TRIED = (_Relevance(0.0, 0.0), _Relevance(0.5, 0.0), _Relevance(0.3, 0.7), _Relevance(0.5, 2.0))
 
 
@@ -43,18 +66,23 @@ class NoiseModel:
     """
 
     def __init__(
-        self, kernel: Kernel, data: Observations, loo: Tensor, generator: torch.Generator
+        self,
+        kernel: Kernel,
+        training: Observations,
+        places: Tensor,
+        unseen: Observations,
+        predictions: Tensor,
+        numbers: int,
+        generator: torch.Generator,
     ) -> None:
-        total, scored = data.count, loo.isfinite().nonzero()[:, 0]
-        rows = scored[torch.randperm(len(scored), generator=generator)[:_MOST_ROWS]]
         has_texts = any(isinstance(c, Grams) for c in kernel.components)
         # Distances to a mere sample of the rows would say little, and those of texts cost much.
-        is_known = len(rows) == len(data) and not has_texts
-        data, loo = data[rows], loo[rows]
-        self.kernel, self.known = kernel, data.x if is_known else None
-        self.weights = w = data.weights
-        # Of a row, the columns that are no text.
-        self.columns = slice(data.x.shape[1] - sum(field.tokens for field in data.fields))
+        is_known = len(training) <= _MOST_ROWS and training.x.numel() <= _MOST_CELLS
+        self.kernel, self.weights = kernel, training.weights.float()
+        self.known = training.x.float() if is_known and not has_texts else None
+        self.weights = self.weights[: 0 if self.known is None else None].clone()
+        self.columns = slice(numbers)
+        data, loo, total, w = unseen, predictions, training.count, unseen.weights
         residuals = (data.y - loo).abs()
         self.unit = max(float(w @ residuals / w.sum()), 1e-12 * float(data.y.abs().max()), 1e-150)
         self.ladder, self.softness = _quantiles(loo, w), _SOFTNESS * self.unit
@@ -62,7 +90,9 @@ class NoiseModel:
         sizes = residuals / self.unit
         self.log_sigma = torch.zeros_like(sizes)
         if data.count >= _LEAST_OBSERVATIONS:
-            self._fit_sizes(self._features(data.x, loo, data.repeats), sizes, data, generator)
+            self._fit_sizes(
+                self._features(data.x, loo, _Own(places, training.repeats)), sizes, data, generator
+            )
         self.scores, order = (sizes / self.log_sigma.exp()).sort()
         # The share of the observations up to each score, over n + 1.
         self.covered = w[order].cumsum(0) / (data.count + 1)
@@ -93,28 +123,28 @@ class NoiseModel:
     def _rank(self, prediction: Tensor) -> Tensor:
         return ((prediction[:, None] - self.ladder) / self.softness).sigmoid().mean(1)
 
-    def _features(self, x: Tensor, prediction: Tensor, repeats: Tensor | None = None) -> Tensor:
-        """With `repeats`, x are the known rows, and one observation of each is left out."""
+    def _features(self, x: Tensor, prediction: Tensor, own: _Own | None = None) -> Tensor:
         rank = self._rank(prediction)
         level = prediction.clamp(self.ladder[0], self.ladder[-1]) / self.unit
-        doubt = torch.zeros_like(rank) if self.known is None else self._doubt(x, repeats)
+        doubt = torch.zeros_like(rank) if self.known is None else self._doubt(x, own)
         return torch.cat(
             [torch.stack([doubt, rank, level], 1), x[:, self.columns].clamp(-_FARTHEST, _FARTHEST)],
             1,
         )
 
-    def _doubt(self, x: Tensor, repeats: Tensor | None) -> Tensor:
+    def _doubt(self, x: Tensor, own: _Own | None) -> Tensor:
         """The log of the kernel's predictive deviation, given the most similar training rows."""
         assert self.known is not None
         alpha, parts = self.kernel.alpha, [x[:0, 0]]
-        for rows in torch.arange(len(x)).split(64):
+        for rows in torch.arange(len(x)).split(128):
             similar = self.kernel.between(x[rows], self.known)
-            if repeats is not None:
-                similar[torch.arange(len(rows)), rows] -= 2.0 * (repeats[rows] == 1)
+            if own is not None:
+                places = own.places[rows]
+                similar[torch.arange(len(rows)), places] -= 2.0 * (own.repeats[places] == 1)
             k, index = similar.topk(min(_NEIGHBOURS, len(self.known)))
             w = self.weights[index]
-            if repeats is not None:
-                w = w * (1 - (index == rows[:, None]) / repeats[index]).clamp(min=1e-12)
+            if own is not None:
+                w = w * (1 - (index == places[:, None]) / own.repeats[index]).clamp(min=1e-12)
             among = self.kernel.between(self.known[index], self.known[index])
             among.diagonal(dim1=1, dim2=2).add_(alpha / w + 1e-5)
             explained = (k * torch.linalg.solve(among, k)).sum(1)
@@ -124,7 +154,7 @@ class NoiseModel:
     def _fit_sizes(
         self, features: Tensor, sizes: Tensor, data: Observations, generator: torch.Generator
     ) -> None:
-        """Maximises the Laplace likelihood by iterated ridge fits, for a few sets of features."""
+        """Maximises the Laplace likelihood by iterated ridge fits, on the best set of features."""
         shares, weights = data.weights / data.count, Repeated(data.weights, data.repeats)
         self.centre = shares @ features
         spread = (shares @ (features - self.centre).square()).sqrt().clamp(min=1e-3)
@@ -132,27 +162,30 @@ class NoiseModel:
         spread = spread.maximum(spread.new_tensor([*_LEAST_SPREADS, *[0.0] * columns]))
         seed = int(torch.randint(1 << 62, (), generator=generator))
         encoder = FourierEncoder(features.shape[1], _DIM, seed=seed).double()
-        least = float(shares @ sizes) - 2 / data.count  # One σ for all, with Akaike's head start.
-        for level, row, doubt in _TRIED:
-            relevance = features.new_tensor([doubt, level, level, *[row / columns**0.5] * columns])
-            relevance, regressor = relevance / spread, RidgeRegressor(encoder)
-            fitted = _fit_logs(regressor, (features - self.centre) * relevance, sizes, weights)
+        features, target = features - self.centre, (sizes + 0.05).log() + 0.4  # About unbiased.
+
+        def fit(relevance: Tensor, target: Tensor, alpha: Alpha) -> _Sizes:
+            x, regressor = features * relevance, RidgeRegressor(encoder, alpha)
+            fitted = regressor.fit(x, target, sample_weight=weights)(x)
             assert regressor.loo_predictions is not None
             limits = float(fitted.min()), float(fitted.max()) + 0.5
             left_out = regressor.loo_predictions.clamp(*limits)
-            if (loss := float(shares @ (left_out + sizes / left_out.exp()))) < least:
-                least, self.regressor, self.relevance = loss, regressor.drop_statistics(), relevance
-                self.log_sigma, self.range = left_out, limits
+            # At the best factor on σ, which later rounds find.
+            loss = float(shares @ left_out + (shares @ (sizes / left_out.exp())).log()) + 1
+            return _Sizes(loss, regressor, relevance, fitted, left_out, limits)
 
-
-def _fit_logs(regressor: RidgeRegressor, x: Tensor, sizes: Tensor, weights: Repeated) -> Tensor:
-    """Fits log σ by Fisher scoring, and gives its values. Every other round chooses α anew."""
-    target = (sizes + 0.05).log() + 0.4  # About unbiased for log σ, and finite at zero.
-    for step in range(4):
-        regressor.alpha = regressor.alpha_ if step % 2 else _ALPHAS
-        fitted = regressor.fit(x, target, sample_weight=weights)(x)
-        target = fitted + (sizes / fitted.exp() - 1).clamp(max=5)
-    return fitted
+        relevances = (
+            features.new_tensor([doubt, level, level, *[row / columns**0.5] * columns]) / spread
+            for level, row, doubt in _TRIED
+        )
+        best = min((fit(one, target, _ALPHAS) for one in relevances), key=lambda one: one.loss)
+        for step in range(3):  # Fisher scoring. The second round chooses α anew.
+            target = best.fitted + (sizes / best.fitted.exp() - 1).clamp(max=5)
+            best = fit(best.relevance, target, _ALPHAS if step == 1 else best.regressor.alpha_)
+        # Against one σ for all, with Akaike's head start.
+        if best.loss < float((shares @ sizes).log()) + 1 - 2 / data.count:
+            self.regressor, self.relevance = best.regressor.drop_statistics(), best.relevance
+            self.log_sigma, self.range = best.left_out, best.limits
 
 
 def _quantiles(values: Tensor, weights: Tensor) -> Tensor:

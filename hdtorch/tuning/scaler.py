@@ -1,9 +1,12 @@
 """From a table's numbers to columns on one scale."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
-from hdtorch.tables.observations import Observations
+from hdtorch.tables.observations import Field, Observations
 from hdtorch.tables.rounding import is_constant
 from hdtorch.tuning import curves
 
@@ -11,15 +14,34 @@ _MOST_LEVELS = 24  # Categories of one column that get a flag each.
 _MISSING = -1.0  # The mark of a flag for missing values. Any other is the code that it flags.
 
 
+class Feature(NamedTuple):
+    """Where one column of the table stands among the scaled ones."""
+
+    place: int  # Of a column that tells its values apart.
+    is_code: bool
+    inputs: Sequence[int]  # Its number or its flags.
+
+
+class Layout(NamedTuple):
+    """What the scaled columns are."""
+
+    numbers: int  # The first so many are numbers and flags.
+    symbols: dict[int, int]  # The place and the count of each code that flags do not cover.
+    texts: list[range]
+    features: list[Feature]
+    width: int
+
+
 class Scaler(nn.Module):
     """Maps [n, F], with NaN for missing values and integer codes for categories, to finite columns.
 
     These come in three groups. Numbers are standardised along a curve each. Flags mark missing
     values and the commonest categories. Last come codes: of the columns that have more categories
-    than flags, which `symbols` counts, and then of the characters of texts, which `texts` counts.
+    than flags, or with `codes_all` more than two, and then of the characters of texts.
     """
 
     __constants__ = ["_portable"]
+    __jit_ignored_attributes__ = ["layout"]
     _portable = False
     numbers: Tensor
     knots: Tensor
@@ -28,9 +50,10 @@ class Scaler(nn.Module):
     marks: Tensor
     coded: Tensor
 
-    def __init__(self, data: Observations) -> None:
+    def __init__(self, data: Observations, codes_all: bool = False) -> None:
         super().__init__()
         x, numbers, lines, flagged, marks, coded = data.x, [], [], [], [], []
+        uncovered = []
         for field in (field for field in data.fields if not field.tokens):
             column = x[:, field.start]
             known = ~column.isnan()
@@ -40,7 +63,8 @@ class Scaler(nn.Module):
                 common = ranked[:_MOST_LEVELS].tolist() if len(ranked) > 1 else []
                 marks += common
                 flagged += [field.start] * len(common)
-                coded += [field] * (len(ranked) > _MOST_LEVELS)
+                coded += [field] * (len(ranked) > (2 if codes_all else _MOST_LEVELS))
+                uncovered += [field] * (len(ranked) > _MOST_LEVELS)
                 continue
             if known.any() and not known.all():
                 flagged.append(field.start)
@@ -58,9 +82,8 @@ class Scaler(nn.Module):
         self.register_buffer("knots", knots.clone())
         self.register_buffer("scores", scores.clone())
         self.register_buffer("marks", x.new_tensor(marks))
-        self.width, self.continuous = x.shape[1], len(numbers) + len(flagged)
-        self.symbols = [field.levels for field in coded] or [0]  # TorchScript wants a first item.
-        self.texts = [field.tokens for field in texts] or [0]
+        self.width = x.shape[1]
+        self.layout = _layout(data.fields, numbers + flagged, places, uncovered)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.dim() != 2 or (not torch.jit.is_tracing() and x.shape[1] != self.width):
@@ -79,3 +102,17 @@ class Scaler(nn.Module):
         marked = x.index_select(1, self.flagged)
         flags = torch.where(self.marks < 0, marked.isnan(), marked == self.marks).to(x.dtype)
         return torch.cat([scaled, 2 * flags, x.index_select(1, self.coded)], 1)
+
+
+def _layout(
+    fields: Sequence[Field], sources: list[int], coded: list[int], uncovered: list[Field]
+) -> Layout:
+    """From the table's column behind each number and flag, and behind each code."""
+    code_of = {source: place for place, source in enumerate(coded, len(sources))}
+    features = []
+    for field in fields:
+        if inputs := [place for place, source in enumerate(sources) if source == field.start]:
+            features.append(Feature(code_of.get(field.start, inputs[0]), field.levels > 0, inputs))
+    symbols = {code_of[field.start]: field.levels for field in uncovered}
+    texts = [range(code_of[f.start], code_of[f.start] + f.tokens) for f in fields if f.tokens]
+    return Layout(len(sources), symbols, texts, features, len(sources) + len(coded))

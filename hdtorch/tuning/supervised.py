@@ -1,31 +1,23 @@
 """Self-tuning regression and classification: from observations to a fitted network."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from hdtorch.classification.ridge import RidgeClassifier
-from hdtorch.encoders.ngram import CODE_POINTS, NGramEncoder
-from hdtorch.fitting.batch import Repeated
 from hdtorch.fitting.classifier import signed
-from hdtorch.regression.ridge import RidgeRegressor
 from hdtorch.tables.observations import Observations
-from hdtorch.tuning import dims
-from hdtorch.tuning.calibration import fit_calibrated
-from hdtorch.tuning.isotropic import simplify
-from hdtorch.tuning.likelihood import MOST_TRIANGLES, Kernel, tune
+from hdtorch.tuning import calibration, details, dims, likelihood, networks, solving, warps
+from hdtorch.tuning.isotropic import hedged, simplify
+from hdtorch.tuning.likelihood import MOST_TRIANGLES, SPREAD_FOR_LABELS, SPREAD_FOR_NUMBERS, Kernel
 from hdtorch.tuning.noise import NoiseModel
 from hdtorch.tuning.scaler import Scaler
 
-R = TypeVar("R", RidgeRegressor, RidgeClassifier)
-_MOST_SEARCHED = 2500  # Rows up to which leave-one-out refines the likelihood's alpha.
-_NOISE_ROWS = 4000  # Of the smaller fit that stands in for one without leave-one-out.
-_TRIAL_TEXTS, _TEXT_ALPHAS = 3000, (0.03, 0.3, 3.0)
-_ALWAYS_TRIED, _LONGEST_GRAM = 3, 6
-_WORSE = 1.02  # A loss this far above the best ends the search for longer n-grams.
+_LEAST_NOISE = 0.02  # Of labels, over the kernel's variance, where the search for α starts.
+_MOST_LOGISTIC = 8  # Classes for which the cross-entropy is minimised too. More take too long.
 
 
 class SideBySide(nn.Module):
@@ -39,71 +31,70 @@ class SideBySide(nn.Module):
         return torch.stack([network(x) for network in self.networks], 1)
 
 
-def _seed(generator: torch.Generator) -> int:
-    return int(torch.randint(1 << 62, (), generator=generator))
-
-
-def _prepare(
-    kind: type[R], data: Observations, y: Tensor, dim: int | None, generator: torch.Generator
-) -> tuple[Scaler, Observations, Kernel, R]:
-    """Tunes for the targets y [n, k]. Gives the data back scaled, and the model unfitted."""
-    scaler = Scaler(data)
-    data = replace(data, x=torch.cat([scaler(rows) for rows in data.x.split(1 << 16)]))
-    symbols, texts = (list(filter(None, sizes)) for sizes in (scaler.symbols, scaler.texts))
-    kernel = tune(replace(data, y=y), symbols, texts, dim, generator)
-    is_wide = len(scaler.numbers) > MOST_TRIANGLES  # Flags for categories make no table wide.
-    if kind is RidgeClassifier and is_wide and not symbols and not texts:
-        kernel = simplify(kernel, replace(data, y=y), dim, generator)
-    encoder = kernel.encoder(data.x.shape[1], _seed(generator)).double()
-    factors = (1 / 3, 1, 3) if len(data) <= _MOST_SEARCHED else (1,)
-    alpha = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in factors]
-    solver = "dual" if len(data) <= min(dims.MOST_DUAL, 2 * encoder.dim) else "auto"
-    return scaler, data, kernel, kind(encoder, alpha, solver=solver)
-
-
 @torch.no_grad()
 def regressor(
     data: Observations, dim: int | None, generator: torch.Generator
 ) -> tuple[nn.Sequential, NoiseModel]:
-    def left_out(model: RidgeRegressor, rows: Observations) -> Any:
-        weights = Repeated(rows.weights, rows.repeats)
-        return model.fit(rows.x, rows.y, sample_weight=weights).loo_predictions
-
-    scaler, data, kernel, model = _prepare(RidgeRegressor, data, data.y[:, None], dim, generator)
-    loo = left_out(model, data)
-    if loo is None:  # Conjugate gradients leave none: the residuals of a smaller fit stand in.
-        some, loo = data.pick(_NOISE_ROWS, generator), torch.full_like(data.y, torch.nan)
-        loo[some] = left_out(RidgeRegressor(model.encoder, model.alpha_), data[some])
-    model.drop_statistics()
-    return nn.Sequential(scaler, model).eval(), NoiseModel(kernel, data, loo, generator)
+    scaler, data = _scaled(data)
+    z = warps.Warp.of(data, warps.powers(data)[0])(data.y)[:, None]
+    kernel = likelihood.sketch(
+        replace(data, y=z), scaler.layout, SPREAD_FOR_NUMBERS, dim, generator
+    )
+    warp = warps.choose(kernel, data, generator)
+    z = warp(data.y)[:, None]
+    likelihood.refine(kernel, replace(data, y=z), dim, generator)
+    if len(data) <= dims.MOST_EXACT:
+        solved = solving.exactly(kernel, data, z, _seed(generator))
+    else:
+        columns = _columns(scaler, kernel) if dim is None else []
+        solved = solving.iteratively(kernel, data, z, columns, _seed(generator))
+    scores, unseen = solved.scores[:, 0], solved.unseen
+    spread = (unseen.weights @ (warp(unseen.y) - scores).square() / unseen.count).sqrt()
+    model = networks.regressor(solved.encoder, solved.solution, solved.centre, spread)
+    unwarp = warps.Unwarp(warp, scores, unseen)
+    noise = NoiseModel(
+        kernel, data, solved.places, unseen, unwarp(scores), scaler.layout.numbers, generator
+    )
+    return nn.Sequential(scaler, model, unwarp).eval(), noise
 
 
 @torch.no_grad()
 def classifier(
     data: Observations, classes: int, dim: int | None, generator: torch.Generator
 ) -> nn.Sequential:
-    signs = signed((data.y[:, None] == torch.arange(classes)).double())
-    scaler, data, _, model = _prepare(RidgeClassifier, data, signs, dim, generator)
-    fit_calibrated(model, data, classes)
+    scaler, data = _scaled(data)
+    one_hot = (data.y[:, None] == torch.arange(classes)).double()
+    signs, layout = replace(data, y=signed(one_hot)), scaler.layout
+    kernel = likelihood.sketch(signs, layout, SPREAD_FOR_LABELS, dim, generator)
+    likelihood.refine(kernel, signs, dim, generator)
+    # Flags for categories make no table wide.
+    if len(scaler.numbers) > MOST_TRIANGLES and not layout.symbols and not layout.texts:
+        kernel = simplify(kernel, signs, layout.numbers, dim, generator)
+    is_ridge = len(data) <= dims.MOST_EXACT or classes > _MOST_LOGISTIC
+    if len(data) <= dims.MOST_EXACT:
+        kernel = hedged(kernel, data, layout.numbers, dim)
+        solved = solving.exactly(kernel, data, signs.y, _seed(generator))
+    else:
+        kernel.log_noise.clamp_(min=math.log(_LEAST_NOISE * kernel.variance))
+        columns = _columns(scaler, kernel) if dim is None else []
+        labels = None if is_ridge else one_hot[:, 1:] if classes == 2 else one_hot
+        solved = solving.iteratively(kernel, data, signs.y, columns, _seed(generator), labels)
+    calibrated = calibration.calibrated(solved.scores, solved.unseen, classes, is_ridge)
+    model = networks.classifier(solved.encoder, solved.solution, solved.centre, calibrated, classes)
     return nn.Sequential(scaler, model).eval()
 
 
-@torch.no_grad()
-def text_classifier(
-    data: Observations, classes: int, dim: int | None, generator: torch.Generator
-) -> nn.Sequential:
-    """Picks the n-gram length and alpha by leave-one-out on a sample of the texts' tokens."""
-    dim = dim or dims.of_texts(len(data))
-    some, seed = data[data.pick(_TRIAL_TEXTS, generator)], _seed(generator)
-    least, best = torch.inf, None
-    for n in range(1, _LONGEST_GRAM + 1):
-        trial = RidgeClassifier(NGramEncoder(CODE_POINTS, n, dim, seed=seed), _TEXT_ALPHAS)
-        loss = fit_calibrated(trial, some, classes)
-        if loss > _WORSE * least and n > _ALWAYS_TRIED:
-            break
-        if best is None or loss < least:
-            least, best = loss, trial
-    assert best is not None
-    model = RidgeClassifier(best.encoder, best.alpha_)
-    fit_calibrated(model, data, classes)
-    return nn.Sequential(nn.Identity(), model).double().eval()
+def _seed(generator: torch.Generator) -> int:
+    return int(torch.randint(1 << 62, (), generator=generator))
+
+
+def _scaled(data: Observations) -> tuple[Scaler, Observations]:
+    scaler = Scaler(data, codes_all=len(data) > dims.MOST_EXACT)
+    return scaler, replace(data, x=torch.cat([scaler(rows) for rows in data.x.split(1 << 16)]))
+
+
+def _columns(scaler: Scaler, kernel: Kernel) -> list[details.Column]:
+    """One column for each of the table's, by how fast the kernel changes along it."""
+    reach = kernel.reach(scaler.layout.width)
+    ranked = sorted(scaler.layout.features, key=lambda f: -float(reach[list(f.inputs)].norm()))
+    return [details.Column(feature.place, feature.is_code) for feature in ranked]

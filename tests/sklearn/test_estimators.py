@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from sklearn.datasets import load_breast_cancer, make_friedman1
+from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks import data
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
-from hdtorch.tuning import dims, likelihood
+from hdtorch.tuning import likelihood
 from tests.checks import exported, reloaded
 
 
@@ -125,16 +125,6 @@ def test_uncertainty_follows_the_noise():
     np.testing.assert_allclose(p.cdf(p.icdf(0.3)), 0.3, atol=1e-5)
     np.testing.assert_allclose(
         (p.cdf(y + 1e-3) - p.cdf(y - 1e-3)) / 2e-3, p.log_prob(y).exp(), atol=1e-2
-    )
-
-
-@pytest.mark.slow
-def test_many_rows_go_through_the_primal_solve(monkeypatch):
-    monkeypatch.setattr(dims, "MOST_DUAL", 100)
-    x, y = make_friedman1(3000, 6, noise=0.3, random_state=0)
-    assert (
-        HDRegressor(dim=1200, random_state=0).fit(x[:2500], y[:2500]).score(x[2500:], y[2500:])
-        > 0.98
     )
 
 

@@ -1,0 +1,57 @@
+"""A kernel's encoder, and the training rows that it has encoded."""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from hdtorch._limits import require_memory
+from hdtorch._progress import progress
+from hdtorch.encoders.rows import Rows
+from hdtorch.solvers.problem import Block, weighted_sum
+from hdtorch.tables.observations import Observations
+from hdtorch.tuning import dims
+from hdtorch.tuning.likelihood import Kernel
+
+_BLOCK_BYTES = 1 << 25
+
+
+class Encoding:
+    """Floats are doubles where the fit is exact, and else take half the memory and time.
+
+    Args:
+        kernel: Gives the encoder.
+        data: The rows.
+        seed: Of the encoder. A term's components depend on it and on the term's place alone.
+        known: The rows as the kernel's first terms encode them.
+    """
+
+    def __init__(
+        self, kernel: Kernel, data: Observations, seed: int, known: Sequence[Rows] = ()
+    ) -> None:
+        self.kernel, self.data, self.seed = kernel, data, seed
+        self.dtype = torch.float64 if len(data) <= dims.MOST_EXACT else torch.float32
+        self.encoder = kernel.encoder(data.x.shape[1], seed).to(self.dtype)
+        size = sum(part.data.nbytes for part in self.encoder.encode_rows(data.x[:1]))
+        require_memory(size * len(data), f"the encoding of {len(data)} rows")
+        step = len(known[0]) if known else max(_BLOCK_BYTES // size, 1)
+        self.rows = [
+            Rows(self.encoder.encode_further(x, old.parts if old else []), x.new_ones(len(x)))
+            for x, old in itertools.zip_longest(progress(data.x.split(step), "encode"), known)
+        ]
+
+    def moved_to(self, data: Observations) -> "Encoding":
+        """Frees the present rows first."""
+        self.rows.clear()
+        return Encoding(self.kernel, data, self.seed)
+
+    def blocks(self, y: Tensor, weights: Tensor) -> list[Block]:
+        sizes = [len(rows) for rows in self.rows]
+        values = (t.split(sizes) for t in (y, weights, torch.ones_like(weights), self.data.repeats))
+        return [Block(*block) for block in zip(self.rows, *values)]
+
+    def centre(self) -> Tensor:
+        """The mean encoded row."""
+        shares = self.data.weights / self.data.count
+        return weighted_sum(self.blocks(shares, shares), shares[:, None], self.dtype)[0]

@@ -1,0 +1,110 @@
+"""Fits a tuned kernel to all rows, and predicts some of them as if they had not been seen.
+
+Few rows are solved exactly, and each is left out in turn. More go through conjugate gradients:
+first in trials without some held-out rows, and then on from there.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hdtorch.encoders.stack import StackEncoder
+from hdtorch.solvers import dual
+from hdtorch.solvers.losses import CrossEntropy, Squared
+from hdtorch.solvers.problem import Solution
+from hdtorch.tables.observations import Observations
+from hdtorch.tuning import details, dims, holdout
+from hdtorch.tuning.calibration import blend
+from hdtorch.tuning.encoding import Encoding
+from hdtorch.tuning.likelihood import Kernel
+from hdtorch.tuning.trials import Trial, with_details
+
+_FACTORS = (1 / 3, 1, 3)  # On the likelihood's α, for leave-one-out to choose from.
+_MOST_TRIED = 60_000  # Rows on which the choices are made.
+_TOLERANCE = 1e-3  # Of the last fit.
+_MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 80, 20, 2e7  # The work is steps times rows times outputs.
+_MOST_OUTPUTS, _MIXTURES = 10, 2  # Of more outputs, a few random mixtures choose α.
+_LEAST_ALPHA = 1e-6  # That the search starts from. Less takes many steps, and gains little.
+_LEAST_LOGISTIC = 0.03  # Over the outputs: the least α that the search starts from for logits.
+
+
+@dataclass
+class Solved:
+    encoder: StackEncoder
+    solution: Solution
+    centre: Tensor  # The mean encoded row.
+    places: Tensor  # Of the rows that were predicted unseen.
+    unseen: Observations  # Those rows, with as much of their weight as was held out.
+    scores: Tensor  # Their predictions, [m, k].
+
+
+def exactly(kernel: Kernel, data: Observations, y: Tensor, seed: int) -> Solved:
+    """Ridge on targets y [n, k]."""
+    encoding = Encoding(kernel, data, seed)
+    alphas = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in _FACTORS]
+    solution = dual.solve(encoding.blocks(y, data.weights), alphas, len(data))
+    assert solution.left_out is not None
+    places = solution.left_out.predictions.isfinite().all(1).nonzero()[:, 0]
+    scores = solution.left_out.predictions[places]
+    return Solved(encoding.encoder, solution, encoding.centre(), places, data[places], scores)
+
+
+def iteratively(
+    kernel: Kernel,
+    data: Observations,
+    y: Tensor,
+    columns: Sequence[details.Column],
+    seed: int,
+    one_hot: Tensor | None = None,
+) -> Solved:
+    """Ridge on targets y [n, k], with further terms for the kernel from `columns`.
+
+    With `one_hot` labels it also minimises their cross-entropy, and blends the two into logits.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    tried = data.pick(_MOST_TRIED, generator).sort().values
+    some = data[tried]
+    (fold,) = holdout.folds(some, 1, generator)
+    held, used, unseen = some.weights * fold, fold > 0, holdout.part(some, fold)
+
+    ridge = _ridge(Encoding(kernel, some, seed), y[tried], held, columns, generator)
+    encoding, trials, targets, shares = ridge.encoding, [ridge], [y], [1.0]
+    if one_hot is not None:
+        alpha = max(ridge.alpha * ridge.error / (2 * y.shape[1]), _LEAST_LOGISTIC / y.shape[1])
+        trials.append(Trial(encoding, one_hot[tried], held, CrossEntropy(), alpha).search())
+        targets.append(one_hot)
+        shares = blend([trial.estimate.scores[used] for trial in trials], unseen)
+    scores = sum(share * trial.estimate.scores[used] for share, trial in zip(shares, trials))
+
+    if len(some) < len(data):
+        encoding = encoding.moved_to(data)
+    vectors, intercept = torch.zeros_like(ridge.estimate.vectors), y.new_zeros(y.shape[1])
+    steps = int(min(max(_MOST_WORK / y.numel(), _LEAST_STEPS), _MOST_STEPS))
+    for share, trial, target in zip(shares, trials, targets):
+        if share:
+            descent = trial.descent.over(encoding.blocks(target, data.weights))
+            start = descent.start(trial.estimate.vectors, trial.estimate.intercept)
+            found = descent.run(start, trial.alpha, _TOLERANCE, steps)
+            vectors += share * found.vectors
+            intercept += share * found.intercept
+    solution = Solution(vectors, intercept, ridge.alpha, None)
+    assert isinstance(scores, Tensor)
+    return Solved(encoding.encoder, solution, encoding.centre(), tried[used], unseen, scores)
+
+
+def _ridge(
+    encoding: Encoding,
+    y: Tensor,
+    held: Tensor,
+    columns: Sequence[details.Column],
+    generator: torch.Generator,
+) -> Trial:
+    alpha = max(encoding.kernel.alpha, _LEAST_ALPHA)
+    if y.shape[1] > _MOST_OUTPUTS:  # A step's cost grows with them.
+        mixed = y @ torch.randn(y.shape[1], _MIXTURES, generator=generator, dtype=y.dtype)
+        alpha = Trial(encoding, mixed, held, Squared(), alpha).search().alpha
+        return Trial(encoding, y, held, Squared(), alpha)
+    trial = Trial(encoding, y, held, Squared(), alpha)
+    return (with_details(trial, columns) if columns else trial).search()
