@@ -26,7 +26,7 @@ LAYERS = [
     {"regression", "classification", "distributions"},
     {"tables"},
     {"tuning"},
-    {"texts"},
+    {"texts", "archive"},
     {"sklearn", "plot", "_legacy", "__init__", "__main__"},
 ]
 PUBLIC = {
@@ -44,7 +44,7 @@ PUBLIC = {
         to_faiss to_torchhd topk unpack
     """,
     hd.plot: "band density kernel reconstruction",
-    hd.sklearn: "HDClassifier HDDensity HDRegressor",
+    hd.sklearn: "HDClassifier HDDensity HDRegressor load",
 }
 
 

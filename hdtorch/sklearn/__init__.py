@@ -1,8 +1,9 @@
-"""Estimators that tune themselves, for scikit-learn. Needs scikit-learn and pandas."""
+"""Estimators that tune themselves, for scikit-learn. They need the `sklearn` extra."""
 
 from hdtorch._legacy import estimators as _first_release  # noqa: F401
+from hdtorch.sklearn.base import load
 from hdtorch.sklearn.classifier import HDClassifier
 from hdtorch.sklearn.density import HDDensity
 from hdtorch.sklearn.regressor import HDRegressor
 
-__all__ = ["HDClassifier", "HDDensity", "HDRegressor"]
+__all__ = ["HDClassifier", "HDDensity", "HDRegressor", "load"]

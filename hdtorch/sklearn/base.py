@@ -1,5 +1,6 @@
 """What the estimators share: scikit-learn's rules for inputs, weights, seeds and attributes."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from hdtorch._inputs import as_count
 from hdtorch._limits import MAX_DIM
 from hdtorch._state import upgrade
+from hdtorch.archive import file
 from hdtorch.tables import frames
 from hdtorch.tables.column import Readings
 from hdtorch.tables.repeats import Scale
@@ -49,6 +51,11 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         assert self._table is not None
         return self._table.to_tensor(*self._frame(X, 0), type(self).__name__)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the fitted estimator to a safetensors file, for `load`. It holds no pickle."""
+        check_is_fitted(self)
+        file.write(self, path)
 
     def _readings(self) -> Readings:
         assert self._table is not None
@@ -105,6 +112,13 @@ class Estimator(BaseEstimator):
             self.n_features_in_ = len(table.columns)
             if all(isinstance(label, str) for label in table.labels):
                 self.feature_names_in_ = np.array(table.labels, dtype=object)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The estimator that `save` wrote. It runs no code from the file, and refuses a damaged one."""
+    if not isinstance(estimator := file.read(path), Estimator):
+        raise ValueError(f"{path} holds no estimator")
+    return estimator
 
 
 def as_texts(X: Any) -> pd.Series | None:

@@ -1,6 +1,8 @@
 """Pickles small estimators with their answers. Run it with a release of hdtorch on the path:
 
 `PYTHONPATH=release python tests/stored/estimators.py format1_estimators`
+
+With `--save`, it writes them by their `save` into a folder of that name instead.
 """
 
 import gzip
@@ -64,5 +66,11 @@ if __name__ == "__main__":
     }
     models["one bit"] = models["classifier"].binarize()
     stored = {name: (model, answers(name, model)) for name, model in models.items()}
-    with gzip.open(Path(__file__).with_name(f"{sys.argv[1]}.pickle.gz"), "xb") as file:
-        pickle.dump(stored, file)
+    if "--save" in sys.argv:
+        (folder := Path(__file__).with_name(sys.argv[1])).mkdir()
+        for name, (model, expected) in stored.items():
+            model.save(folder / f"{name.replace(' ', '_')}.safetensors")
+            np.savez_compressed(folder / name.replace(" ", "_"), *expected)
+    else:
+        with gzip.open(Path(__file__).with_name(f"{sys.argv[1]}.pickle.gz"), "xb") as file:
+            pickle.dump(stored, file)

@@ -13,6 +13,7 @@ import safetensors.torch
 import torch
 
 import hdtorch as hd
+from hdtorch.sklearn import load
 from tests.checks import same
 from tests.stored import release
 from tests.stored.estimators import answers
@@ -90,13 +91,24 @@ def test_exported_programs_open(name, stored):
     same(torch.export.load(STORED / f"format1_{name}.pt2").module()(saved["x"]), saved["y"])
 
 
-def test_pickled_estimators_answer_as_they_did():
+def test_pickled_estimators_answer_as_they_did(tmp_path):
     with gzip.open(STORED / "format1_estimators.pickle.gz") as file:
         stored = pickle.load(file)
     for name, (model, expected) in stored.items():
-        for again in (model, pickle.loads(pickle.dumps(model))):
+        model.save(path := tmp_path / name)
+        for again in (model, pickle.loads(pickle.dumps(model)), load(path)):
             for found, wanted in zip(answers(name, again), expected, strict=True):
                 np.testing.assert_allclose(found, wanted, 1e-5, 1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    "name", ["regressor", "array", "density", "classifier", "texts", "one_bit"]
+)
+def test_saved_estimators_answer_as_they_did(name):
+    path = STORED / "format1_saved" / name
+    model, expected = load(path.with_suffix(".safetensors")), np.load(path.with_suffix(".npz"))
+    for found, wanted in zip(answers(name, model), expected.values(), strict=True):
+        np.testing.assert_allclose(found, wanted, 1e-5, 1e-6)
 
 
 def test_pickles_open_in_a_process_that_has_imported_nothing():
