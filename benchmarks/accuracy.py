@@ -26,15 +26,12 @@ from sklearn.svm import SVC
 
 import hdtorch as hd
 from benchmarks import data, growth
+from benchmarks.estimators import sizes, tables, texts
+from benchmarks.printing import row
 from benchmarks.timing import cpu_name, timed
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
 
 GP_ROWS = 1000  # A Gaussian process is fitted on at most this many.
-
-
-def row(*cells: Any, header: bool = False) -> None:
-    text = " | ".join(f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells)
-    print(f"\n| {text} |\n{'|---' * len(cells)}|" if header else f"| {text} |", flush=True)
 
 
 def rmse(a: Any, b: np.ndarray) -> float:
@@ -77,7 +74,8 @@ def uci(args: argparse.Namespace) -> None:
         means = np.mean(
             [fit(*split) for split in itertools.islice(data.uci_splits(name), splits)], 0
         )
-        row(name, model, splits, *("–" if np.isnan(v) else v for v in means[:3]), f"{means[3]:.1f}")
+        rest = ("–" if np.isnan(v) else v for v in means[1:3])
+        row(name, model, splits, f"{means[0]:#.4g}", *rest, f"{means[3]:.1f}")
 
 
 def concrete(args: argparse.Namespace) -> None:
@@ -149,10 +147,10 @@ def languages(args: argparse.Namespace) -> None:
 
 
 def trigrams(args: argparse.Namespace) -> None:
-    (texts, codes), (tests, answers) = data.languages("train"), data.languages("test")
+    (sentences, codes), (tests, answers) = data.languages("train"), data.languages("test")
     names, labels = np.unique(codes, return_inverse=True)
     model = hd.CentroidClassifier(hd.NGramEncoder(128, 3, 10_000, seed=0))
-    seconds = timed(lambda: model.fit(texts, labels))[0]
+    seconds = timed(lambda: model.fit(sentences, labels))[0]
     accuracy = np.mean(names[model.predict(tests)] == answers)
     print(
         f"\nlanguages, trigram centroids at D = 10,000: {accuracy:.2%}, fitted in {seconds:.1f} s"
@@ -202,14 +200,16 @@ def million(args: argparse.Namespace) -> None:
             row(name, f"{rows:,}", f"{found['seconds']:.0f}", f"{found['peak']:.2f}")
 
 
-PARTS = {
-    f.__name__: f for f in (uci, concrete, isolet, languages, trigrams, geyser, others, million)
-}
+_RACES = tables, sizes, texts
+_OTHERS = uci, concrete, isolet, languages, trigrams, geyser, others, million
+PARTS = {part.__name__: part for part in (*_RACES, *_OTHERS)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument("--sets", nargs="+", choices=data.UCI, default=data.UCI)
+    parser.add_argument("--tables", nargs="+", choices=data.TABLES, default=data.TABLES)
+    parser.add_argument("--rows", nargs="+", type=int, default=[10**i for i in range(3, 7)])
     parser.add_argument("--models", nargs="+", default=["hdtorch", "trees", "process"])
     parser.add_argument("--splits", type=int, default=20)
     parser.add_argument("--process-splits", type=int, default=2)
