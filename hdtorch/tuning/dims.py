@@ -29,8 +29,10 @@ def allot(components: Sequence[Component], rows: int, dim: int | None) -> None:
 
 
 def trim(components: Sequence[Component], rows: int, outputs: int) -> None:
-    """Takes away what a tuned term has no use for."""
+    """Takes away what a tuned term has no use for. Crowded floats may double instead."""
     for c in components:
+        if isinstance(c, Gaussian) and outputs == 1 and rows > MOST_EXACT and is_crowded([c]):
+            c.dim *= 2
         enough = _ENOUGH_FLOATS if isinstance(c, Gaussian) else _ENOUGH_BITS
         if outputs > 1:
             enough = _ENOUGH
