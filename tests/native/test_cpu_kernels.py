@@ -77,5 +77,6 @@ print(hd.packed.backend())
         ["qemu-x86_64", "-cpu", cpu, sys.executable, "-c", code],
         HDTORCH_BACKEND="",
         OMP_NUM_THREADS="1",
+        OPENBLAS_CORETYPE=cpu,  # NumPy would obey one that was set for the host.
     )
     assert done.stdout.strip() == expected
