@@ -8,6 +8,7 @@ import sys
 import types
 
 import hdtorch as hd
+import hdtorch.optuna
 import hdtorch.plot
 import hdtorch.sklearn
 from hdtorch import backends
@@ -26,8 +27,8 @@ LAYERS = [
     {"regression", "classification", "distributions"},
     {"tables"},
     {"tuning"},
-    {"texts", "archive"},
-    {"sklearn", "plot", "_legacy", "__init__", "__main__"},
+    {"texts", "archive", "mixtures", "search"},
+    {"sklearn", "optuna", "plot", "_legacy", "__init__", "__main__"},
 ]
 PUBLIC = {
     hd: """
@@ -43,7 +44,8 @@ PUBLIC = {
         accumulate backend bind bundle from_faiss from_torchhd hamming inner linear pack permute
         to_faiss to_torchhd topk unpack
     """,
-    hd.plot: "band density kernel reconstruction",
+    hd.optuna: "HDSampler",
+    hd.plot: "band calibration density effect kernel reconstruction",
     hd.sklearn: "HDClassifier HDDensity HDRegressor load",
 }
 
@@ -95,6 +97,7 @@ def test_few_private_names_of_other_objects_are_used():
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute)
         and re.match("_[^_]", node.attr)
+        and node.attr not in ("_replace", "_asdict", "_fields")  # A named tuple's public names.
         and ast.unparse(node.value) not in ("self", "cls", "super()")
     ]
     assert 0 < len(uses) <= 40, "\n".join(uses)
@@ -107,7 +110,8 @@ def test_kernels_include_no_torch_header():
 
 def test_importing_loads_no_optional_library():
     loaded = python("import sys, hdtorch; print(*sys.modules)").stdout.split()
-    assert not {"sklearn", "matplotlib", "pandas", "scipy", "triton", "torch._dynamo"} & set(loaded)
+    optional = {"sklearn", "matplotlib", "optuna", "pandas", "scipy", "triton", "torch._dynamo"}
+    assert not optional & set(loaded)
 
 
 def test_the_public_names():

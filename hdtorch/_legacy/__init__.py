@@ -15,9 +15,8 @@ Upgrade = Callable[[Any], None]
 
 
 def serve(path: str, **classes: type) -> None:
-    """Lets pickle find classes in a module that is gone."""
-    module = sys.modules[path] = ModuleType(path)
-    vars(module).update(classes)
+    """Lets pickle find classes in a module that is gone, or that is imported and has lost them."""
+    vars(sys.modules.setdefault(path, ModuleType(path))).update(classes)
 
 
 def upgrades(*kinds: type) -> Callable[[Upgrade], Upgrade]:

@@ -1,14 +1,12 @@
 """Estimators of the first release. Each goes on reading and answering as it was trained to."""
 
 import datetime
-import math
 from collections.abc import Hashable
 
 import pandas as pd
-import torch
-from torch import Tensor
 
-from hdtorch._legacy import serve, upgrades
+from hdtorch._legacy import normal_mixture, serve, upgrades
+from hdtorch._legacy.noise import FirstNoiseModel, NoiseModel, SideBySide, StandIn
 from hdtorch.sklearn.base import Estimator
 from hdtorch.sklearn.classifier import HDClassifier
 from hdtorch.sklearn.regressor import HDRegressor
@@ -20,7 +18,6 @@ from hdtorch.tables.duration import Duration
 from hdtorch.tables.number import Number
 from hdtorch.tables.table import Table
 from hdtorch.tables.targets import Target
-from hdtorch.tuning.noise import NoiseModel
 
 
 class FirstTable:
@@ -48,21 +45,10 @@ class VerbatimText(text.Text):
         return column.fillna("").tolist()
 
 
-class FirstNoiseModel(NoiseModel):
-    """It knows neither weights nor texts, and ranks a prediction in hard steps."""
-
-    def __init__(self, pickled: NoiseModel) -> None:
-        vars(self).update(vars(pickled))
-        self.weights, self.columns = torch.ones_like(self.scores), slice(None)
-
-    def _rank(self, prediction: Tensor) -> Tensor:
-        return torch.searchsorted(self.ladder, prediction.contiguous()).double() / len(self.ladder)
-
-    def _scores_below(self, coverage: float) -> int:
-        return math.ceil((len(self.scores) + 1) * coverage) - 1
-
-
 serve("hdtorch.sklearn.table", Table=FirstTable)
+serve("hdtorch.distributions.normal_mixture", NormalMixture=normal_mixture.NormalMixture)
+serve("hdtorch.tuning.noise", NoiseModel=NoiseModel)
+serve("hdtorch.tuning.supervised", SideBySide=SideBySide)
 
 
 @upgrades(Estimator)
@@ -80,9 +66,11 @@ def _read_texts(classifier: HDClassifier) -> None:
 
 
 @upgrades(HDRegressor)
-def _list_targets(regressor: HDRegressor) -> None:
-    """There was one, of plain numbers."""
+def _keep_noise(regressor: HDRegressor) -> None:
+    """The noise model stood beside the network. At first there was one target, of plain numbers."""
     state = regressor.__dict__
     if "_noise" in state:
         state["_noises"] = [FirstNoiseModel(state.pop("_noise"))]
         state["_targets"] = [Target.learn(pd.Series([0.0]))]
+    if "_noises" in state:
+        state["_stand_in"] = StandIn(state["module_"], state.pop("_noises"))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hdtorch._legacy import serve, upgrades
+from hdtorch._legacy.density import TableDensity
 from hdtorch._module import Module
 from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.encoders.record import RecordEncoder
@@ -29,6 +30,7 @@ class FirstHistory:
 
 
 serve("hdtorch.solvers.ridge", History=FirstHistory)
+serve("hdtorch.tuning.density", TableDensity=TableDensity)
 # `Part` is still found in encoders.base, which imports it.
 serve("hdtorch.solvers.rows", Rows=Rows)
 

@@ -54,7 +54,8 @@ class RidgeClassifier(Classifier):
 
     def solve(self, sums: RidgeSums) -> Fit:
         is_pair = len(sums.classes) == 2
-        fit, left_out = ridge.solve(self, sums, () if is_pair else sums.shape, targets=signed)
+        fit, problem = ridge.solve(self, sums, () if is_pair else sums.shape, targets=signed)
+        left_out = problem.solution.left_out
         scale = torch.tensor(_PAPER_SCALE) if left_out is None else best_scale(left_out, is_pair)
         fit.tensors |= {"classes_": sums.classes, "scale_": scale}
         fit.notes["_link"] = None

@@ -21,6 +21,7 @@ from hdtorch.encoders.points import Points, quadrature
 from hdtorch.encoders.product import ProductEncoder, columns_of
 from hdtorch.fitting.batch import Batch
 from hdtorch.fitting.fit import Fit
+from hdtorch.fitting.model import with_fit
 from hdtorch.fitting.unsupervised import Unsupervised
 from hdtorch.layers.transform import values_at
 from hdtorch.measure.domain import Box
@@ -211,5 +212,4 @@ def sums_of(density: Density) -> DensitySums:
 def density_of(sums: DensitySums, encoder: Encoder, share: float) -> Density:
     """The density of these statistics, with this `share` of background."""
     density = Density(encoder, background=share)
-    density._learn(density.solve(sums))
-    return density
+    return with_fit(density, density.solve(sums))

@@ -230,13 +230,13 @@ class Model(Module):
         return {}
 
     def _copy(self: M, fit: Fit) -> M:
-        clone = copy.deepcopy(self, {id(self._statistics): None}).drop_statistics()
+        spared = (self._statistics, *(getattr(self, name) for name in self._fleeting))
+        clone = copy.deepcopy(self, dict.fromkeys(map(id, spared))).drop_statistics()
         for name in ("weight", "bias"):  # Parameters no more.
             value = getattr(clone, name).detach()
             delattr(clone, name)
             clone.register_buffer(name, value)
-        clone._learn(fit)
-        return clone
+        return with_fit(clone, fit)
 
     # State
 

@@ -17,7 +17,8 @@ from hdtorch.fitting.fit import Fit
 from hdtorch.fitting.sums import Sums
 from hdtorch.solvers import auto, flat
 from hdtorch.solvers.history import History
-from hdtorch.solvers.problem import Block, Data, LeftOut
+from hdtorch.solvers.posterior import Problem
+from hdtorch.solvers.problem import Block, Data
 
 Alpha = float | Sequence[float] | None
 
@@ -131,7 +132,7 @@ def solve(
     *,
     targets: Callable[[Tensor], Tensor] | None = None,
     equations: Sequence[Block] = (),
-) -> tuple[Fit, LeftOut | None]:
+) -> tuple[Fit, Problem]:
     """Minimises Σᵢ wᵢ ‖yᵢ − ⟨M, φ(xᵢ)⟩ − b‖² + α ⟨M, M⟩.
 
     Args:
@@ -149,7 +150,8 @@ def solve(
             raise ValueError("alpha must be one number for partial_fit, until a fit has chosen it")
         alphas = [sums.alpha]
     history, solver = auto.prepared(sums.rows, equations, model.solver)
-    found = auto.solve(history.mapped(targets) if targets else history, alphas, solver)
+    posed = history.mapped(targets) if targets else history
+    found = auto.solve(posed, alphas, solver)
 
     fit = Fit(found.vectors.reshape(*shape, -1), found.intercept.reshape(shape), history.centre)
     fit.tensors["_alpha"] = found.intercept.new_tensor(found.alpha)
@@ -157,4 +159,4 @@ def solve(
         fit.notes["loo_predictions"] = loo.to(model.weight.dtype).reshape(len(loo), *shape)
     if (is_given or is_partial or model.save_statistics) and not found.vectors.requires_grad:
         fit.statistics = replace(sums, rows=replace(history, sample=None), alpha=found.alpha)
-    return fit, found.left_out
+    return fit, Problem(posed, solver, found)

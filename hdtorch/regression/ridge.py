@@ -6,14 +6,20 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal
 
+from hdtorch._inputs import as_count, as_rows
+from hdtorch._modes import is_recorded, is_transformed
 from hdtorch._state import Roles
 from hdtorch.fitting import ridge
 from hdtorch.fitting.batch import Batch, Call, Given, with_targets
 from hdtorch.fitting.fit import Fit
+from hdtorch.fitting.model import with_fit
 from hdtorch.fitting.regressor import Regressor
 from hdtorch.fitting.ridge import RidgeSums
 from hdtorch.regression.equation import DifferentialEquation, as_block, listed
+from hdtorch.regression.posterior import Draws, Functions, Posterior
 from hdtorch.solvers.problem import LeftOut
+
+_SAVED = "_posterior."  # In a state dict, before the names of the fixed draws.
 
 
 class RidgeRegressor(Regressor):
@@ -21,6 +27,9 @@ class RidgeRegressor(Regressor):
 
     A fit keeps `alpha_` and `loo_predictions`. If x or y requires a gradient, the fit is
     differentiable, through both its predictions and its `loo_predictions`.
+
+    It is also a Gaussian process with the noise σ² / wᵢ, the prior (σ² / α) ⟨φ(x), φ(x′)⟩ and a
+    flat prior on b, whose posterior `predict_distribution` and `sample_functions` give.
 
     Args:
         encoder: φ.
@@ -40,11 +49,14 @@ class RidgeRegressor(Regressor):
     tensor([4.])
     """
 
-    __jit_unused_properties__ = [*Regressor.__jit_unused_properties__, "alpha_"]
+    __jit_unused_properties__ = [*Regressor.__jit_unused_properties__, "alpha_", "noise_"]
+    __jit_ignored_attributes__ = [*Regressor.__jit_ignored_attributes__, "_posterior"]
     _roles = Roles(exact=("_alpha",), learned=("_alpha", "_noise"))
-    _sums_kind, _fleeting, _is_differentiable = RidgeSums, ("loo_predictions",), True
+    _sums_kind, _is_differentiable = RidgeSums, True
+    _fleeting = ("loo_predictions", "_posterior")
     _alpha: Tensor
-    _noise: Tensor  # The spread of the leave-one-out residuals.
+    _noise: Tensor  # The spread of the leave-one-out residuals: the width where there are no draws.
+    _posterior: Posterior | None = None
 
     def __init__(
         self,
@@ -68,17 +80,65 @@ class RidgeRegressor(Regressor):
     def solve(self, sums: RidgeSums, equations: Sequence[DifferentialEquation] = ()) -> Fit:
         form = self.normalized, self.fit_intercept, math.prod(sums.shape)
         blocks = [as_block(equation, self.encoder, *form) for equation in equations]
-        fit, left_out = ridge.solve(self, sums, sums.shape, equations=blocks)
-        noise = _spread(left_out).reshape(sums.shape) if left_out else torch.zeros(0)
-        fit.tensors["_noise"] = noise
+        fit, problem = ridge.solve(self, sums, sums.shape, equations=blocks)
+        left_out = problem.solution.left_out
+        fit.tensors["_noise"] = (
+            _spread(left_out).reshape(sums.shape) if left_out else torch.zeros(0)
+        )
+        fit.notes["_posterior"] = (
+            None if is_transformed() else Posterior(problem, self.weight.dtype)
+        )
         return fit
 
     def predict_distribution(self, x: Any) -> Normal:
-        """A normal distribution around each prediction, as wide as the leave-one-out residuals."""
-        mean = self(x)
-        if self._noise.numel() == 0:
-            raise RuntimeError("predict_distribution needs a fit with leave-one-out predictions")
-        return Normal(mean, self._noise.to(mean.dtype).clamp(min=torch.finfo(mean.dtype).tiny))
+        """The distribution of a new y: the noise, and the doubt that the 64 fixed draws show.
+
+        A model with no draws, such as a 1-bit copy, is as wide everywhere as its leave-one-out
+        residuals.
+        """
+        mean, draws = self(x), self._draws()
+        if draws is not None:
+            rows = self._rows(x).rows
+            apart = self.encoder.score_rows(rows, draws.vectors)
+            if self.normalized:
+                apart = apart / self.encoder.norm_rows(rows).unsqueeze(1)
+            doubt = (apart + draws.intercepts).norm(dim=1, keepdim=True) / len(draws) ** 0.5
+            width = torch.hypot(draws.noise, draws.sigma * doubt).reshape(mean.shape)
+        elif self._noise.numel():
+            width = self._noise
+        else:
+            raise RuntimeError("predict_distribution needs held-out residuals; fit on more rows")
+        return Normal(mean, width.to(mean.dtype).clamp(min=torch.finfo(mean.dtype).tiny))
+
+    def sample_functions(self, n: int, *, seed: int | None = None) -> nn.Module:
+        """Draws n whole functions from the posterior, as a module [rows, ...] -> [rows, n].
+
+        With k outputs it gives [rows, n, k], and takes n · k draws. Each is one hypervector.
+
+        Args:
+            n: How many. Up to 64 come from the fixed set, which the state holds. More need the
+                rows, which a model lacks once it is loaded or has dropped its statistics.
+            seed: For other draws than the fixed ones, on such a model.
+        """
+        self._require_fitted()
+        n, outputs = as_count(n, "n"), self.bias.numel()
+        if self._posterior is None or self._draws() is None:
+            raise RuntimeError(
+                "this model has no posterior: it is a copy with other weights, was saved without "
+                "draws, or saw too few rows to tell their noise; call fit"
+            )
+        draws = self._posterior.take(n * outputs, seed).to(self.weight)
+        vectors = draws.vectors.view(n, outputs, -1) * draws.sigma[:, None] + as_rows(self.weight)
+        intercepts = draws.intercepts.view(n, outputs) * draws.sigma + self.bias.flatten()
+        fit = Fit(vectors.flatten(0, 1).detach(), intercepts.view(n, *self.bias.shape).detach())
+        return with_fit(Functions(self.encoder, self.normalized), fit)
+
+    def drop_statistics(self) -> "RidgeRegressor":
+        """Frees what only `partial_fit` and further draws need, and any `loo_predictions`."""
+        draws = self._draws()
+        super().drop_statistics()
+        self._posterior = None if draws is None else Posterior(draws, self.weight.dtype)
+        return self
 
     def fit(  # type: ignore[override]
         self,
@@ -111,8 +171,39 @@ class RidgeRegressor(Regressor):
             raise AttributeError("alpha_")
         return float(self._alpha)
 
+    @property
+    def noise_(self) -> Tensor:
+        """The noise of a row of mean weight, for each output: σ, if all weights are 1."""
+        if (draws := self._draws()) is None:
+            raise AttributeError("noise_")
+        return draws.noise.to(self.weight.dtype).reshape(self.bias.shape)
+
     def extra_repr(self) -> str:
         return ridge.describe(self)
+
+    def _draws(self) -> Draws | None:
+        fixed = None if self._posterior is None else self._posterior.fixed()
+        return None if fixed is None else fixed.to(self.weight)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        super()._save_to_state_dict(destination, prefix, *args)
+        if not is_recorded() and (draws := self._draws()) is not None:
+            destination.update({prefix + _SAVED + name: t for name, t in vars(draws).items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        start, (*_, errors) = prefix + _SAVED, args
+        saved = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
+        known = len(errors)
+        super()._load_from_state_dict(
+            {k: v for k, v in state_dict.items() if not k.startswith(start)}, prefix, *args
+        )
+        if saved and len(errors) == known:
+            if draws := Draws.loaded(saved, self.encoder.dim, self.bias.numel()):
+                self._posterior = Posterior(draws, self.weight.dtype)
+            else:
+                errors.append(
+                    f"cannot load {prefix}{self._kind()}: its draws are cut short or damaged"
+                )
 
 
 def _spread(left_out: LeftOut) -> Tensor:

@@ -1,32 +1,37 @@
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.base import DensityMixin
+from sklearn.base import DensityMixin, clone
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from hdtorch.mixtures import learning
+from hdtorch.mixtures.joint import JointDensity
 from hdtorch.sklearn.base import Estimator
 from hdtorch.tables import samples
 from hdtorch.tables.cells import is_number
 from hdtorch.tables.date import Date
 from hdtorch.tables.duration import Duration
 from hdtorch.tables.repeats import Scale
-from hdtorch.tables.table import Table
-from hdtorch.tuning import density
+from hdtorch.tables.table import Table, convert
+
+_DIM = 16_384
 
 
 class HDDensity(DensityMixin, Estimator):
-    """A density estimate that picks its own length scales, for tables of a few columns.
+    """The density of a table: a sum over clusters of products of one-column transforms.
+
+    It picks its own clusters and length scales, and takes categories and missing values.
 
     Args:
         bounds: What is known of the support: one (low, high) for all numeric columns, a list with
             one for each column, or a mapping from names or positions. None leaves an end open.
-        dim: D, by default 65,536.
+        dim: D of the one-column transforms, by default 16,384.
         random_state: Makes the fit repeatable.
 
     Attributes:
@@ -38,7 +43,7 @@ class HDDensity(DensityMixin, Estimator):
     array([0.5])
     """
 
-    module_: density.TableDensity
+    module_: JointDensity
 
     def __init__(
         self, bounds: Any = None, dim: int | None = None, random_state: Any = None
@@ -49,8 +54,8 @@ class HDDensity(DensityMixin, Estimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "HDDensity":
         """Tunes and fits on an array or a DataFrame; y is ignored."""
         training, zeros = self._training(X, None, Scale.CODES, sample_weight)
-        settings = self._bounds(training.table), self._dim() or 65_536, self._generator()
-        self._adopt(density.density(training.observations(zeros[:, 0]), *settings), training.table)
+        settings = self._bounds(training.table), self._dim() or _DIM, self._generator()
+        self._adopt(learning.density(training.observations(zeros[:, 0]), *settings), training.table)
         return self
 
     def to_tensor(self, X: Any) -> Tensor:
@@ -85,6 +90,51 @@ class HDDensity(DensityMixin, Estimator):
         )
         return self._table.to_frame(x) if as_frame else x
 
+    def marginal(self, keep: Hashable | Iterable[Hashable]) -> "HDDensity":
+        """The density of one column or several, by name or position, in the order given."""
+        table, joint = self._joint()
+        is_one = isinstance(keep, str) or not isinstance(keep, Iterable) or _names(keep, table)
+        places = table.places([keep] if is_one else keep, "keep")  # type: ignore[arg-type, list-item]
+        if not places:
+            raise ValueError("keep must name at least one column")
+        return self._narrowed(joint.marginal(places), places)
+
+    def condition(self, values: Mapping[Hashable, Any] | pd.Series) -> "HDDensity":
+        """The density of the other columns, given {name or position: value}.
+
+        Values are spelled as in training. None or NaN conditions on the value's being missing.
+        """
+        table, joint = self._joint()
+        if not isinstance(values, Mapping | pd.Series):
+            raise TypeError(f"values must map columns to values, got {type(values).__name__}")
+        pairs = list(values.items())
+        places = table.places([key for key, _ in pairs], "values")
+        free = [j for j in range(len(table.columns)) if j not in places]
+        if not free:
+            raise ValueError("values must leave a column free; score_samples scores whole rows")
+        if any(np.ndim(value) for _, value in pairs):
+            raise ValueError("values must hold one value for each column")
+        if places:
+            row = [_given(table, joint, j, value) for j, (_, value) in zip(places, pairs)]
+            joint = joint.condition(places, torch.tensor(row, dtype=torch.float64))
+        return self._narrowed(joint, free)
+
+    def _joint(self) -> tuple[Table, JointDensity]:
+        check_is_fitted(self)
+        if not isinstance(self.module_, JointDensity):
+            raise RuntimeError("a model of format 1 has no marginals or conditionals; call fit")
+        assert self._table is not None
+        return self._table, self.module_
+
+    def _narrowed(self, joint: JointDensity, places: Sequence[int]) -> "HDDensity":
+        assert self._table is not None
+        found = clone(self)
+        if self.bounds is not None:
+            bounds = self._bounds(self._table)
+            found.bounds = [tuple(None if math.isinf(e) else e for e in bounds[j]) for j in places]
+        found._adopt(joint, self._table.narrowed(places))
+        return found
+
     def _bounds(self, table: Table) -> list[tuple[float, float]]:
         labels, count, given = table.labels, len(table.columns), self.bounds
         if isinstance(given, Mapping):
@@ -107,3 +157,18 @@ class HDDensity(DensityMixin, Estimator):
                 ends[i] = ends[i] if end is None else float(end)
             bounds.append((ends[0], ends[1]))
         return bounds
+
+
+def _names(key: Any, table: Table) -> bool:
+    """Whether a tuple is the label of one column, as under a MultiIndex."""
+    return isinstance(key, tuple) and key in table.labels
+
+
+def _given(table: Table, joint: JointDensity, place: int, value: Any) -> float:
+    """The number or code of a value. A condition can rest on it only if training had its like."""
+    column = table.columns[place]
+    number = convert(column, pd.Series([value]))[0]
+    is_new_gap = np.isnan(number[0]) and place not in joint.numbers[joint.flagged]
+    if is_new_gap or samples.is_unseen(column, number)[0]:
+        raise ValueError(f"values has {value!r} for {column.label!r}, which training never saw")
+    return float(number[0])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hdtorch._limits import require_memory
 from hdtorch._progress import progress
-from hdtorch.solvers.factor import Inverses, choose, least_alpha
+from hdtorch.solvers.factor import Inverses, by_cholesky, choose, least_alpha
 from hdtorch.solvers.problem import (
     Block,
     LeftOut,
@@ -39,52 +39,84 @@ def gram_matrix(blocks: Sequence[Block], is_rough: bool = False) -> Tensor:
     return matrix
 
 
-def solve(blocks: Sequence[Block], alphas: Sequence[float] | None, scored: int) -> Solution:
-    """Solves (S K S + αI) c = S (y − u b), with S² = diag(w). The first `scored` rows choose α."""
-    everything = list(merged(blocks, 1 << 25))
-    used = targets(everything).w > 0
-    blocks = everything if used.all() else [b[b.w > 0] for b in everything if b.w.any()]
-    (y, w, u), repeats = targets(blocks), repeats_of(blocks)
-    require_memory(24.0 * len(w) ** 2, f"a dual solve of {len(w)} rows", w.device)
-    root = w.sqrt()[:, None]
-    matrix = gram_matrix(blocks).mul_(root).mul_(root.T)
-    # Taking the mean out first spares the solve a cancellation.
-    mean = ratio((w * u) @ y, (w * u) @ u)
-    sides = root * torch.cat([y - u[:, None] * mean, u[:, None]], 1)
+class System:
+    """(S K S + αI) c = S (y − u b), with S² = diag(w), for one set of targets after another."""
 
-    def coefficients(inverses: Inverses, which: int) -> tuple[Tensor, Tensor, Tensor]:
+    def __init__(self, blocks: Sequence[Block], is_rough: bool = False) -> None:
+        self.everything = every = list(merged(blocks, 1 << 25))
+        self.used = targets(every).w > 0
+        self.blocks = every if self.used.all() else [b[b.w > 0] for b in every if b.w.any()]
+        (_, self.w, self.u), self.repeats = targets(self.blocks), repeats_of(self.blocks)
+        count = len(self.w)
+        require_memory(24.0 * count**2, f"a dual solve of {count} rows", self.w.device)
+        self.root = self.w.sqrt()[:, None]
+        self.matrix = gram_matrix(self.blocks, is_rough).mul_(self.root).mul_(self.root.T)
+
+    def solve(self, alphas: Sequence[float] | None, scored: int) -> Solution:
+        """For the blocks' own targets. The first `scored` rows choose α."""
+        y = targets(self.everything).y
+        own, counted = y[self.used], int(self.used[:scored].sum()) or len(self.w)
+        inverses, which, loo = choose(
+            self.matrix,
+            alphas,
+            float(self.matrix.detach().diagonal().mean()),
+            lambda inverses: self._left_out(inverses, own),
+            lambda found: (found - own)[:, :counted].square().sum(2) @ self.w[:counted],
+        )
+        self.inverses = Inverses(inverses.half, inverses.d[which, None], [inverses.alphas[which]])
+        return self._solution(y, loo, scored)
+
+    def factorise(self, alpha: float) -> None:
+        """Readies `again` for this α, in place of a solve."""
+        self.inverses = by_cholesky(self.matrix, alpha)
+
+    def again(self, y: Tensor, dtype: torch.dtype | None = None) -> Solution:
+        """For other targets [n, k], at the last solve's α, and with no new factorisation."""
+        return self._solution(y, self._left_out(self.inverses, y[self.used])[0], len(y), dtype)
+
+    def _coefficients(
+        self, inverses: Inverses, which: int, y: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """c, b, and what b takes from the inverse's diagonal."""
+        w, u = self.w, self.u
+        mean = ratio((w * u) @ y, (w * u) @ u)  # Taking it out spares the solve a cancellation.
+        sides = self.root * torch.cat([y - u[:, None] * mean, u[:, None]], 1)
         solved = inverses.solve(which, sides)
         unit, moments = solved[:, -1], sides[:, -1] @ solved
         shift = ratio(moments[:-1], moments[-1])
-        return solved[:, :-1] - unit[:, None] * shift, shift, ratio(unit**2, moments[-1])
+        return solved[:, :-1] - unit[:, None] * shift, mean + shift, ratio(unit**2, moments[-1])
 
-    def predict(inverses: Inverses) -> Tensor:
+    def _left_out(self, inverses: Inverses, y: Tensor) -> Tensor:
+        """[len(alphas), n, k]"""
         bands = zip(inverses.d.split(_BAND, 1), inverses.half.split(_BAND))
         diagonals = torch.stack([d @ half.square() for d, half in bands]).sum(0)
         predictions = []
         for which, diagonal in enumerate(diagonals):
-            c, _, taken = coefficients(inverses, which)
+            c, _, taken = self._coefficients(inverses, which, y)
             # A row that alone fixes the intercept has no other to predict it from.
             free = (diagonal - taken) * (diagonal - taken > 1e-12 * diagonal)
-            if repeats is not None:  # α · free is 1 − leverage, of which one repeat has its share.
-                alpha = max(inverses.alphas[which], least_alpha(matrix))
-                free = free / repeats + (1 - 1 / repeats) / alpha
-            predictions.append(y - ratio(c, free[:, None] * root))
+            if self.repeats is not None:  # α · free is 1 − leverage, which the repeats share.
+                alpha = max(inverses.alphas[which], least_alpha(self.matrix))
+                free = free / self.repeats + (1 - 1 / self.repeats) / alpha
+            predictions.append(y - ratio(c, free[:, None] * self.root))
         return torch.stack(predictions)
 
-    counted = int(used[:scored].sum()) or len(w)
-    inverses, which, loo = choose(
-        matrix,
-        alphas,
-        float(matrix.detach().diagonal().mean()),
-        predict,
-        lambda predictions: (predictions - y)[:, :counted].square().sum(2) @ w[:counted],
-    )
-    c, shift, _ = coefficients(inverses, which)
-    vectors, intercept = weighted_sum(blocks, c * root), mean + shift
-    if not used.all():
-        plain = score(everything, vectors) + targets(everything).u[:, None] * intercept
-        loo = plain.index_put((used,), loo)
-    (y, w, _), repeats = targets(everything), repeats_of(everything)
-    left_out = LeftOut(loo[:scored], y[:scored], w[:scored], repeats, by_row=loo[:scored])
-    return Solution(vectors, intercept, inverses.alphas[which], left_out)
+    def _solution(
+        self, y: Tensor, loo: Tensor, scored: int, dtype: torch.dtype | None = None
+    ) -> Solution:
+        c, intercept, _ = self._coefficients(self.inverses, 0, y[self.used])
+        vectors, (_, w, u) = (
+            weighted_sum(self.blocks, c * self.root, dtype),
+            targets(self.everything),
+        )
+        if not self.used.all():
+            plain = score(self.everything, vectors, dtype) + u[:, None] * intercept
+            loo = plain.index_put((self.used,), loo)
+        repeats = repeats_of(self.everything)
+        left_out = LeftOut(loo[:scored], y[:scored], w[:scored], repeats, by_row=loo[:scored])
+        return Solution(vectors, intercept, self.inverses.alphas[0], left_out)
+
+
+def solve(blocks: Sequence[Block], alphas: Sequence[float] | None, scored: int) -> Solution:
+    """The first `scored` rows choose α."""
+    return System(blocks).solve(alphas, scored)

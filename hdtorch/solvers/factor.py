@@ -80,7 +80,7 @@ def least_alpha(matrix: Tensor) -> float:
     return 1e-12 * float(matrix.detach().trace().abs()) + 1e-100
 
 
-def _by_cholesky(matrix: Tensor, alpha: float) -> Inverses:
+def by_cholesky(matrix: Tensor, alpha: float) -> Inverses:
     factor, _ = shifted_factor(matrix, alpha)
     if factor.requires_grad:
         eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
@@ -136,10 +136,10 @@ def choose(
     if cheaper and size <= _MOST_EIGEN:
         attempt(_by_eigenvalues(matrix, alphas or [unit * 10 ** (e / 4) for e in range(-28, 17)]))
     elif alphas is None:
-        _descend(lambda exponent: attempt(_by_cholesky(matrix, unit * 10**exponent)))
+        _descend(lambda exponent: attempt(by_cholesky(matrix, unit * 10**exponent)))
     else:
         for alpha in alphas:
-            attempt(_by_cholesky(matrix, alpha))
+            attempt(by_cholesky(matrix, alpha))
     assert best is not None
     return best
 

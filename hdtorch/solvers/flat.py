@@ -17,7 +17,7 @@ def flattened(history: History) -> dict[str, Tensor]:
     for i, block in enumerate(merged(history.blocks, float("inf"))):
         tensors |= _of_block(block, f"blocks.{i}.")
     if history.moments:
-        tensors |= {f"moments.{name}": t for name, t in vars(history.moments).items()}
+        tensors |= {f"moments.{n}": t for n, t in vars(history.moments).items() if t is not None}
     if sample := history.sample:
         tensors["sample.keys"] = history.total[:0] if sample.keys is None else sample.keys
         tensors |= _of_block(sample.block, "sample.") if sample.block else {}
@@ -34,8 +34,10 @@ def restored(tensors: Mapping[str, Tensor], outputs: int) -> History:
     blocks = tuple(_block(tensors, start, dim, outputs) for start in starts)
     count, held, moments, sample = int(tensors["count"]), sum(map(len, blocks)), None, None
     if held < count or any(name.startswith("moments.") for name in tensors):
-        shapes = Moments.shapes(dim, outputs).items()
-        moments = Moments(**{n: _take(tensors, f"moments.{n}", *shape) for n, shape in shapes})
+        shapes = Moments.shapes(dim, outputs)
+        has_noise = "moments.scatter" in tensors or "moments.used" in tensors
+        shapes |= {"scatter": (outputs,), "used": ()} if has_noise else {}
+        moments = Moments(**{n: _take(tensors, f"moments.{n}", *s) for n, s in shapes.items()})
     if (keys := tensors.get("sample.keys")) is not None:
         sample = Sample(_block(tensors, "sample.", dim, outputs), keys) if len(keys) else Sample()
     total, mass = _take(tensors, "total", dim), _take(tensors, "mass")

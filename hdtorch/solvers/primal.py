@@ -24,6 +24,9 @@ class Moments:
     xx: Tensor  # Σ w x xᵀ / D, by its lower triangle
     yx: Tensor  # Σ w (y, u) xᵀ: [k + 1, D]
     yu: Tensor  # Σ w (y, u) u: [k + 1]
+    # These give the noise where no row is left out. Format 1 may lack them.
+    scatter: Tensor | None = None  # Σ w (y − u · mean)², [k]
+    used: Tensor | None = None  # The number of rows with any weight.
 
     @staticmethod
     def shapes(dim: int, outputs: int) -> dict[str, tuple[int, ...]]:
@@ -37,17 +40,39 @@ class Moments:
     def zeros(cls, dim: int, outputs: int, device: torch.device) -> "Moments":
         cls.require_room(dim, device)
         shapes = cls.shapes(dim, outputs).values()
-        return cls(*(torch.zeros(s, dtype=torch.float64, device=device) for s in shapes))
+        xx, yx, yu = (torch.zeros(s, dtype=torch.float64, device=device) for s in shapes)
+        return cls(xx, yx, yu, yu.new_zeros(outputs), yu.new_zeros(()))
 
     def __add__(self, other: "Moments") -> "Moments":
-        return Moments(self.xx + other.xx, self.yx + other.yx, self.yu + other.yu)
+        scatter = self._scatter_with(other.scatter, other.yu)
+        used = None if self.used is None or other.used is None else self.used + other.used
+        return Moments(self.xx + other.xx, self.yx + other.yx, self.yu + other.yu, scatter, used)
+
+    def _scatter_with(self, scatter: Tensor | None, yu: Tensor) -> Tensor | None:
+        """By Chan's rule, which a large mean does not upset."""
+        if self.scatter is None or scatter is None:
+            return None
+        ours, theirs = self.yu[-1], yu[-1]
+        apart = ratio(self.yu[:-1], ours) - ratio(yu[:-1], theirs)
+        return self.scatter + scatter + apart.square() * ours * ratio(theirs, ours + theirs)
+
+    def centred(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The means of x and y; and about those, `xx` and Σ w x yᵀ."""
+        (yx, ux), (yu, uu) = ((sums[:-1], sums[-1]) for sums in (self.yx, self.yu))
+        centre = ratio(ux, uu)
+        matrix = torch.addr(self.xx, centre, ux, alpha=-1 / len(ux))
+        return centre, ratio(yu, uu), matrix, (yx - yu[:, None] * centre).T
 
     def add(self, block: Block) -> "Moments":
         """In place."""
         add_covariance(self.xx, block.rows, block.w)
         sides = block.w[:, None] * torch.cat([block.y, block.u[:, None]], 1)
         self.yx = self.yx + block.rows.sum(sides)
-        self.yu = self.yu + block.u @ sides
+        yu = block.u @ sides
+        centred = block.y - block.u[:, None] * ratio(yu[:-1], yu[-1])
+        self.scatter = self._scatter_with(block.w @ centred.square(), yu)
+        self.used = None if self.used is None else self.used + block.w.count_nonzero()
+        self.yu = self.yu + yu
         return self
 
     def mapped(self, linear: Callable[[Tensor], Tensor]) -> "Moments":
@@ -68,10 +93,8 @@ def solve(
 
     The rows `scored`, of all `count`, get leave-one-out predictions, and choose α.
     """
-    (yx, ux), (yu, uu) = ((sums[:-1], sums[-1]) for sums in (moments.yx, moments.yu))
-    dim, centre, mean = len(ux), ratio(ux, uu), ratio(yu, uu)
-    sides = (yx - yu[:, None] * centre).T
-    matrix = torch.addr(moments.xx, centre, ux, alpha=-1 / dim)
+    centre, mean, matrix, sides = moments.centred()
+    dim, uu = len(centre), moments.yu[-1]
     if scored is None:
         alpha = alphas[0] if alphas else 0.0
         factor, _ = shifted_factor(matrix, alpha)

@@ -6,11 +6,18 @@ import numpy as np
 import pandas as pd
 
 from hdtorch.tables.category import Category
-from hdtorch.tables.column import Dropped
+from hdtorch.tables.column import Column, Dropped
 from hdtorch.tables.notices import warn
 from hdtorch.tables.table import Table
 
 _MOST_ROUNDS = 100
+
+
+def is_unseen(column: Column, codes: np.ndarray) -> np.ndarray:
+    """Which codes are of a category that training lacks."""
+    if isinstance(column, Category) and column.named:
+        return codes >= len(column.values) + bool(column.reading.missing)
+    return np.zeros(len(codes), dtype=bool)
 
 
 def draw(table: Table, sample: Callable[[int], np.ndarray], count: int) -> np.ndarray:
@@ -19,8 +26,7 @@ def draw(table: Table, sample: Callable[[int], np.ndarray], count: int) -> np.nd
     for _ in range(_MOST_ROUNDS):
         unknown = np.zeros(len(x), dtype=bool)
         for column, codes in zip(table.columns, x.T):
-            if isinstance(column, Category) and column.named:
-                unknown |= codes >= len(column.values) + bool(column.reading.missing)
+            unknown |= is_unseen(column, codes)
         if not unknown.any():
             break
         x[unknown] = sample(int(unknown.sum()))

@@ -1,8 +1,8 @@
 """The columns of training, which turn any later table into one tensor of doubles."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,28 @@ class Table:
     @property
     def readings(self) -> Readings:
         return Readings({column.label: column.reading for column in self.columns})
+
+    def places(self, keys: Iterable[Hashable], argument: str) -> list[int]:
+        """Of the columns that labels name, or positions if no label is a number."""
+        labels, keys = self.labels, list(keys)
+        known = {label: j for j, label in enumerate(labels)}
+        if not any(isinstance(label, int | np.integer) for label in labels):
+            known = {j: j for j in range(len(labels))} | known
+        if unknown := [key for key in keys if isinstance(key, bool | np.bool_) or key not in known]:
+            raise ValueError(f"{argument} names {unknown}, but the columns are {labels}")
+        places = [known[key] for key in keys]
+        if len(set(places)) < len(places):
+            raise ValueError(f"{argument} names a column twice: {keys}")
+        return places
+
+    def narrowed(self, places: Sequence[int]) -> "Table":
+        """Those columns alone. Without labels, they are counted anew."""
+        columns = [self.columns[j] for j in places]
+        if not self.labelled:
+            columns = [
+                replace(c, reading=replace(c.reading, name=j)) for j, c in enumerate(columns)
+            ]
+        return Table(columns, self.labelled)
 
     def to_tensor(self, frame: pd.DataFrame, labelled: bool, owner: str) -> Tensor:
         """`labelled` is false for a frame that only wraps an array."""

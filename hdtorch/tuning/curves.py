@@ -25,7 +25,7 @@ def standardising(column: Tensor, weights: Tensor) -> Curve:
     values, places = column.unique(return_inverse=True)
     shares = places.bincount(weights) / weights.sum()
     gaps = (values / 2).diff()  # Halves cannot overflow.
-    wide = _wide(gaps, shares)
+    wide = wide_gaps(gaps, shares)
     gaps[wide] = 0
     gaps[wide] = 2 * gaps.sum() / max(len(wide), 1)
     closed = torch.cat([gaps.new_zeros(1), (gaps / gaps.max()).cumsum(0)])
@@ -51,8 +51,8 @@ def stacked(curves: Sequence[Curve]) -> Tensor:
     return torch.cat(lines, 1)
 
 
-def _wide(gaps: Tensor, shares: Tensor) -> Tensor:
-    """The places of the wide gaps."""
+def wide_gaps(gaps: Tensor, shares: Tensor) -> Tensor:
+    """The places of the wide ones, among the gaps between values that have these shares."""
     sizes, order = gaps.sort(stable=True)
     narrower = sizes.cumsum(0)[:-1]
     for first in (sizes[1:] > _WIDE * narrower).nonzero()[:, 0].tolist():

@@ -11,7 +11,7 @@ _FLOAT_BYTES, _PACKED_BYTES = 3e8, 4e8
 _MOST_WEIGHTS = 1 << 20  # Of a model.
 # With this many components a degree of freedom, more would gain about a percent.
 _ENOUGH, _ENOUGH_FLOATS, _ENOUGH_BITS = 50, 3, 6
-_FEW_ROWS = 5050  # Beyond these, the first of those figures falls towards the other two.
+_FEW_ROWS = 7000  # Beyond these, the first of those figures falls towards the other two.
 _CROWDED = 0.15  # With more degrees of freedom a component, their noise calls for more α.
 
 
@@ -36,7 +36,7 @@ def trim(components: Sequence[Component], rows: int, outputs: int) -> None:
         enough = _ENOUGH_FLOATS if isinstance(c, Gaussian) else _ENOUGH_BITS
         if outputs > 1:
             enough = _ENOUGH
-        enough = _within(_ENOUGH * (_FEW_ROWS / rows) ** 3, enough, _ENOUGH)
+        enough = _within(_ENOUGH * (_FEW_ROWS / rows) ** 5, enough, _ENOUGH)
         least = 1024 if isinstance(c, Gaussian) else 4096
         c.dim = min(c.dim, max(least, 512 * math.ceil(enough * c.demand / 512)))
     room = _MOST_WEIGHTS / outputs

@@ -64,6 +64,12 @@ class Kernel:
     def alpha(self) -> float:
         return float(self.log_noise.exp()) / self.variance
 
+    @property
+    def settings(self) -> float:
+        """About how many were tuned. A term's long length scales hardly count beside its short."""
+        rates = [(-c.log_scales).exp() for c in self.components]
+        return sum(1 + float(r.sum() ** 2 / r.square().sum()) for r in rates)
+
     def between(self, a: Tensor, b: Tensor) -> Tensor:
         """Scaled to 1 on the diagonal."""
         first, *rest = (

@@ -15,14 +15,17 @@ from hdtorch.solvers import dual
 from hdtorch.solvers.losses import CrossEntropy, Squared
 from hdtorch.solvers.problem import Solution
 from hdtorch.tables.observations import Observations
-from hdtorch.tuning import details, dims, holdout
+from hdtorch.tuning import details, dims, doubt, holdout
 from hdtorch.tuning.calibration import blend
+from hdtorch.tuning.doubt import Doubt
 from hdtorch.tuning.encoding import Encoding
 from hdtorch.tuning.likelihood import Kernel
 from hdtorch.tuning.trials import Trial, with_details
 
 _FACTORS = (1 / 3, 1, 3)  # On the likelihood's α, for leave-one-out to choose from.
 _MOST_TRIED = 60_000  # Rows on which the choices are made.
+# Up to so many rows, one fold has too few residuals for a regressor's noise. So all take turns.
+_MOST_CROSSED, _FOLDS = 10_000, 7
 _TOLERANCE = 1e-3  # Of the last fit.
 _MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 80, 20, 2e7  # The work is steps times rows times outputs.
 _MOST_OUTPUTS, _MIXTURES = 10, 2  # Of more outputs, a few random mixtures choose α.
@@ -35,20 +38,24 @@ class Solved:
     encoder: StackEncoder
     solution: Solution
     centre: Tensor  # The mean encoded row.
-    places: Tensor  # Of the rows that were predicted unseen.
-    unseen: Observations  # Those rows, with as much of their weight as was held out.
+    unseen: Observations  # The rows that were predicted unseen, with the weight that was held out.
     scores: Tensor  # Their predictions, [m, k].
+    doubt: Doubt | None  # If it was asked for.
 
 
-def exactly(kernel: Kernel, data: Observations, y: Tensor, seed: int) -> Solved:
+def exactly(
+    kernel: Kernel, data: Observations, y: Tensor, seed: int, doubts: bool = False
+) -> Solved:
     """Ridge on targets y [n, k]."""
     encoding = Encoding(kernel, data, seed)
     alphas = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in _FACTORS]
-    solution = dual.solve(encoding.blocks(y, data.weights), alphas, len(data))
+    system = dual.System(encoding.blocks(y, data.weights))
+    solution = system.solve(alphas, len(data))
     assert solution.left_out is not None
     places = solution.left_out.predictions.isfinite().all(1).nonzero()[:, 0]
     scores = solution.left_out.predictions[places]
-    return Solved(encoding.encoder, solution, encoding.centre(), places, data[places], scores)
+    found = doubt.exact(system, places, torch.Generator().manual_seed(seed)) if doubts else None
+    return Solved(encoding.encoder, solution, encoding.centre(), data[places], scores, found)
 
 
 def iteratively(
@@ -58,6 +65,7 @@ def iteratively(
     columns: Sequence[details.Column],
     seed: int,
     one_hot: Tensor | None = None,
+    doubts: bool = False,
 ) -> Solved:
     """Ridge on targets y [n, k], with further terms for the kernel from `columns`.
 
@@ -77,6 +85,13 @@ def iteratively(
         targets.append(one_hot)
         shares = blend([trial.estimate.scores[used] for trial in trials], unseen)
     scores = sum(share * trial.estimate.scores[used] for share, trial in zip(shares, trials))
+    assert isinstance(scores, Tensor)
+    places, found = used.nonzero()[:, 0], None
+    if doubts:
+        if len(data) <= _MOST_CROSSED and (crossed := ridge.crossed(_FOLDS, generator)):
+            places, unseen, scores = crossed
+        blocks = encoding.blocks(y[tried], some.weights)
+        found = doubt.sampled(blocks, ridge.alpha, places, generator)
 
     if len(some) < len(data):
         encoding = encoding.moved_to(data)
@@ -86,12 +101,11 @@ def iteratively(
         if share:
             descent = trial.descent.over(encoding.blocks(target, data.weights))
             start = descent.start(trial.estimate.vectors, trial.estimate.intercept)
-            found = descent.run(start, trial.alpha, _TOLERANCE, steps)
-            vectors += share * found.vectors
-            intercept += share * found.intercept
+            end = descent.run(start, trial.alpha, _TOLERANCE, steps)
+            vectors += share * end.vectors
+            intercept += share * end.intercept
     solution = Solution(vectors, intercept, ridge.alpha, None)
-    assert isinstance(scores, Tensor)
-    return Solved(encoding.encoder, solution, encoding.centre(), tried[used], unseen, scores)
+    return Solved(encoding.encoder, solution, encoding.centre(), unseen, scores, found)
 
 
 def _ridge(

@@ -1,40 +1,26 @@
 """Self-tuning regression and classification: from observations to a fitted network."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from hdtorch.fitting.classifier import signed
 from hdtorch.tables.observations import Observations
 from hdtorch.tuning import calibration, details, dims, likelihood, networks, solving, warps
 from hdtorch.tuning.isotropic import hedged, simplify
 from hdtorch.tuning.likelihood import MOST_TRIANGLES, SPREAD_FOR_LABELS, SPREAD_FOR_NUMBERS, Kernel
-from hdtorch.tuning.noise import NoiseModel
+from hdtorch.tuning.noise import Outcome
+from hdtorch.tuning.predictive import Network
 from hdtorch.tuning.scaler import Scaler
 
 _LEAST_NOISE = 0.02  # Of labels, over the kernel's variance, where the search for α starts.
 _MOST_LOGISTIC = 8  # Classes for which the cross-entropy is minimised too. More take too long.
 
 
-class SideBySide(nn.Module):
-    """A network for each target: [n, F] -> [n, k]."""
-
-    def __init__(self, networks: Iterable[nn.Module]) -> None:
-        super().__init__()
-        self.networks: Any = nn.ModuleList(networks)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return torch.stack([network(x) for network in self.networks], 1)
-
-
 @torch.no_grad()
-def regressor(
-    data: Observations, dim: int | None, generator: torch.Generator
-) -> tuple[nn.Sequential, NoiseModel]:
+def regressor(data: Observations, dim: int | None, generator: torch.Generator) -> Network:
     scaler, data = _scaled(data)
     z = warps.Warp.of(data, warps.powers(data)[0])(data.y)[:, None]
     kernel = likelihood.sketch(
@@ -44,18 +30,17 @@ def regressor(
     z = warp(data.y)[:, None]
     likelihood.refine(kernel, replace(data, y=z), dim, generator)
     if len(data) <= dims.MOST_EXACT:
-        solved = solving.exactly(kernel, data, z, _seed(generator))
+        solved = solving.exactly(kernel, data, z, _seed(generator), doubts=True)
     else:
         columns = _columns(scaler, kernel) if dim is None else []
-        solved = solving.iteratively(kernel, data, z, columns, _seed(generator))
+        solved = solving.iteratively(kernel, data, z, columns, _seed(generator), doubts=True)
     scores, unseen = solved.scores[:, 0], solved.unseen
     spread = (unseen.weights @ (warp(unseen.y) - scores).square() / unseen.count).sqrt()
     model = networks.regressor(solved.encoder, solved.solution, solved.centre, spread)
-    unwarp = warps.Unwarp(warp, scores, unseen)
-    noise = NoiseModel(
-        kernel, data, solved.places, unseen, unwarp(scores), scaler.layout.numbers, generator
-    )
-    return nn.Sequential(scaler, model, unwarp).eval(), noise
+    assert solved.doubt is not None
+    settings = scaler.layout.numbers, kernel.settings
+    outcome = Outcome(warp, data, unseen, scores, solved.doubt, *settings, generator)
+    return Network(scaler, model, outcome).eval()
 
 
 @torch.no_grad()

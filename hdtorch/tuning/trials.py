@@ -4,15 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from hdtorch.solvers.conjugate import Descent, Estimate
 from hdtorch.solvers.losses import Squared
+from hdtorch.tables.observations import Observations
 from hdtorch.tuning import details, holdout
 from hdtorch.tuning.encoding import Encoding
 
 _TOLERANCE, _MOST_STEPS = 2e-3, 80
+_MOST_FRESH_STEPS = 40
 _OUTLIER = 4.0  # In root mean squares. No residual counts for more in the search for terms.
 
 
@@ -60,6 +63,25 @@ class Trial:
 
         self.alpha, self.estimate = holdout.search(at, self.alpha)
         return self
+
+    def crossed(
+        self, count: int, generator: torch.Generator
+    ) -> tuple[Tensor, Observations, Tensor] | None:
+        """Predicts all the observations in so many folds: their rows, themselves, their scores.
+
+        Each fit starts afresh, since no estimate may have seen its fold. None if one of them does
+        not converge, as its errors would then be greater than the last fit's.
+        """
+        data, parts = self.encoding.data, []
+        for fold in holdout.folds(data, count, generator):
+            blocks = self.encoding.blocks(self.descent.y, data.weights * (1 - fold))
+            descent, places = self.descent.over(blocks), fold.nonzero()[:, 0]
+            estimate = descent.run(descent.start(), self.alpha, _TOLERANCE, _MOST_FRESH_STEPS)
+            if not estimate.is_converged:
+                return None
+            parts.append((places, fold[places], estimate.scores[places]))
+        places, shares, scores = map(torch.cat, zip(*parts))
+        return places, holdout.part(data[places], shares), scores
 
     def _error(self, estimate: Estimate) -> float:
         losses = self.descent.loss.values(estimate.scores, self.descent.y)

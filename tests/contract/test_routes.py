@@ -88,6 +88,24 @@ def test_an_estimators_module_exports_to_onnx(kind, tmp_path):
     same(through_onnx(tmp_path, module, rows[:7])(rows), module(rows), 1e-4)
 
 
+class Stacked(nn.Module):
+    def __init__(self, module):
+        super().__init__()
+        self.module = module
+
+    def forward(self, x):
+        return torch.stack(self.module(x))
+
+
+@pytest.mark.slow
+def test_a_regressors_uncertainty_exports_to_onnx(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 2))
+    estimator = HDRegressor(dim=256, random_state=0).fit(x, rng.lognormal(x[:, 0], 0.5))
+    module, rows = Stacked(estimator.module_.with_uncertainty(0.8)), estimator.to_tensor(2 * x)
+    same(through_onnx(tmp_path, module, rows[:7])(rows), module(rows), 1e-3)
+
+
 class Together(nn.Module):
     """Several modules in one graph, since each compilation has a large fixed cost."""
 

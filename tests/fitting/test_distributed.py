@@ -40,7 +40,10 @@ def batches_equal_the_whole(rank, group):
             mine = batches[cut:] if rank else batches[:cut]
             state = case.make(0).fit_batches(mine, process_group=group).state_dict()
             for name, tensor in whole.state_dict().items():
-                same(state[name], tensor)
+                if name.startswith("_posterior."):  # Each solver has its own draws and its own σ.
+                    assert state[name].shape == tensor.shape
+                else:
+                    same(state[name], tensor)
 
 
 def ridge_picks_alpha_and_learns_the_outputs(rank, group):

@@ -102,12 +102,11 @@ def test_pickled_estimators_answer_as_they_did(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["regressor", "array", "density", "classifier", "texts", "one_bit"]
+    "path", sorted(STORED.glob("*/*.safetensors")), ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
-def test_saved_estimators_answer_as_they_did(name):
-    path = STORED / "format1_saved" / name
-    model, expected = load(path.with_suffix(".safetensors")), np.load(path.with_suffix(".npz"))
-    for found, wanted in zip(answers(name, model), expected.values(), strict=True):
+def test_saved_estimators_answer_as_they_did(path):
+    model, expected = load(path), np.load(path.with_suffix(".npz"))
+    for found, wanted in zip(answers(path.stem, model), expected.values(), strict=True):
         np.testing.assert_allclose(found, wanted, 1e-5, 1e-6)
 
 

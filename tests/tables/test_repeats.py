@@ -112,11 +112,14 @@ def test_tripling_a_noisy_table_changes_nothing(kind, hasty):
 
 @pytest.mark.parametrize("kind", ["continuous", "bits"])
 def test_uneven_copies_do_not_inflate_confidence(kind):
-    rng = np.random.default_rng(0)
-    (x, y), (new, truth) = noisy(kind, 150, rng), noisy(kind, 1000, rng)
-    w = rng.integers(1, 8, 150)
-    low, high = HDRegressor(random_state=0).fit(x, y, w).predict_interval(new, 0.9)
-    assert np.mean((low < truth) & (truth < high)) > 0.85
+    covered = []
+    for seed in (2, 1, 0):  # What one table of 150 rows covers scatters by three points.
+        rng = np.random.default_rng(seed)
+        (x, y), (new, truth) = noisy(kind, 150, rng), noisy(kind, 1000, rng)
+        w = rng.integers(1, 8, 150)
+        low, high = HDRegressor(random_state=0).fit(x, y, w).predict_interval(new, 0.9)
+        covered.append((low < truth) & (truth < high))
+    assert np.mean(covered) > 0.85
     p = HDClassifier(random_state=0).fit(x, y > 0.5, w).predict_proba(new)
     assert log_loss(truth > 0.5, p) < 0.72
 

@@ -19,6 +19,6 @@ def test_the_warp_fits_the_errors_and_the_way_back_gives_the_mean(monkeypatch, p
         warps.PLAIN: (3 + level**2, 3 + level**2 + 0.5 * noise),
     }[power]
     model = HDRegressor(random_state=0).fit(x, y)
-    assert model.module_[2].power == power
+    assert model.module_[2].unwarp.power == power
     assert abs(np.mean(model.predict(x) / mean) - 1) < 0.03
     assert np.abs(model.predict([[1e6, 1e6], [-1e6, 1e6]])).max() < 10 * y.max()

@@ -1,3 +1,5 @@
+"""The predictive distribution of older regressors."""
+
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
