@@ -1,13 +1,14 @@
-"""Pictures of kernels, transforms, densities and predictions. Needs matplotlib.
+"""Pictures of kernels, transforms, densities, predictions and their calibration. Needs matplotlib.
 
 Each function draws on `ax`, or on the current axes, and returns them. Further keywords go to the
 main matplotlib call.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from torch import Tensor, nn
@@ -22,7 +23,7 @@ from hdtorch.layers.inverse import InverseTransform
 from hdtorch.layers.transform import Transform
 from hdtorch.measure.domain import Box, Side, as_box
 
-__all__ = ["band", "density", "kernel", "reconstruction"]
+__all__ = ["band", "calibration", "density", "effect", "kernel", "reconstruction"]
 
 
 def _along(side: Side, count: int, device: torch.device) -> Tensor:
@@ -127,13 +128,116 @@ def band(
     model: Any, x: Any = None, coverage: float = 0.95, *, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """Draws the mean and the central interval of a regressor's `predict_distribution` over x."""
-    if not 0 < coverage < 1:
-        raise ValueError(f"coverage must lie between 0 and 1, got {coverage}")
-    ax = ax or plt.gca()
     rows = _points(model.encoder, x) if isinstance(model, nn.Module) else _flat(x)[:, None]  # type: ignore[arg-type]
-    p = model.predict_distribution(rows)
-    (line,) = ax.plot(_flat(rows), _flat(p.mean), **style)
-    ends = (_flat(p.icdf(torch.full_like(p.mean, (1 + s * coverage) / 2))) for s in (-1, 1))
-    ax.fill_between(_flat(rows), *ends, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax = _draw_band(ax or plt.gca(), _flat(rows), _predicted(model, rows, coverage), style)
     ax.set(xlabel="x", ylabel="y")
     return ax
+
+
+def _predicted(model: Any, rows: Any, coverage: float) -> np.ndarray:
+    """The mean and the two ends, [3, n]."""
+    if not 0 < coverage < 1:
+        raise ValueError(f"coverage must lie between 0 and 1, got {coverage}")
+    p = model.predict_distribution(rows)
+    if p.mean.numel() != len(rows):
+        raise ValueError("model must have one output")
+    ends = (p.icdf(torch.full_like(p.mean, (1 + s * coverage) / 2)) for s in (-1, 1))
+    return np.stack([_flat(values) for values in (p.mean, *ends)])
+
+
+def _draw_band(ax: Axes, x: np.ndarray, predicted: np.ndarray, style: dict[str, Any]) -> Axes:
+    mean, lower, upper = predicted
+    (line,) = ax.plot(x, mean, **style)
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    return ax
+
+
+@torch.no_grad()
+def effect(
+    model: Any,
+    x: Any,
+    column: Hashable,
+    coverage: float = 0.95,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draws a regressor's mean and central interval as one column, by name or position, runs
+    through its values in x. The other columns stay at their median, or their commonest value."""
+    ax = ax or plt.gca()
+    if isinstance(model, nn.Module):
+        rows, along = _swept_rows(model, x, column)
+        _draw_band(ax, along, _predicted(model, rows, coverage), style)
+        ax.set(xlabel=f"column {column}", ylabel="y")
+        return ax
+    from hdtorch.tables.sweep import swept  # It needs pandas, as an estimator does.
+
+    if not hasattr(model, "predict_distribution"):
+        raise TypeError("model must be a regressor with predict_distribution")
+    if not hasattr(model, "columns_"):
+        raise ValueError("model must be a fitted HDRegressor, or a fitted module")
+    rows, along, label = swept(model._table, x, column)
+    predicted = _predicted(model, rows, coverage)
+    if along.dtype.kind == "U":
+        (marks,) = ax.plot(along, predicted[0], **{"marker": "o", "linestyle": "", **style})
+        ax.vlines(along, *predicted[1:], color=marks.get_color(), alpha=0.4)
+    else:
+        _draw_band(ax, along, predicted, style)
+    ax.set(xlabel=label, ylabel="y")
+    return ax
+
+
+def _swept_rows(model: Any, x: Any, column: Any) -> tuple[Tensor, np.ndarray]:
+    """A column of whole numbers may be symbols, and so takes only its own values."""
+    x = model.encoder.read_rows(x).rows
+    table = x.reshape(len(x), -1)
+    if column not in range(table.shape[1]):
+        raise ValueError(f"column must be a position below {table.shape[1]}, got {column!r}")
+    values = table[:, column].unique()
+    if (values % 1).any():
+        values = torch.linspace(float(values[0]), float(values[-1]), 200, dtype=x.dtype).to(x)
+    rows = table.median(0).values.repeat(len(values), 1)
+    rows[:, column] = values
+    return rows.reshape(-1, *x.shape[1:]), _flat(values)
+
+
+@torch.no_grad()
+def calibration(model: Any, x: Any, y: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draws how often a regressor's quantiles lie above y, or a classifier's likeliest class is y,
+    over how often they should. Give it rows that the model has not seen.
+
+    The grey band around the diagonal is two standard errors of sampling wide to either side.
+    """
+    is_regressor = hasattr(model, "predict_distribution")
+    expected, found, counts = (_quantile_shares if is_regressor else _hit_shares)(model, x, y)
+    ax, error = ax or plt.gca(), 2 * np.sqrt(expected * (1 - expected) / counts)
+    ax.plot(expected, found, **style)
+    ax.plot([0, 1], [0, 1], "k--", linewidth=1)
+    ax.fill_between(expected, expected - error, expected + error, color="k", alpha=0.1, linewidth=0)
+    ax.set(xlabel="predicted probability", ylabel="observed share")
+    return ax
+
+
+def _quantile_shares(model: Any, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    p = model.predict_distribution(x)
+    y = as_tensor(y, "y").to(p.mean)
+    if y.squeeze().shape != p.mean.squeeze().shape or not y.numel() or y.isnan().any():
+        raise ValueError(f"y must hold a number for each prediction, {list(p.mean.shape)}")
+    y, levels = y.reshape(p.mean.shape), np.linspace(0, 1, 101)
+    # A value that has a mass of its own, such as 0, is spread over the levels that it covers.
+    low, high = _flat(p.cdf(y - 1e-30)), _flat(p.cdf(y))
+    shares = [((level - low) / (high - low + 1e-12)).clip(0, 1).mean() for level in levels]
+    return levels, np.array(shares), len(low)
+
+
+def _hit_shares(model: Any, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    """In up to ten groups of one size."""
+    if not hasattr(model, "predict_proba"):
+        raise TypeError("model must have predict_distribution or predict_proba")
+    sure = _flat(as_tensor(model.predict_proba(x), "probabilities").amax(1))
+    found, y = (np.ravel(v.cpu() if isinstance(v, Tensor) else v) for v in (model.predict(x), y))
+    if len(y) != len(sure) or not len(y):
+        raise ValueError(f"y must hold a label for each of the {len(sure)} rows")
+    groups = np.array_split(sure.argsort(), min(max(len(y) // 20, 1), 10))
+    means = np.array([[sure[g].mean(), (found[g] == y[g]).mean(), len(g)] for g in groups]).T
+    return means[0], means[1], means[2]
