@@ -45,7 +45,7 @@ test-install: build .venv/test.extra
 test-slow: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
 	$(PYTEST) -n $(JOBS) --dist loadgroup -m slow tests
 
-lint: build .venv/lint.extra .venv/sklearn.extra .venv/plot.extra
+lint: build .venv/lint.extra .venv/sklearn.extra .venv/plot.extra .venv/optuna.extra
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -22,6 +22,7 @@ nav:
   - Classification: classification.md
   - Self-tuning estimators: estimators.md
   - Tables: tables.md
+  - Bayesian optimisation: optimisation.md
   - Batches and processes: batches.md
   - Networks and export: networks.md
   - Inputs and limits: inputs.md

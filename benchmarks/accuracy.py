@@ -26,7 +26,9 @@ from sklearn.svm import SVC
 
 import hdtorch as hd
 from benchmarks import data, growth
+from benchmarks.distributions import densities, intervals
 from benchmarks.estimators import sizes, tables, texts
+from benchmarks.optimisation import SAMPLERS, regrets, trial_costs
 from benchmarks.printing import row
 from benchmarks.timing import cpu_name, timed
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
@@ -200,7 +202,7 @@ def million(args: argparse.Namespace) -> None:
             row(name, f"{rows:,}", f"{found['seconds']:.0f}", f"{found['peak']:.2f}")
 
 
-_RACES = tables, sizes, texts
+_RACES = tables, sizes, texts, intervals, densities, regrets, trial_costs
 _OTHERS = uci, concrete, isolet, languages, trigrams, geyser, others, million
 PARTS = {part.__name__: part for part in (*_RACES, *_OTHERS)}
 
@@ -211,6 +213,9 @@ if __name__ == "__main__":
     parser.add_argument("--tables", nargs="+", choices=data.TABLES, default=data.TABLES)
     parser.add_argument("--rows", nargs="+", type=int, default=[10**i for i in range(3, 7)])
     parser.add_argument("--models", nargs="+", default=["hdtorch", "trees", "process"])
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--splits", type=int, default=20)
     parser.add_argument("--process-splits", type=int, default=2)
     arguments = parser.parse_args()

@@ -98,6 +98,23 @@ def test_accuracy_on_real_data():
     )
 
 
+@pytest.mark.skipif("HDTORCH_DATA" not in os.environ, reason="HDTORCH_DATA is not set")
+def test_distributions_on_real_data():
+    options = "--sets", "concrete", "--tables", "insurance", "--splits", "1"
+    command = sys.executable, "-m", "benchmarks.accuracy", "intervals", "densities", *options
+    printed = run(command).stdout
+    assert numbers(r"mean gain is (\S+),", printed)[0] >= 0.1
+    assert numbers(r"the least (\S+)\.", printed)[0] >= -0.02
+    assert numbers(r"insurance .* (\d+)% \| \S+ \|", printed) == [0]  # Negative charges.
+
+
+def test_the_optimisation_benchmark_runs():
+    options = "--seeds", "1", "--trials", "12", "--samplers", "hdtorch", "TPE"
+    command = sys.executable, "-m", "benchmarks.accuracy", "regrets", "trial_costs", *options
+    printed = run(command).stdout
+    assert numbers(r"Branin \| (\S+)", printed)[0] > 0 and "120 trials" in printed
+
+
 @pytest.mark.parametrize("vsa", ["MAP", "BSC"])
 def test_torchhd_tensors_go_in_and_out(vsa):
     import torchhd
