@@ -1,5 +1,6 @@
 """Columns of numbers and of Booleans."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -53,7 +54,7 @@ class Number(Column):
                 continue
             numeral = numerals.split(text := fold(cell))
             values[i] = words.get(text, self.spelling.value(numeral))
-            if numeral and np.isnan(values[i]):
+            if numeral and math.isnan(values[i]):
                 respelled.append(i)
         # One number in another spelling puts the whole batch in doubt.
         self._check_unread(cells, respelled, strict=True)

@@ -26,6 +26,8 @@ _NUMERAL = re.compile(
     \ ?(?P<after>{_CURRENCY})?(?P<close>[-)]?)""",
     re.VERBOSE,
 )
+# The commonest cells, which are read far faster. A point before three digits is in doubt.
+_BARE = re.compile(r"-?([0-9]{1,30}(\.(?![0-9]{3}$)[0-9]+)?)")
 _TYPOGRAPHY = str.maketrans("−–’", "--'")
 _WRAPPING = re.compile(r'^=?"(.*)"$|(?<=\d)[.,]--?')  # Stray quotes, and the dash for no cents.
 # Indian numbers have groups of two before the last one.
@@ -47,6 +49,8 @@ class Numeral(NamedTuple):
 
 def split(text: str) -> Numeral | None:
     """The parts of a folded cell, or None if it is no number in any spelling."""
+    if found := _BARE.fullmatch(text):
+        return Numeral(float(text), np.nan if found[2] else float(text), found[1])
     text = _WRAPPING.sub(r"\1", text.translate(_TYPOGRAPHY))
     if not (found := _NUMERAL.fullmatch(text)):
         return None
