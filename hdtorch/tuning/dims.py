@@ -13,6 +13,7 @@ _MOST_WEIGHTS = 1 << 20  # Of a model.
 _ENOUGH, _ENOUGH_FLOATS, _ENOUGH_BITS = 50, 3, 6
 _FEW_ROWS = 7000  # Beyond these, the first of those figures falls towards the other two.
 _CROWDED = 0.15  # With more degrees of freedom a component, their noise calls for more α.
+_MOST_DOUBLED = 50_000  # Rows. With more, twice the floats would cost gigabytes.
 
 
 def _within(size: float, least: int, most: int) -> int:
@@ -30,8 +31,9 @@ def allot(components: Sequence[Component], rows: int, dim: int | None) -> None:
 
 def trim(components: Sequence[Component], rows: int, outputs: int) -> None:
     """Takes away what a tuned term has no use for. Crowded floats may double instead."""
+    may_double = outputs == 1 and MOST_EXACT < rows <= _MOST_DOUBLED
     for c in components:
-        if isinstance(c, Gaussian) and outputs == 1 and rows > MOST_EXACT and is_crowded([c]):
+        if may_double and isinstance(c, Gaussian) and is_crowded([c]):
             c.dim *= 2
         enough = _ENOUGH_FLOATS if isinstance(c, Gaussian) else _ENOUGH_BITS
         if outputs > 1:

@@ -8,7 +8,8 @@ from scipy.special import expit, softmax
 
 from hdtorch.sklearn import HDClassifier, HDRegressor
 from hdtorch.tables.observations import Observations
-from hdtorch.tuning import details, holdout, solving
+from hdtorch.tuning import details, dims, holdout, solving
+from hdtorch.tuning.kernels import Gaussian
 from tests.checks import exported, reloaded
 
 ROWS = 4000
@@ -96,3 +97,12 @@ def test_folds_part_repeats_and_keep_copies_together():
 def test_the_search_for_alpha_finds_a_parabolas_lowest_point(best):
     found, tried = holdout.search(lambda alpha: (1 + np.log(alpha / best) ** 2, alpha), 1.0)
     assert found == pytest.approx(best) and 1 / 3**0.5 <= tried / best <= 3**0.5
+
+
+@pytest.mark.parametrize("rows, most_bytes", [(40_000, 6e8), (100_000, 3e8), (10**6, 2.1e9)])
+def test_a_crowded_term_keeps_to_the_memory_budget(rows, most_bytes):
+    term = Gaussian.of(torch.arange(1), variance=1.0)
+    term.demand = 1e6
+    dims.allot([term], rows, None)
+    dims.trim([term], rows, 1)
+    assert most_bytes / 2 < 4 * rows * term.dim <= most_bytes
