@@ -22,19 +22,20 @@ from hdtorch.solvers.problem import (
 )
 from hdtorch.solvers.products import gram
 
-_BAND = 768
+_LEAST_BAND, _BAND = 128, 768
 
 
 def gram_matrix(blocks: Sequence[Block], is_rough: bool = False) -> Tensor:
     """The lower triangle of X Xᵀ / D."""
     starts = [0, *itertools.accumulate(map(len, blocks))]
     matrix = blocks[0].w.new_zeros(starts[-1], starts[-1])
+    step = min(max(starts[-1] // 8, _LEAST_BAND), _BAND)  # Each band overshoots the diagonal.
     for i, block in enumerate(blocks):
-        for first in progress(range(0, len(block), _BAND), "Gram matrix"):
-            band = block.rows[first : first + _BAND]
+        for first in progress(range(0, len(block), step), "Gram matrix"):
+            band = block.rows[first : first + step]
             rows = slice(starts[i] + first, starts[i] + first + len(band))
             for j, other in enumerate(blocks[: i + 1]):
-                left = other.rows[: first + _BAND] if i == j else other.rows
+                left = other.rows[: first + step] if i == j else other.rows
                 matrix[rows, starts[j] : starts[j] + len(left)] = gram(band, left, is_rough)
     return matrix
 

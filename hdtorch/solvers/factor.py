@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hdtorch._progress import progress
 
-_BLOCK = 1024  # Blocks keep each call short, so that Ctrl-C is heard, and let it work in place.
+_BLOCK = 512  # Blocks keep each call short, so that Ctrl-C is heard, and let it work in place.
 _EIGEN_COST = 7  # In Cholesky factors with their inverses.
 _MOST_EIGEN = 4096  # An eigendecomposition cannot be interrupted.
 
@@ -24,7 +24,8 @@ class Inverses:
     alphas: list[float]
 
     def solve(self, which: int, b: Tensor) -> Tensor:
-        return self.half.T @ (self.d[which, :, None] * (self.half @ b))
+        # By rows, since MKL is ten times slower with a transposed matrix before a thin one.
+        return ((b.T.contiguous() @ self.half.T * self.d[which]) @ self.half).T
 
 
 class Choice(NamedTuple):

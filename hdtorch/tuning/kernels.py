@@ -21,7 +21,8 @@ from hdtorch.encoders.symbol import SymbolEncoder
 Pullback = Callable[[Tensor], Tensor]
 _GRAM_DIM = 2048  # N-grams have no cheaper expected kernel than a small encoding.
 _LEAST_EXPONENT = -60  # Products of smaller values would be denormal, and slow.
-_LEAST_FLAGGED = -30  # The same in single precision.
+_LEAST_SINGLE_EXPONENT = -30  # The same in single precision.
+_MOST_SINGLE_SQUARE = 200  # Of a scaled row. Beyond it, float32 would lose the distances.
 _IDLE = 0.002  # A column's share of a product's inverse length scales, or of 1 if that is less.
 
 
@@ -42,7 +43,7 @@ class Component:
 
     @property
     def variance(self) -> float:
-        return float(self.logs[0].exp())
+        return math.exp(self.logs[0])
 
     @property
     def log_scales(self) -> Tensor:
@@ -53,13 +54,14 @@ class Component:
         return self.log_scales.exp()
 
     def scaled(self, x: Tensor) -> Tensor:
-        return x[..., self.columns] / self.scales
+        return x.gather(-1, self.columns.expand(*x.shape[:-1], -1)).div_(self.scales)
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
         """The kernel of rows [..., n, F] and [..., m, F] -> [..., n, m]."""
         raise NotImplementedError
 
-    def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
+    def on_block(self, x: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Pullback]:
+        """The kernel of some rows, and its pullback. Neither need be more precise than `dtype`."""
         return self.between(x, x), lambda weights: torch.zeros_like(self.log_scales)
 
     def active(self) -> tuple[float, Tensor | float]:
@@ -83,25 +85,27 @@ class Triangles(Component):
             kernel = (p[..., :, None] - q[..., None, :]).abs_().neg_().add_(1).relu_().mul_(kernel)
         return kernel
 
-    def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
+    def on_block(self, x: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Pullback]:
         u = self.scaled(x).float().T
         u = u - u.amin(1, keepdim=True)
         # A column of two values has one factor or none, so that all such take one matrix product.
         gaps = u.amax(1)
         is_flag = ((u == 0) | (u == gaps[:, None])).all(1)
         flags, gaps, u = (u[is_flag] > 0).float(), gaps[is_flag], u[~is_flag].contiguous()
-        distances = (u[:, :, None] - u[:, None, :]).abs_()
-        factors = (1 - distances).relu_()
-        kernel, rests = factors.prod(0), (1 - gaps).clamp(min=1e-20)
+        kernel, rests = u.new_ones(len(x), len(x)), (1 - gaps).clamp(min=1e-20)
+        ratios = []  # Of distance to factor. Column by column, the matrices stay in cache.
+        for column in u:
+            distances = (column[:, None] - column).abs_()
+            factors = (1 - distances).relu_()
+            kernel *= factors
+            ratios.append(distances.div_(factors.clamp_(min=1e-20)).flatten())
         if len(flags):
             one_way = (flags.T * rests.log()) @ (1 - flags)
-            kernel *= (one_way + one_way.T).clamp_(min=_LEAST_FLAGGED).exp_()
+            kernel *= (one_way + one_way.T).clamp_(min=_LEAST_SINGLE_EXPONENT).exp_()
 
         def pullback(weights: Tensor) -> Tensor:
             weighted, slopes = weights.float() * kernel, torch.empty(len(is_flag))
-            slopes[~is_flag] = (
-                distances.div_(factors.clamp_(min=1e-20)).flatten(1) @ weighted.flatten()
-            )
+            slopes[~is_flag] = u.new_tensor([float(r @ weighted.flatten()) for r in ratios])
             differing = 2 * ((flags @ weighted) * (1 - flags)).sum(1)
             slopes[is_flag] = differing * gaps / rests * (gaps < 1)
             return slopes
@@ -132,12 +136,13 @@ class Gaussian(Component):
     """Real Fourier features: smooth."""
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
-        a, b = self.scaled(a), self.scaled(b)
-        of_a, of_b = a.square().sum(-1)[..., :, None] / 2, b.square().sum(-1)[..., None, :] / 2
-        return (a @ b.mT).sub_(of_a).sub_(of_b).clamp_(_LEAST_EXPONENT, 0).exp_()
+        return _gaussian(self.scaled(a), self.scaled(b))
 
-    def on_block(self, x: Tensor) -> tuple[Tensor, Pullback]:
-        kernel, u = self.between(x, x), self.scaled(x)
+    def on_block(self, x: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Pullback]:
+        u = self.scaled(x)
+        u -= u.mean(0)
+        u = u.to(dtype) if u.square().sum(1).max() <= _MOST_SINGLE_SQUARE else u
+        kernel = _gaussian(u, u)
 
         def pullback(weights: Tensor) -> Tensor:
             weighted = weights * kernel
@@ -147,6 +152,12 @@ class Gaussian(Component):
 
     def encoder(self, seed: int) -> Encoder:
         return FourierEncoder(len(self.columns), self.dim, self.scales, structured=True, seed=seed)
+
+
+def _gaussian(a: Tensor, b: Tensor) -> Tensor:
+    of_a, of_b = a.square().sum(-1)[..., :, None] / 2, b.square().sum(-1)[..., None, :] / 2
+    least = _LEAST_EXPONENT if a.dtype == torch.float64 else _LEAST_SINGLE_EXPONENT
+    return (a @ b.mT).sub_(of_a).sub_(of_b).clamp_(least, 0).exp_()
 
 
 @dataclass

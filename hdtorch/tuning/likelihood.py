@@ -33,6 +33,7 @@ _FIRST_NOISE = (0.05, 0.7)  # The least and the greatest variance that the searc
 SPREAD_FOR_NUMBERS, SPREAD_FOR_LABELS = 2.8, 0.8
 _FREEDOM_GROWTH = 0.75  # The degrees of freedom of all rows over a block's: their ratio to this.
 _DEMAND_RATE = 0.2  # The share of the newest block in the running mean of a term's demand.
+_SINGLE_NOISE = 1e-3  # Over the variance. From there up, a step's gradient needs only float32.
 _LEAST_GAIN = 5e-4  # In nats a target, for which a term is kept.
 
 
@@ -193,7 +194,7 @@ def _block(kernel: Kernel, x: Tensor, size: int, local: bool, generator: torch.G
 
 def _factor(terms: Sequence[tuple[float, Tensor]], noise: Tensor) -> Tensor:
     """Of the covariance, from each term's variance and matrix."""
-    total = torch.ones(len(noise), len(noise), dtype=torch.float64)  # The intercept's prior.
+    total = noise.new_ones(len(noise), len(noise))  # The intercept's prior.
     for variance, matrix in terms:
         total.add_(matrix, alpha=variance)
     # The triangles are computed in single precision.
@@ -220,18 +221,20 @@ def _ascend(
     whole = [c.between(x, x) if is_fixed else None for c, is_fixed in zip(kernel.components, fixed)]
     for step in progress(range(1, steps + 1), "tune"):
         rows = _block(kernel, x, phase.block, local=step % 3 != 0, generator=generator)
-        size, noise = len(rows), kernel.log_noise.exp() / w[rows]
+        size, noise, some = len(rows), kernel.log_noise.exp() / w[rows], x.index_select(0, rows)
+        is_noisy = noise.min() >= _SINGLE_NOISE * (1 + kernel.variance)
+        dtype = torch.float32 if is_noisy else torch.float64
         blocks = [
-            c.on_block(x[rows]) if k is None else (k[rows][:, rows], lambda _: x.new_zeros(1))
+            c.on_block(some, dtype) if k is None else (_among(k, rows), lambda _: x.new_zeros(1))
             for c, k in zip(kernel.components, whole)
         ]
-        matrices = [k.double() for k, _ in blocks]
+        matrices = [k.to(dtype) for k, _ in blocks]
         terms = [(c.variance, matrix) for c, matrix in zip(kernel.components, matrices)]
-        precision = torch.cholesky_inverse(_factor(terms, noise)).T  # Now in rows, as they are.
-        dual = precision @ y[rows]
+        precision = torch.cholesky_inverse(_factor(terms, noise.to(dtype))).T  # Now in rows.
+        dual = precision @ y[rows].to(dtype)
         slope = precision.addmm(dual, dual.T, alpha=-1 / y.shape[1]).div_(2 * size)
         within = inputs.spare[rows] - inputs.scatter[rows] / kernel.log_noise.exp()
-        gradients = [slope.diagonal() @ noise + within.sum() / (2 * size)]
+        gradients = [slope.diagonal().double() @ noise + within.sum() / (2 * size)]
         for c, matrix, (_, pullback) in zip(kernel.components, matrices, blocks):
             freedom = c.variance * float(_dot(precision, matrix))
             freedom *= (count / size) ** _FREEDOM_GROWTH
@@ -243,6 +246,10 @@ def _ascend(
             in_scales = c.variance * pullback(slope) + crowding + pull - pull.mean()
             gradients.append(torch.cat([c.variance * _dot(slope, matrix)[None], in_scales]))
         adam.step(gradients, phase.rate * min(1.0, 2 * (1 - (step - 1) / steps)))
+
+
+def _among(matrix: Tensor, rows: Tensor) -> Tensor:
+    return matrix.index_select(0, rows).index_select(1, rows)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
