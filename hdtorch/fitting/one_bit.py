@@ -123,7 +123,8 @@ def fine_tuned(real: Real, data: Encoded, teacher: Tensor, epochs: int) -> OneBi
     rounds = -(-_LEAST_STEPS // batches)
     steps = as_count(epochs, "epochs") * batches * rounds
     optimizer = torch.optim.Adam(
-        [{"params": [latent], "lr": _LATENT_RATE}, {"params": [stretch], "lr": _SCALE_RATE}]
+        [{"params": [latent], "lr": _LATENT_RATE}, {"params": [stretch], "lr": _SCALE_RATE}],
+        fused=latent.is_cpu or latent.is_cuda,
     )
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 - step / steps) ** 2)
     generator = torch.Generator().manual_seed(0)

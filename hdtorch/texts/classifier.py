@@ -27,7 +27,7 @@ _LEAST_ALPHA = 0.3
 _BLOCK, _LEAST_BLOCKS = 256, 8
 _FEW_ROWS, _FOLDS = 1500, 5  # Of fewer, all are held out in turn.
 _MOST_HALVINGS = 20
-_MOST_TUNED, _BATCHES = 8_000_000, 16  # For a 1-bit copy: characters, and batches of an epoch.
+_MOST_TUNED, _BATCHES = 4_000_000, 16  # For a 1-bit copy: characters, and batches of an epoch.
 
 
 @torch.no_grad()
