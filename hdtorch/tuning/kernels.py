@@ -54,7 +54,7 @@ class Component:
         return self.log_scales.exp()
 
     def scaled(self, x: Tensor) -> Tensor:
-        return x.gather(-1, self.columns.expand(*x.shape[:-1], -1)).div_(self.scales)
+        return x.gather(-1, self.columns.expand(*x.shape[:-1], -1)) / self.scales
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
         """The kernel of rows [..., n, F] and [..., m, F] -> [..., n, m]."""
