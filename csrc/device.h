@@ -6,6 +6,7 @@
 #pragma once
 
 #include "format.h"
+#include "normalizer.h"
 #include "projection.h"
 
 namespace hdtorch {
@@ -84,6 +85,13 @@ class Device {
                                  Shape shape, Word* words, Word* near) = 0;
   virtual void encode_projection(const double* x, const double* weight, const double* phases,
                                  Shape shape, Word* words, Word* near) = 0;
+
+  // The profiles of normalizer.h, one pair for each column.
+  virtual void interval_profiles(const Geometry* columns, int64_t fields, bool bipolar,
+                                 Profiles* out) = 0;
+  // x [rows, fields] -> 1 / n [rows], and its slopes [rows, fields, 2]. NaN passes on.
+  virtual void reciprocal_norms(const double* x, const Geometry* columns, const Profiles* profiles,
+                                int64_t rows, int64_t fields, double* values, double* slopes) = 0;
 };
 
 }  // namespace hdtorch

@@ -24,6 +24,8 @@ void run_on_torch_threads(int64_t tasks, const cpu::Range& body) {
 }
 
 struct CpuScope {
+  static constexpr bool kServesAll = true;
+
   explicit CpuScope(const Tensor&)
       : device(*selected().load(), torch::stable::get_num_threads(), run_on_torch_threads) {}
   Device* operator->() { return &device; }

@@ -1,5 +1,6 @@
 // The operators: check the tensors, allocate the result, and hand raw pointers to a device.
 // `Scope(tensor)` makes the tensor's device current, and its `->` leads to its `device`, a Device.
+// Unless it `kServesAll`, it may throw `Unserved`.
 #pragma once
 
 #include <torch/csrc/stable/library.h>
@@ -9,6 +10,7 @@
 
 #include "checks.h"
 #include "device.h"
+#include "handover.h"
 
 namespace hdtorch {
 
@@ -258,31 +260,66 @@ struct Operators {
     });
   }
 
+  static Tensor interval_profiles(Tensor geometry, bool bipolar) {
+    geometry = dense_doubles(geometry, "geometry", {4});
+    const int64_t fields = geometry.size(0);
+    Tensor result = allocate(geometry, {fields, 2, kCoefficients}, ScalarType::Double);
+    if (fields == 0) return result;
+    Scope(geometry)->interval_profiles(in<Geometry>(geometry), fields, bipolar,
+                                       out<Profiles>(result));
+    return result;
+  }
+
+  static Pair reciprocal_norms(Tensor x, Tensor geometry, Tensor profiles) {
+    x = dense_positions(x);
+    const int64_t rows = x.size(0), fields = x.size(1);
+    geometry = dense_beside(x, dense_doubles(geometry, "geometry", {4}), "geometry", fields);
+    profiles = dense_beside(x, dense_doubles(profiles, "profiles", {2, kCoefficients}), "profiles",
+                            fields);
+    Tensor values = allocate(x, {rows}, ScalarType::Double);
+    Tensor slopes = allocate(x, {rows, fields, 2}, ScalarType::Double);
+    if (rows == 0) return {values, slopes};
+    Scope(x)->reciprocal_norms(in<double>(x), in<Geometry>(geometry), in<Profiles>(profiles), rows,
+                               fields, out<double>(values), out<double>(slopes));
+    return {values, slopes};
+  }
+
   template <typename Library>
   static void implement(Library& library) {
-    library.impl("pack", TORCH_BOX(&pack));
-    library.impl("unpack", TORCH_BOX(&unpack));
-    library.impl("bind", TORCH_BOX(&bind));
-    library.impl("permute", TORCH_BOX(&permute));
-    library.impl("transpose", TORCH_BOX(&transpose));
-    library.impl("bundle", TORCH_BOX(&bundle));
-    library.impl("hamming", TORCH_BOX(&hamming));
-    library.impl("topk", TORCH_BOX(&topk));
-    library.impl("linear", TORCH_BOX(&linear));
-    library.impl("accumulate", TORCH_BOX(&accumulate));
-    library.impl("encode_product", TORCH_BOX(&encode_product));
-    library.impl("encode_record", TORCH_BOX(&encode_record));
-    library.impl("encode_ngram", TORCH_BOX(&encode_ngram));
-    library.impl("sign", TORCH_BOX(&sign));
-    library.impl("hadamard", TORCH_BOX(&hadamard));
-    library.impl("hadamard_adjoint", TORCH_BOX(&hadamard_adjoint));
-    library.impl("encode_hadamard", TORCH_BOX(&encode_hadamard));
-    library.impl("encode_projection", TORCH_BOX(&encode_projection));
-    library.impl("record_margin", TORCH_BOX(&record_margin));
-    library.impl("hashed_slopes", TORCH_BOX(&hashed_slopes));
+    add<pack>(library, "pack");
+    add<unpack>(library, "unpack");
+    add<bind>(library, "bind");
+    add<permute>(library, "permute");
+    add<transpose>(library, "transpose");
+    add<bundle>(library, "bundle");
+    add<hamming>(library, "hamming");
+    add<topk>(library, "topk");
+    add<linear>(library, "linear");
+    add<accumulate>(library, "accumulate");
+    add<encode_product>(library, "encode_product");
+    add<encode_record>(library, "encode_record");
+    add<encode_ngram>(library, "encode_ngram");
+    add<sign>(library, "sign");
+    add<hadamard>(library, "hadamard");
+    add<hadamard_adjoint>(library, "hadamard_adjoint");
+    add<encode_hadamard>(library, "encode_hadamard");
+    add<encode_projection>(library, "encode_projection");
+    add<record_margin>(library, "record_margin");
+    add<hashed_slopes>(library, "hashed_slopes");
+    add<interval_profiles>(library, "interval_profiles");
+    add<reciprocal_norms>(library, "reciprocal_norms");
   }
 
  private:
+  template <auto Function, typename Library>
+  static void add(Library& library, const char* name) {
+    if constexpr (Scope::kServesAll) {
+      library.impl(name, TORCH_BOX(Function));
+    } else {
+      Handover<Function>::implement(library, name);
+    }
+  }
+
   static Tensor vote(decltype(&Device::encode_record) method, Tensor x, Tensor columns,
                      Tensor roles, Tensor ties, int64_t dim) {
     x = dense_positions(x);
@@ -335,6 +372,16 @@ struct Operators {
     check_words(b, b_name, 2);
     check_size(b, b_name, 1, a.size(1));
     check_same_device(a, b, b_name);
+  }
+
+  // Any number of rows of these sizes.
+  static Tensor dense_doubles(const Tensor& t, const char* name,
+                              std::initializer_list<int64_t> sizes) {
+    check_rank(t, name, int64_t(sizes.size()) + 1);
+    require(t.scalar_type() == ScalarType::Double, name, " must be float64");
+    int64_t axis = 0;
+    for (const int64_t size : sizes) check_size(t, name, ++axis, size);
+    return dense(t, name);
   }
 
   static Tensor dense_positions(const Tensor& x) {

@@ -31,3 +31,6 @@ void hadamard_adjoint(const double*, const uint64_t*, Shape, double*) override;
 void encode_hadamard(const double*, const uint64_t*, const double*, Shape, Word*, Word*) override;
 void encode_projection(const double*, const float*, const float*, Shape, Word*, Word*) override;
 void encode_projection(const double*, const double*, const double*, Shape, Word*, Word*) override;
+void interval_profiles(const Geometry*, int64_t, bool, Profiles*) override;
+void reciprocal_norms(const double*, const Geometry*, const Profiles*, int64_t, int64_t, double*,
+                      double*) override;

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._modes import is_transformed, unwrapped
+from hdtorch._modes import is_plain_eager, is_transformed, unwrapped
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -127,6 +127,10 @@ def set_aside_nan(x: Tensor) -> tuple[Tensor, Tensor | None]:
     if not torch.jit.is_scripting():
         if _is_seen_finite(x):
             return x, None
+        if is_plain_eager():  # In half the operators. A compiler would take x − x for 0.
+            zeros = x.detach() - x.detach()
+            factors = zeros.unsqueeze(-1).flatten(1).sum(1, keepdim=True) + 1
+            return x.masked_fill(zeros.isnan(), 0), factors
     whole = _is_finite(x).unsqueeze(-1).flatten(1).all(1, keepdim=True)
     return zeroed(x), torch.ones_like(whole, dtype=x.dtype).masked_fill(
         whole.logical_not(), math.nan

@@ -3,18 +3,30 @@
 TorchScript compiles none of these; callers ask `torch.jit.is_scripting` first.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
-from torch._C import _functorch
+from torch._C import _are_functorch_transforms_active, _AutoDispatchBelowAutograd, _functorch
 from torch.autograd import forward_ad
 
 # A context in which operators skip their autograd kernels.
-below_autograd = torch._C._AutoDispatchBelowAutograd
+below_autograd = _AutoDispatchBelowAutograd
 
 
 def is_recorded() -> bool:
     """Whether a graph is being made that may be saved: by a trace, or by torch.export."""
     return torch.jit.is_tracing() or torch.compiler.is_exporting()
+
+
+def may_round_products(device: str) -> bool:
+    """Whether float32 matrix products on this kind of device may go through TF32 or bfloat16."""
+    backend: Any = torch.backends.cuda if device == "cuda" else torch.backends.mkldnn
+    return backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+# What `torch.compiler.assume_constant_result` does, without the seconds that it takes to import.
+vars(may_round_products)["_dynamo_marked_constant"] = True
 
 
 def is_forward_mode() -> bool:
@@ -23,7 +35,12 @@ def is_forward_mode() -> bool:
 
 def is_transformed() -> bool:
     """Whether torch.func or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or is_forward_mode()
+    return _are_functorch_transforms_active() or is_forward_mode()
+
+
+def is_plain_eager() -> bool:
+    """Whether the code just runs: it is not recorded, compiled or transformed."""
+    return not (torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed())
 
 
 def unwrapped(x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """What several test files need: back ends, operator cases, and new processes."""
 
 import contextlib
+import functools
 import importlib
 import os
 import subprocess
@@ -16,6 +17,7 @@ from hdtorch.backends import chunked, reference
 
 ROOT = Path(__file__).parent.parent
 DIMS = (1, 63, 64, 65, 5000, 10_240)
+THOROUGH = [pytest.mark.slow, pytest.mark.thorough]
 GPU_BACKENDS = ("cuda", "triton")
 
 
@@ -107,8 +109,28 @@ def cases(dim, rows, terms=5, outputs=(1, 3, 26), projected=True):
         tokens = torch.randint(alphabet, (rows, length))
         tokens[torch.arange(length) >= torch.randint(length + 1, (rows, 1))] = -1
         yield "encode_ngram", (tokens, torch.tensor([[99, 0, alphabet]]), n, dim)
+    yield from normalizers(rows, (dim % 2 == 1,) if rows < 5 else ())
     for features in (terms, 60 * terms) if projected else ():
         yield from projections(dim, rows, features)
+
+
+@functools.cache
+def _profiles():
+    """Short and long intervals, the longest profile, open ends, and a single point."""
+    ends = [(0.3, 0, 1), (0.01, -2, 3), (0.5, 0, 5), (2, 1, torch.inf), (40, -1, 0), (1, 0, 0)]
+    geometry = torch.tensor([[0, *column] for column in ends], dtype=torch.float64)
+    profiles = reference.interval_profiles(geometry[:-1], True)
+    return geometry, torch.cat([profiles, torch.ones_like(profiles[:1])])
+
+
+def normalizers(rows, kinds):
+    """The cases of the normaliser's operators. Rows lie inside, outside, on a bound, or are NaN."""
+    geometry, profiles = _profiles()
+    for bipolar in kinds:
+        yield "interval_profiles", (geometry[: min(rows, 3) * 2 : 2].clone(), bipolar)
+    x = 4 * torch.rand(rows, len(geometry), dtype=torch.float64) ** 3 - 0.5
+    x[1:2], x[2:3, 1], x[3:4, 0] = geometry[:, 2], 2.97, torch.nan
+    yield "reciprocal_norms", (x, geometry, profiles)
 
 
 def projections(dim, rows, features):
@@ -133,6 +155,37 @@ def projections(dim, rows, features):
         weight = weight.double()
 
 
+def large_products():
+    """Cases that reach the tensor cores and the split sums, once their threshold is lowered."""
+    for dtype, huge in ((torch.float32, 1e30), (torch.float64, 1e300)):
+        for batch, rows, dim, k in ((1, 33, 600, 1), (2, 40, 130, 5), (1, 270, 40, 35)):
+            weight = torch.randn(batch, k, dim, dtype=dtype)
+            weights = torch.randn(batch, rows, k, dtype=dtype)
+            yield "linear", (words(batch, rows, dim), weight)
+            yield "accumulate", (words(batch, rows, dim), weights, dim)
+        for size in (huge, 1 / huge, 0):
+            yield "linear", (words(1, 34, 70), size * torch.randn(1, 3, 70, dtype=dtype))
+        yield "linear", (words(1, 3, 9000), torch.randn(1, 2, 9000, dtype=dtype))
+    for n, m, dim in ((64, 64, 1), (33, 130, 257), (40, 20, 1500), (2, 3, 70_000)):
+        yield "hamming", (words(n, dim), words(m, dim))
+    yield from (
+        ("topk", (words(n, 9), words(m, 9), k)) for n, m, k in ((5, 2100, 5), (5, 1300, 70))
+    )
+    yield "bundle", (words(1, 300, 70), 70)
+
+
+def check_fixed_point(linear):
+    """Against exact sums, with weights of many sizes, a spike, and some that are not finite."""
+    rows, weight = words(1, 33, 2000), torch.randn(1, 6, 2000)
+    weight[0, 1] *= (4 * torch.randn(2000)).exp()
+    weight[0, 2, 7], weight[0, 3] = 1e6, weight[0, 3].abs()
+    weight[0, 4, 1999], weight[0, 5, 0] = torch.nan, -torch.inf
+    found, exact = linear(rows, weight)[0], reference.linear(rows, weight.double())[0]
+    errors = (found - exact)[:, :4].abs().amax(0) / exact[:, :4].square().mean(0).sqrt()
+    assert (errors < 4 * torch.finfo(torch.float32).eps).all(), errors
+    assert found[:, 4:].isnan().all()
+
+
 def assert_agree(actual, expected, name):
     """Bit for bit, and to rounding for real sums."""
     if isinstance(expected, tuple):
@@ -142,9 +195,17 @@ def assert_agree(actual, expected, name):
     tolerance = 0
     if name in ("linear", "accumulate", "hadamard_adjoint", "hashed_slopes") and expected.numel():
         eps = torch.finfo(torch.float32 if name == "hashed_slopes" else expected.dtype).eps
-        tolerance = 100 * eps * max(float(expected.abs().max()), 0.1)
+        tolerance = (
+            100 * eps * (most if (most := float(expected.abs().max())) < 1e-20 else max(most, 0.1))
+        )
+    share = 1e-10 if name in ("interval_profiles", "reciprocal_norms") else 0
     torch.testing.assert_close(
-        actual, expected, rtol=0, atol=tolerance, equal_nan=True, msg=lambda m: f"{name}: {m}"
+        actual,
+        expected,
+        rtol=share,
+        atol=tolerance + share,
+        equal_nan=True,
+        msg=lambda m: f"{name}: {m}",
     )
 
 

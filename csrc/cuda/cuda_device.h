@@ -2,6 +2,7 @@
 #pragma once
 
 #include <functional>
+#include <string>
 #include <utility>
 
 #include "../device.h"
@@ -16,7 +17,19 @@ class CudaDevice final : public Device {
   CudaDevice(void* stream, bool tensor_cores, Allocator allocate)
       : stream_(stream), tensor_cores_(tensor_cores), allocate_(std::move(allocate)) {}
 
+  // Why the current GPU cannot run these kernels; empty if it can.
+  static std::string refusal();
+
 #include "../overrides.inc"
+
+  void* stream() const { return stream_; }
+  bool has_tensor_cores() const { return tensor_cores_; }
+
+  // Working memory, aligned to 16 bytes.
+  template <typename T>
+  T* scratch(int64_t count) const {
+    return reinterpret_cast<T*>(allocate_(ceil_div(count * int64_t(sizeof(T)), 8)));
+  }
 
  private:
   void* stream_;

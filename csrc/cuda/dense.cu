@@ -131,27 +131,26 @@ HD_KERNEL dense_kernel(Operands<T> in, uint32_t* __restrict__ words, uint32_t* _
 }
 
 template <typename T>
-void run(const double* x, const T* weight, const T* phases, Shape shape, Word* words, Word* near,
-         void* stream, const CudaDevice::Allocator& allocate) {
-  auto* scales = reinterpret_cast<RowScale*>(allocate(2 * shape.rows));
-  auto* scaled =
-      reinterpret_cast<T*>(allocate(ceil_div(shape.rows * shape.features * sizeof(T), 8)));
+void run(const CudaDevice& device, const double* x, const T* weight, const T* phases, Shape shape,
+         Word* words, Word* near) {
+  RowScale* const scales = device.scratch<RowScale>(shape.rows);
+  T* const scaled = device.scratch<T>(shape.rows * shape.features);
   const Operands<T> in{x, weight, phases, shape, scales, scaled};
-  launch(scale_kernel<T>, ceil_div(shape.rows, kWarps), stream, in);
-  launch(dense_kernel<T>, ceil_div(shape.rows, kWarps * kRows<T>) * word_count(shape.dim), stream,
-         in, halves(words), halves(near));
+  launch_warps(scale_kernel<T>, shape.rows, device.stream(), in);
+  launch(dense_kernel<T>, ceil_div(shape.rows, kWarps * kRows<T>) * word_count(shape.dim),
+         device.stream(), in, halves(words), halves(near));
 }
 
 }  // namespace
 
 void CudaDevice::encode_projection(const double* x, const float* weight, const float* phases,
                                    Shape shape, Word* words, Word* near) {
-  run(x, weight, phases, shape, words, near, stream_, allocate_);
+  run(*this, x, weight, phases, shape, words, near);
 }
 
 void CudaDevice::encode_projection(const double* x, const double* weight, const double* phases,
                                    Shape shape, Word* words, Word* near) {
-  run(x, weight, phases, shape, words, near, stream_, allocate_);
+  run(*this, x, weight, phases, shape, words, near);
 }
 
 }  // namespace hdtorch::cuda

@@ -1,27 +1,29 @@
 // Fused encoders that draw from a hash, and their gradient.
 #include "columns.cuh"
 #include "majority.cuh"
+#include "parts.cuh"
 
 namespace hdtorch::cuda {
 namespace {
 
-constexpr int kRows = 8;
+constexpr int kGrams = 8;  // That a warp hashes at a time.
 
-// A warp makes one strip of kRows rows.
+// A warp makes one strip of this many rows.
+template <int Rows>
 HD_KERNEL product_kernel(const double* __restrict__ x, const Column* __restrict__ columns,
                          int64_t rows, int64_t fields, int64_t dim, uint32_t* __restrict__ out) {
-  HD_FOR_WARPS(task, ceil_div(rows, kRows) * strips(dim)) {
-    const int64_t top = task / strips(dim) * kRows, h = task % strips(dim) * 32 + lane();
-    uint32_t bound[kRows] = {};
+  HD_FOR_WARPS(task, ceil_div(rows, Rows) * strips(dim)) {
+    const int64_t top = task / strips(dim) * Rows, h = task % strips(dim) * 32 + lane();
+    uint32_t bound[Rows] = {};
     for (int64_t f = 0; f < fields; ++f) {
       const Phases phases(columns[f].seed, h);
-      const bool loads = lane() < kRows && top + lane() < rows;
+      const bool loads = lane() < Rows && top + lane() < rows;
       const Keys keys = loads ? keys_of(columns[f], x[(top + lane()) * fields + f]) : Keys{};
 #pragma unroll
-      for (int r = 0; r < kRows; ++r) bound[r] ^= phases.encode(keys, r);
+      for (int r = 0; r < Rows; ++r) bound[r] ^= phases.encode(keys, r);
     }
 #pragma unroll
-    for (int r = 0; r < kRows; ++r) {
+    for (int r = 0; r < Rows; ++r) {
       if (top + r < rows) store_half(out, top + r, h, dim, bound[r]);
     }
   }
@@ -75,17 +77,17 @@ HD_KERNEL ngram_kernel(const int64_t* __restrict__ tokens, const Column* __restr
     }
     if (share != 0) atomicAdd(&digest, share);
     const uint32_t salted = salt(h);
-    for (int64_t first = kRows * warp(); first < grams; first += kRows * kWarps) {
-      uint32_t terms[kRows] = {};
+    for (int64_t first = kGrams * warp(); first < grams; first += kGrams * kWarps) {
+      uint32_t terms[kGrams] = {};
       for (int64_t j = 0; j < n; ++j) {
-        const int64_t at = first + lane() % kRows + j;
+        const int64_t at = first + lane() % kGrams + j;
         const uint64_t key = row_key(seed, gram_row(at < length ? text[at] : -1, j, n));
 #pragma unroll
-        for (int g = 0; g < kRows; ++g)
+        for (int g = 0; g < kGrams; ++g)
           terms[g] ^= hash_half(salted, __shfl_sync(kAllLanes, key, g));
       }
 #pragma unroll
-      for (int g = 0; g < kRows; ++g) {
+      for (int g = 0; g < kGrams; ++g) {
         if (first + g < grams) counter.add(terms[g]);
       }
     }
@@ -95,19 +97,20 @@ HD_KERNEL ngram_kernel(const int64_t* __restrict__ tokens, const Column* __restr
   }
 }
 
-// A warp makes the slope of one field of one row. Its two probes differ in few components, and
-// each lane visits those of its own half word.
+// A warp makes one part of the slope of one field of one row. Its two probes differ in few
+// components, and each lane visits those of its own half word.
 template <typename T>
-HD_KERNEL slopes_kernel(Probed in, const T* __restrict__ grad, Shape shape,
-                        double* __restrict__ out) {
+HD_KERNEL slopes_kernel(Probed in, const T* __restrict__ grad, Shape shape, Cut cut,
+                        Sums<double> out) {
   const int64_t width = word_count(shape.dim);
-  HD_FOR_WARPS(task, shape.rows * shape.features) {
-    const int64_t r = task / shape.features, f = task % shape.features;
+  HD_FOR_WARPS(task, out.count * cut.parts) {
+    const int64_t at = task / cut.parts, r = at / shape.features, f = at % shape.features;
+    const int64_t part = task % cut.parts, end = smaller((part + 1) * cut.span, 2 * width);
     const Column column = in.columns[in.roles ? 0 : f];
     const double step = column.symbols > 0 ? 0 : lane() == 1 ? kProbe : lane() == 2 ? -kProbe : 0;
-    const Keys keys = keys_of(column, in.x[task] + step);
+    const Keys keys = keys_of(column, in.x[at] + step);
     T sum = 0;
-    for (int64_t first = 0; column.symbols <= 0 && first < 2 * width; first += 32) {
+    for (int64_t first = part * cut.span; column.symbols <= 0 && first < end; first += 32) {
       const int64_t h = first + lane(), w = h / 2;
       const Phases phases(column.seed, h);
       const uint32_t here = phases.encode(keys, 0), up = phases.encode(keys, 1);
@@ -124,16 +127,29 @@ HD_KERNEL slopes_kernel(Probed in, const T* __restrict__ grad, Shape shape,
       }
     }
     sum = warp_sum(sum);
-    if (lane() == 0) out[task] = sum / kProbe;
+    if (lane() == 0) out.store(part, at, sum / kProbe);
   }
+}
+
+template <typename T>
+void run_slopes(const CudaDevice& device, Probed in, const T* grad, Shape shape, double* out) {
+  const int64_t count = shape.rows * shape.features;
+  const Cut spans = cut(2 * word_count(shape.dim), 32, ceil_div(count, kWarps));
+  in_parts(device, spans.parts, Sums<double>{out, count, 1}, [&](Sums<double> sums) {
+    launch_warps(slopes_kernel<T>, count * spans.parts, device.stream(), in, grad, shape, spans,
+                 sums);
+  });
 }
 
 }  // namespace
 
 void CudaDevice::encode_product(const double* x, const Column* columns, int64_t rows,
                                 int64_t fields, int64_t dim, Word* out) {
-  launch(product_kernel, ceil_div(ceil_div(rows, kRows) * strips(dim), kWarps), stream_, x, columns,
-         rows, fields, dim, halves(out));
+  // More rows to a warp share the hashing of its phases, but make fewer warps.
+  const bool is_long = ceil_div(rows, 8) * strips(dim) >= kWarps * kFullGrid;
+  launch_warps(is_long ? product_kernel<8> : product_kernel<2>,
+               ceil_div(rows, is_long ? 8 : 2) * strips(dim), stream_, x, columns, rows, fields,
+               dim, halves(out));
 }
 
 void CudaDevice::encode_record(const double* x, const Column* column, const Word* roles,
@@ -153,13 +169,11 @@ void CudaDevice::record_margin(const double* x, const Column* column, const Word
 }
 
 void CudaDevice::hashed_slopes(Probed in, const float* grad, Shape shape, double* out) {
-  launch(slopes_kernel<float>, ceil_div(shape.rows * shape.features, kWarps), stream_, in, grad,
-         shape, out);
+  run_slopes(*this, in, grad, shape, out);
 }
 
 void CudaDevice::hashed_slopes(Probed in, const double* grad, Shape shape, double* out) {
-  launch(slopes_kernel<double>, ceil_div(shape.rows * shape.features, kWarps), stream_, in, grad,
-         shape, out);
+  run_slopes(*this, in, grad, shape, out);
 }
 
 void CudaDevice::encode_ngram(const int64_t* tokens, const Column* column, int64_t rows,

@@ -136,44 +136,43 @@ HD_KERNEL adjoint_kernel(Plan plan, const T* __restrict__ y, const uint64_t* __r
 }
 
 template <typename T, typename Kernel, typename... Arguments>
-void run(Kernel kernel, Shape shape, bool split, void* stream,
-         const CudaDevice::Allocator& allocate, Arguments... arguments) {
+void run(const CudaDevice& device, Kernel kernel, Shape shape, bool split, Arguments... arguments) {
   const int64_t size = block_size(shape.features), bytes = 2 * size * int64_t(sizeof(T));
   const int64_t parts = split ? std::min(ceil_div(shape.dim, size), ceil_div(512, shape.rows)) : 1;
   Plan plan{shape, int(size), parts, nullptr};
   int64_t blocks = shape.rows * parts;
   if (bytes > kSharedBytes) {
     blocks = std::min(blocks, ceil_div(1 << 26, bytes));
-    plan.memory = allocate(blocks * bytes / 8);
+    plan.memory = device.scratch<char>(blocks * bytes);
   }
-  launch(kernel, blocks, stream, plan, arguments...);
+  launch(kernel, blocks, device.stream(), plan, arguments...);
 }
 
 }  // namespace
 
 void CudaDevice::hadamard(const float* x, const uint64_t* seed, Shape shape, float* out) {
-  run<float>(hadamard_kernel<float>, shape, true, stream_, allocate_, x, seed, out);
+  run<float>(*this, hadamard_kernel<float>, shape, true, x, seed, out);
 }
 
 void CudaDevice::hadamard(const double* x, const uint64_t* seed, Shape shape, double* out) {
-  run<double>(hadamard_kernel<double>, shape, true, stream_, allocate_, x, seed, out);
+  run<double>(*this, hadamard_kernel<double>, shape, true, x, seed, out);
 }
 
 void CudaDevice::hadamard_adjoint(const float* y, const uint64_t* seed, Shape shape, float* out) {
-  run<float>(adjoint_kernel<float>, shape, false, stream_, allocate_, y, seed, out);
+  run<float>(*this, adjoint_kernel<float>, shape, false, y, seed, out);
 }
 
 void CudaDevice::hadamard_adjoint(const double* y, const uint64_t* seed, Shape shape, double* out) {
-  run<double>(adjoint_kernel<double>, shape, false, stream_, allocate_, y, seed, out);
+  run<double>(*this, adjoint_kernel<double>, shape, false, y, seed, out);
 }
 
 void CudaDevice::encode_hadamard(const double* x, const uint64_t* seed, const double* waves,
                                  Shape shape, Word* words, Word* near) {
   if (waves) {
-    run<double>(encode_kernel<double>, shape, true, stream_, allocate_, x, seed, waves,
-                halves(words), halves(near));
+    run<double>(*this, encode_kernel<double>, shape, true, x, seed, waves, halves(words),
+                halves(near));
   } else {
-    run<float>(encode_kernel<float>, shape, true, stream_, allocate_, x, seed, waves, halves(words),
+    run<float>(*this, encode_kernel<float>, shape, true, x, seed, waves, halves(words),
                halves(near));
   }
 }

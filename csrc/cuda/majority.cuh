@@ -47,6 +47,7 @@ class Counter {
 
  private:
   __device__ __forceinline__ void flush() {
+#pragma unroll 1
     for (int bit = 0; held_ > 0 && bit < 32; ++bit) {
       int count = 0;
 #pragma unroll
@@ -63,9 +64,6 @@ class Counter {
   uint32_t planes_[kPlanes] = {};
   int held_ = 0;
 };
-
-// The blocks that one row of the result takes.
-HD_INLINE int64_t strips(int64_t dim) { return ceil_div(word_count(dim), 16); }
 
 __device__ __forceinline__ void store_half(uint32_t* out, int64_t row, int64_t h, int64_t dim,
                                            uint32_t bits) {

@@ -1,16 +1,14 @@
 """Declares `torch.ops.hdtorch`, and gives each device its back end. Private."""
 
-import importlib
 import importlib.util
 import os
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
 
-from hdtorch.backends import batching, chunked, gradients, native, shapes
+from hdtorch.backends import batching, chunked, gpus, gradients, native, shapes
 
 NAMES = ("reference", *native.CPU_BACKENDS, "cuda", "triton")
 SCHEMAS = [
@@ -34,7 +32,9 @@ _library = torch.library.Library("hdtorch", "FRAGMENT")
 if cpu_library is None:
     for _schema in SCHEMAS:
         _library.define(_schema)
-_no_cuda = _overruled if _forced in ("reference", "triton") else native.load_cuda()
+cuda_library, _no_cuda = (
+    (None, _overruled) if _forced in ("reference", "triton") else native.load_cuda()
+)
 
 
 def unavailable(name: str) -> str:
@@ -50,18 +50,29 @@ def unavailable(name: str) -> str:
     return _no_cuda if name == "cuda" else ""
 
 
+def _refusal(name: str, device: torch.device) -> str:
+    """Why a back end cannot serve this GPU; empty if it can."""
+    if (reason := unavailable(name)) or not torch.cuda.is_available():
+        return reason
+    if name == "triton":
+        return gpus.triton_refusal(device)
+    assert cuda_library is not None
+    return native.cuda_refusal(cuda_library, device)
+
+
+router = gpus.Router(_refusal, _forced if _forced in gpus.ORDER else "")
+
+
 def backend(device: str | torch.device = "cpu") -> str:
     """The name of the back end that serves `device`. `HDTORCH_BACKEND` forces one."""
-    kind = torch.device(device).type
-    if kind == "cpu" and cpu_library is not None:
+    device = torch.device(device)
+    if device.type == "cpu" and cpu_library is not None:
         return cpu_library.hdtorch_selected().decode()
-    if kind == "cuda":
-        return next(name for name in ("cuda", "triton", "reference") if not unavailable(name))
-    return "triton" if kind == "cpu" and _interpreted else "reference"
-
-
-def _run_on_triton(name: str, *args: Any) -> Any:
-    return importlib.import_module("hdtorch.backends.triton").run(name, *args)
+    if device.type == "cuda":
+        if device.index is None and torch.cuda.is_available():
+            device = torch.device("cuda", torch.cuda.current_device())
+        return router.choice(device).name
+    return "triton" if device.type == "cpu" and _interpreted else "reference"
 
 
 if _forced and unavailable(_forced):
@@ -74,11 +85,16 @@ if cpu_library is None and _no_cpu != _overruled:
         stacklevel=2,
     )
 
-_triton_keys = [key for key in ("CPU", "CUDA") if backend(key.lower()) == "triton"]
-for _name in OPERATORS:
+# The CUDA library takes every GPU's calls, and hands those that it cannot run to these operators.
+_fallbacks = torch.library.Library("hdtorch_fallback", "DEF")
+for _name, _schema in zip(OPERATORS, SCHEMAS):
     _library.impl(_name, partial(chunked.run, _name), "CompositeExplicitAutograd")
     torch.library.register_fake(f"hdtorch::{_name}", getattr(shapes, _name), lib=_library)
-    for _key in _triton_keys:
-        _library.impl(_name, partial(_run_on_triton, _name), _key)
+    _fallbacks.define(_schema)
+    _fallbacks.impl(_name, partial(router.run, _name), "CompositeExplicitAutograd")
+    if cuda_library is None:
+        _library.impl(_name, partial(router.run, _name), "CUDA")
+    if _interpreted:
+        _library.impl(_name, partial(gpus.run_on_triton, _name), "CPU")
 gradients.register(_library, OPERATORS)
 batching.register(_library, OPERATORS)

@@ -32,6 +32,8 @@ def run(name: str, *args: Any) -> Any:
 
 def _bits_a_row(name: str, args: tuple[Any, ...], result: Tensor) -> int:
     """About how many numbers the reference holds for each row."""
+    if name == "reciprocal_norms":
+        return 16 * args[0].shape[1]
     given, made = args[0].shape[1], result.shape[1]
     if name in ("hamming", "topk"):
         return 8 * args[1].numel()

@@ -88,7 +88,7 @@ def register(library: torch.library.Library, names: list[str]) -> None:
     for name in names:
         if name in REAL_ARGUMENT:
             library.impl(name, partial(_differentiate, name), "Autograd", with_keyset=True)
-        elif name != "hashed_slopes":  # The rest take or give integers only.
+        elif name != "hashed_slopes":  # The rest give integers, or their own derivatives.
             library.impl(name, torch.library.fallthrough_kernel, "Autograd")
 
 

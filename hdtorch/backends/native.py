@@ -11,11 +11,15 @@ FOLDER = Path(__file__).parent.parent / "_lib"
 CPU_BACKENDS = ("avx512", "avx2", "neon", "scalar")
 
 
-def _why_missing(path: Path) -> str:
+def build_notes() -> list[str]:
+    """What the install said of each library: what it was built for, or why it was not."""
     notes = FOLDER / "build.txt"
-    lines = notes.read_text().splitlines() if notes.exists() else []
-    reasons = [line.partition(": ")[2] for line in lines if line.startswith(path.name)]
-    return reasons[0] if reasons else f"{path.name} was not built"
+    return notes.read_text().splitlines() if notes.exists() else []
+
+
+def _why_missing(path: Path) -> str:
+    notes = [line.partition(": ")[2] for line in build_notes() if line.startswith(path.name)]
+    return notes[0] if notes and not notes[0].startswith("built") else f"{path.name} is missing"
 
 
 def load_cpu() -> tuple[ctypes.CDLL | None, str]:
@@ -42,13 +46,13 @@ def load_cpu() -> tuple[ctypes.CDLL | None, str]:
     return library, ""
 
 
-def load_cuda() -> str:
-    """Loads the CUDA library if it suits this torch, or returns the reason why not."""
+def load_cuda() -> tuple[ctypes.CDLL | None, str]:
+    """The CUDA library if it suits this torch, or the reason why there is none."""
     path = FOLDER / "libhdtorch_cuda.so"
     if torch.version.cuda is None:
-        return "this torch is not a CUDA build"
+        return None, "this torch is not a CUDA build"
     if not path.exists():
-        return _why_missing(path)
+        return None, _why_missing(path)
     try:
         major = (FOLDER / "cuda_major.txt").read_text()
         if major != torch.version.cuda.split(".")[0]:
@@ -57,5 +61,17 @@ def load_cuda() -> str:
     except OSError as error:
         reason = f"{path.name} failed to load: {error.__cause__ or error}"
         warnings.warn(f"hdtorch: {reason}", RuntimeWarning, stacklevel=2)
-        return reason
-    return ""
+        return None, reason
+    library = ctypes.CDLL(str(path))
+    library.hdtorch_cuda_refusal.restype = ctypes.c_char_p
+    return library, ""
+
+
+def cuda_refusal(library: ctypes.CDLL, device: torch.device) -> str:
+    """Why a GPU cannot run the loaded library; empty if it can."""
+    with torch.cuda.device(device):
+        cause = library.hdtorch_cuda_refusal().decode()
+    if not cause:
+        return ""
+    capability = "{}.{}".format(*torch.cuda.get_device_capability(device))
+    return f"the CUDA library does not run on its compute capability {capability} ({cause})"

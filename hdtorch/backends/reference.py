@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from hdtorch._inputs import require
-from hdtorch._modes import is_recorded
+from hdtorch._modes import is_recorded, may_round_products
+from hdtorch.backends import profiles
+
+interval_profiles, reciprocal_norms = profiles.interval_profiles, profiles.reciprocal_norms
 
 
 def _shift_down(z: Tensor, bits: int) -> Tensor:
@@ -204,7 +207,13 @@ def topk(queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b in the dtype of b, whatever autocast would choose."""
+    """a @ b in the dtype of b, whatever autocast or `set_float32_matmul_precision` would choose.
+
+    A saved graph cannot read the second, and follows it.
+    """
+    if not torch.jit.is_scripting():
+        if b.dtype == torch.float32 and may_round_products(b.device.type):
+            return (a.to(torch.float64) @ b.to(torch.float64)).to(torch.float32)
     a = a.to(b.dtype)
     if not torch.jit.is_scripting():
         if not is_recorded():

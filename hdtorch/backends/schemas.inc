@@ -20,3 +20,5 @@
 "encode_projection(Tensor x, Tensor weight, Tensor? phases, bool ramp) -> (Tensor, Tensor)",
 "record_margin(Tensor x, Tensor columns, Tensor roles, Tensor ties, int dim) -> Tensor",
 "hashed_slopes(Tensor x, Tensor columns, Tensor? roles, Tensor words, Tensor? near, Tensor grad) -> Tensor",
+"interval_profiles(Tensor geometry, bool bipolar) -> Tensor",
+"reciprocal_norms(Tensor x, Tensor geometry, Tensor profiles) -> (Tensor, Tensor)",

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hdtorch._inputs import is_concrete
 from hdtorch._limits import MAX_DIM, MAX_GRAM, require_memory
+from hdtorch.backends.profiles import COEFFICIENTS
 
 _REAL = (torch.float32, torch.float64)
 
@@ -227,3 +228,15 @@ def encode_projection(
     if phases is not None:
         _check(phases, "phases", (weight.shape[0],), (weight.dtype,), x)
     return _thresholded(x, weight.shape[0], ramp)
+
+
+def interval_profiles(geometry: Tensor, bipolar: bool) -> Tensor:
+    _check(geometry, "geometry", (None, 4), (torch.float64,), geometry)
+    return _empty(geometry, (geometry.shape[0], 2, COEFFICIENTS), torch.float64)
+
+
+def reciprocal_norms(x: Tensor, geometry: Tensor, profiles: Tensor) -> tuple[Tensor, Tensor]:
+    _check_positions(x)
+    _check(geometry, "geometry", (x.shape[1], 4), (torch.float64,), x)
+    _check(profiles, "profiles", (x.shape[1], 2, COEFFICIENTS), (torch.float64,), x)
+    return _empty(x, x.shape[:1], torch.float64), _empty(x, (*x.shape, 2), torch.float64)

@@ -207,5 +207,9 @@ class Encoder(Module):
             return is_tracked(x) or (self.learnable and any(map(is_tracked, self.parameters())))
         return torch.is_grad_enabled() and (self.learnable or x.requires_grad)
 
+    def _transformed(self, rows: Tensor, shares: Tensor) -> Tensor | None:
+        """Σ share · Δ(row) [B, dim], for shares [B, m], if eager mode has a shortcut to it."""
+        return None
+
     def _score(self, x: Tensor, vectors: Tensor) -> Tensor:
         return self._dots(self.encode_rows(x)[0].data, vectors, self.dim)

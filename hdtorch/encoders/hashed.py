@@ -7,10 +7,21 @@ import torch
 from torch import Tensor
 
 from hdtorch._inputs import widen
+from hdtorch._modes import is_plain_eager
 from hdtorch._state import Roles
 from hdtorch.backends.reference import named
+from hdtorch.encoders import norms
 from hdtorch.encoders.inputs import NUMBER
+from hdtorch.encoders.packed_sum import PackedSum
 from hdtorch.encoders.surrogate import Surrogate, carrier
+
+
+class Layout(NamedTuple):
+    """What the kernels need to encode and to normalise F columns."""
+
+    geometry: Tensor  # [F, 4], as now in use.
+    columns: Tensor  # [F, 3]
+    profiles: Tensor  # [F, 2, 515]
 
 
 class Hashed(Surrogate):
@@ -36,6 +47,26 @@ class Hashed(Surrogate):
         """The probes up and then down, [n, 2 P, W], and the positions that they move, [n, P]."""
         t, columns = operands
         return self._probes(t, columns, None, words, None), t
+
+    def _layout(self) -> Layout | None:
+        """None unless it binds plain columns. A subclass may have a normaliser of its own."""
+        return None
+
+    def _transformed(self, rows: Tensor, shares: Tensor) -> Tensor | None:
+        if not self._fused or self._portable or not is_plain_eager():
+            return None
+        if (layout := self._layout()) is None:
+            return None
+        x = rows.to(torch.float64).reshape(len(rows), len(layout.columns))
+        reciprocals = norms.reciprocal(x, layout.geometry, layout.profiles, True)
+        weights = (shares * reciprocals.view(shares.shape)).to(shares.dtype)
+        return PackedSum.apply(
+            positions(x, layout.geometry),
+            weights,
+            layout.columns,
+            self.dim,
+            lambda *operands: self._through(list(operands), None),
+        )
 
     def _slopes(
         self,

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_positive, require_finite, widen, zeroed
+from hdtorch._modes import is_plain_eager
 from hdtorch._state import Roles
+from hdtorch.backends.profiles import COEFFICIENTS, interval_profile, profile_span, spline
 from hdtorch.backends.reference import named
-from hdtorch.encoders import cumulative
-from hdtorch.encoders.hashed import Column, geometry_of
+from hdtorch.encoders import cumulative, norms
+from hdtorch.encoders.hashed import Column, Layout, geometry_of
 from hdtorch.encoders.seeds import stream
 from hdtorch.measure.domain import Box, Side
-from hdtorch.measure.normalization import interval_profile, profile_span, spline
 
 
 class IntervalEncoder(Column):
@@ -110,8 +111,8 @@ class IntervalEncoder(Column):
         return f"{self.low:g}, {self.high:g}, {self.length_scale:g}, dim={self.dim}, {flags}"
 
     def _refresh(self) -> None:
-        _, scale, low, high = self._geometry
-        self._profile = interval_profile((high - low) / scale, self.bipolar)
+        profiles = torch.ops.hdtorch.interval_profiles(self._geometry[None], self.bipolar)
+        self._profile = profiles[0, 0].clone()
 
     def _cells(self) -> tuple[Tensor, Tensor]:
         if self._stretches:
@@ -120,6 +121,18 @@ class IntervalEncoder(Column):
             return torch.stack([origin, scale, low, high]), self._column
         else:
             return self._geometry, self._column
+
+    def _layout(self) -> Layout | None:
+        if type(self) is not IntervalEncoder:
+            return None
+        geometry = self._cells()[0].unsqueeze(0)
+        if self._stretches:
+            profiles = torch.ops.hdtorch.interval_profiles(geometry.detach(), self.bipolar)
+        elif self.periodic:
+            profiles = geometry.new_full((1, 2, COEFFICIENTS), 1.0 if self.bipolar else 2.0)
+        else:
+            profiles = self._profile.expand(1, 2, -1)
+        return Layout(geometry, self._column, profiles)
 
     def _scale(self) -> Tensor:
         return geometry_of(self._cells()[0]).scale
@@ -155,7 +168,12 @@ class IntervalEncoder(Column):
 
     def _reciprocal(self, x: Tensor, order: int) -> Tensor:
         """A derivative of 1 / n(x)."""
-        x, scale = x.to(torch.float64), self._scale()
+        x = x.to(torch.float64)
+        if not torch.jit.is_scripting():
+            found = self._fused_reciprocal(x) if order == 0 else None
+            if found is not None:
+                return found
+        scale = self._scale()
         if self.periodic:
             return torch.full_like(x, (1.0 if self.bipolar else 2.0) * (order == 0)) / scale.sqrt()
         _, _, low, high = geometry_of(self._geometry)
@@ -171,6 +189,13 @@ class IntervalEncoder(Column):
         direction = 1 - 2 * (high - x < x - low).to(x.dtype)
         varies = (nearer >= 0) & (distance <= span / 2)
         return value * varies * (direction / (span * scale)) ** order
+
+    def _fused_reciprocal(self, x: Tensor) -> Tensor | None:
+        if self._portable or self.periodic or not is_plain_eager():
+            return None
+        if (layout := self._layout()) is None:
+            return None
+        return norms.reciprocal(x.unsqueeze(1), layout.geometry, layout.profiles, self.bipolar)
 
     def _plain_derivative(self, x: Tensor, order: int) -> Tensor:
         t = self._positions(x)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import require_finite, widen
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.hashed import Column, Hashed, positions
+from hdtorch.encoders.hashed import Column, Hashed, Layout, positions
 from hdtorch.encoders.independence import require_independent
 from hdtorch.encoders.inputs import InputForm
 from hdtorch.encoders.points import Points, integral
@@ -66,6 +66,12 @@ class ProductEncoder(Hashed):
             geometries.append(geometry)
             columns.append(column)
         return [positions(x, torch.stack(geometries)), torch.cat(columns)]
+
+    def _layout(self) -> Layout | None:
+        layouts = [part._layout() for part in self.encoders]
+        if type(self) is not ProductEncoder or not all(layouts):
+            return None
+        return Layout(*map(torch.cat, zip(*layouts)))
 
     def _words(self, x: Tensor) -> Tensor:
         if self._fused:

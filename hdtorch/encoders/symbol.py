@@ -2,7 +2,8 @@ import torch
 from torch import Tensor
 
 from hdtorch._inputs import as_count, require, zeroed
-from hdtorch.encoders.hashed import Column
+from hdtorch.backends.profiles import COEFFICIENTS
+from hdtorch.encoders.hashed import Column, Layout
 from hdtorch.encoders.seeds import stream
 from hdtorch.measure.domain import Box, Side
 
@@ -27,6 +28,13 @@ class SymbolEncoder(Column):
 
     def input_domain(self) -> Box:
         return Box([Side(0, self.num_symbols - 1, discrete=True)])
+
+    def _layout(self) -> Layout | None:
+        if type(self) is not SymbolEncoder:
+            return None
+        return Layout(
+            self._geometry.unsqueeze(0), self._column, self._geometry.new_ones(1, 2, COEFFICIENTS)
+        )
 
     def norm_rows(self, rows: Tensor) -> Tensor:
         symbol = zeroed(rows.detach().to(torch.float64))

@@ -1,3 +1,4 @@
+import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import widen
@@ -21,7 +22,8 @@ class MMDLoss(Module):
         self.transform = Transform(encoder)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return (self._embed(x) - self._embed(y)).square().mean()
+        a, b = torch.broadcast_tensors(self._embed(x), self._embed(y))
+        return nn.functional.mse_loss(a, b)
 
     def _embed(self, x: Tensor) -> Tensor:
         rows, shape = self.transform.encoder.read_rows(x, False)

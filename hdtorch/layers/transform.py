@@ -1,4 +1,5 @@
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -6,6 +7,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from hdtorch._inputs import as_tensor, is_concrete, require_finite, set_aside_nan, widen
+from hdtorch._modes import is_plain_eager
 from hdtorch._module import Module, like
 from hdtorch.backends.reference import matmul
 from hdtorch.encoders.base import Encoder
@@ -27,6 +29,14 @@ def values_at(
         raise ValueError(f"f must give [N] or [N, k] for N points, got {list(values.shape)}")
     require_finite(values, "the value of f")
     return values
+
+
+def _equal_shares(one: Tensor, shape: list[int]) -> Tensor:
+    if not torch.jit.is_scripting():
+        if is_plain_eager():
+            return one.new_full(shape, 1 / max(shape[-1], 1))
+    ones = one.expand(shape)  # A recorded graph takes any number of samples.
+    return ones / ones.sum(-1, keepdim=True)
 
 
 class Transform(Module):
@@ -55,8 +65,7 @@ class Transform(Module):
             raise ValueError("x must have a sample axis")
         dtype = self._like.dtype
         if weights is None:
-            ones = widen(self._like).expand(shape)
-            shares = ones / ones.sum(-1, keepdim=True)
+            shares = _equal_shares(widen(self._like), shape)
         else:
             if (
                 not torch.jit.is_tracing()
@@ -66,15 +75,26 @@ class Transform(Module):
             dtype = torch.float64 if weights.dtype == torch.float64 else dtype
             shares = widen(weights).expand(shape)
         shares = shares.unsqueeze(0).flatten(0, -2)
-        # NaN passes on through the weights, so that the rows can stay packed.
+        return self._passing_nan(rows, shares).to(dtype).reshape(shape[:-1] + [self.encoder.dim])
+
+    def _passing_nan(self, rows: Tensor, shares: Tensor) -> Tensor:
+        """NaN passes on through the weights, so that the rows can stay packed."""
+        if not torch.jit.is_scripting():
+            if not self._needs_chunks(rows):
+                total = self.encoder._transformed(rows, shares)
+                if total is not None:
+                    return total
         rows, sound = set_aside_nan(rows)
         if sound is not None:
             shares = shares * sound.to(shares.dtype).reshape(shares.shape)
-        return self._total(rows, shares).to(dtype).reshape(shape[:-1] + [self.encoder.dim])
+        return self._total(rows, shares)
+
+    def _needs_chunks(self, rows: Tensor) -> bool:
+        return is_concrete(rows) and len(rows) > self.encoder.chunk_rows()
 
     def _total(self, rows: Tensor, shares: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
-            if is_concrete(rows) and len(rows) > self.encoder.chunk_rows():
+            if self._needs_chunks(rows):
                 return self._total_in_chunks(rows, shares)
         shares = shares / self.encoder.norm_rows(rows).to(shares.dtype).reshape(shares.shape)
         sums = [self._sum(part, shares.unsqueeze(2)) for part in self.encoder.encode_rows(rows)]
@@ -97,7 +117,8 @@ class Transform(Module):
             sets = zip(rows.split(shares.shape[1]), shares)
             return torch.cat([Points(self.encoder, x, True).sum(w[:, None]) for x, w in sets])
         groups = zip(rows.split(step * shares.shape[1]), shares.split(step))
-        return torch.cat([self._total(x, w) for x, w in groups])
+        sums = [self._passing_nan(x, w).reshape(len(w), -1) for x, w in groups]
+        return torch.cat(sums)
 
     def of_function(self, f: Callable[[Tensor], Any]) -> Tensor:
         """F = ∫ f Δ dμ by quadrature: [dim] if `f` maps N points to [N], or [k, dim] for [N, k]."""
@@ -108,27 +129,31 @@ class Transform(Module):
         return vectors.reshape(*values.shape[1:], -1)
 
     def of_distribution(self, distribution: Distribution) -> Tensor:
-        """P = ∫ Δ dp by quadrature, [dim]. Mass outside the domain is left out."""
+        """P = ∫ Δ dp by quadrature, [dim]. Mass outside the domain is left out.
+
+        The distribution may be on any device.
+        """
         if distribution.batch_shape.numel() != 1:
             raise ValueError("distribution must have no batch shape; see distributions.Independent")
-        domain, device = self.encoder.input_domain(), self._like.device
+        domain, home = self.encoder.input_domain(), _device_of(distribution)
         if isinstance(domain, Box):
-            if len(domain.sides) == 1 and (nodes := _quantiles(distribution)) is not None:
-                nodes = nodes[domain.contains(nodes)].to(device)
+            if len(domain.sides) == 1 and (nodes := _quantiles(distribution, home)) is not None:
+                nodes = nodes[domain.contains(nodes)]
                 return self._quadrature(nodes, nodes.new_full((len(nodes), 1), 1 / _QUANTILES))[0]
-            domain = _around(distribution, domain)
-        nodes, weights = domain.quadrature(device)
+            domain = _around(distribution, domain, home)
+        nodes, weights = (tensor.to(home) for tensor in domain.quadrature(home))
         if not isinstance(domain, Box):
             weights = torch.ones_like(weights)  # On a finite set, log_prob is of a mass.
         points = domain.present(nodes, widen(self._like).dtype)
         points = points.reshape(len(nodes), *distribution.event_shape)
-        inside = torch.ones(len(nodes), dtype=torch.bool, device=device)
+        inside = torch.ones(len(nodes), dtype=torch.bool, device=home)
         if distribution.support is not None:
             inside = distribution.support.check(points).reshape(len(nodes), -1).all(1)
         masses = distribution.log_prob(points[inside]).exp().flatten() * weights[inside]
         return self._quadrature(nodes[inside], masses[:, None])[0]
 
     def _quadrature(self, nodes: Tensor, weights: Tensor) -> Tensor:
+        nodes, weights = nodes.to(self._like.device), weights.to(self._like.device)
         vectors = Points(self.encoder, self.encoder.read_rows(nodes).rows, True).sum(weights)
         return vectors.to(widen(self._like).dtype)
 
@@ -136,19 +161,40 @@ class Transform(Module):
 _QUANTILES = 1 << 14
 
 
-def _quantiles(distribution: Distribution) -> Tensor | None:
+def _device_of(distribution: Distribution) -> torch.device:
+    """That of its parameters, or of those of the distributions that it is made of."""
+    devices = [
+        value.device if isinstance(value, Tensor) else _device_of(value)
+        for value in vars(distribution).values()
+        if isinstance(value, Tensor | Distribution)
+    ]
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+
+
+@contextlib.contextmanager
+def _seeded(device: torch.device) -> Iterator[None]:
+    """Seeds the generators of the CPU and of this device for a while, and touches no other."""
+    others = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(others, device_type=device.type):
+        torch.default_generator.manual_seed(0)
+        for other in others:
+            with (module := torch.get_device_module(other)).device(other):
+                module.manual_seed(0)
+        yield
+
+
+def _quantiles(distribution: Distribution, device: torch.device) -> Tensor | None:
     """Nodes of equal mass, which resolve a distribution however narrow it is."""
     try:
-        shares = (torch.arange(_QUANTILES, dtype=torch.float64) + 0.5) / _QUANTILES
+        shares = (torch.arange(_QUANTILES, dtype=torch.float64, device=device) + 0.5) / _QUANTILES
         return distribution.icdf(shares).flatten()
     except NotImplementedError:
         return None
 
 
-def _around(distribution: Distribution, box: Box) -> Box:
+def _around(distribution: Distribution, box: Box, device: torch.device) -> Box:
     """The part of a box where a distribution has mass, so that the nodes are spent there."""
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
+    with _seeded(device):
         points = distribution.sample((1 << 16,)).reshape(1 << 16, -1).double()
     if points.shape[1] != len(box.sides):
         raise ValueError(f"distribution must be over {len(box.sides)} columns")

@@ -76,10 +76,10 @@ def test_every_operator_has_every_back_end(name):
     assert callable(getattr(backends.reference, name))
     if backends.cpu_library is not None:
         assert torch._C._dispatch_has_kernel_for_dispatch_key(f"hdtorch::{name}", "CPU")
-    autotuner = pytest.importorskip("triton.runtime").Autotuner
+    kernel = pytest.importorskip("triton.runtime").JITFunction
     module = importlib.import_module(f"hdtorch.backends.triton.{name}")
     assert callable(module.launch)
-    assert any(isinstance(value, autotuner) for value in vars(module).values())
+    assert type(module._kernel) is kernel  # No autotuner, whose timing would make the host wait.
 
 
 @pytest.mark.parametrize("backend", [b for b in BACKENDS if b.values[0] in native.CPU_BACKENDS])
@@ -104,7 +104,8 @@ def test_opcheck(name):
     torch.library.opcheck(getattr(torch.ops.hdtorch, name).default, args)
 
 
-# Arguments whose last axis may have any length, and those that pass NaN on.
+PASS_NAN = ("interval_profiles", "reciprocal_norms")
+# Arguments whose last axis may have any length.
 ANY_WIDTH = {
     *((name, 0) for name in ("pack", "sign", "encode_ngram")),
     *((name, 0) for name in ("hadamard", "hadamard_adjoint", "encode_hadamard")),
@@ -121,7 +122,8 @@ def spoilt(name, args):
             bad = [arg.to(torch.int16), arg[None], arg.flatten()[0]]
             if (name, i) not in ANY_WIDTH:
                 bad += [arg[..., :0], torch.cat([arg] * 3, -1)]
-            if arg.dtype == torch.float64 or name in ("pack", "encode_projection"):
+            is_checked = arg.dtype == torch.float64 or name in ("pack", "encode_projection")
+            if is_checked and name not in PASS_NAN:
                 bad += [torch.full_like(arg, value) for value in (math.nan, math.inf)]
             if arg.shape[-1] == 2 and name not in ("bind", "hamming", "topk"):
                 bad.append(torch.full_like(arg, -1))  # Bits past dim.

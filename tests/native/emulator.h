@@ -11,6 +11,8 @@
 #include <cstdlib>
 #include <cstring>
 #include <functional>
+#include <string>
+#include <utility>
 #include <vector>
 
 #define __global__
@@ -22,15 +24,16 @@
 struct Index {
   unsigned x;
 };
-inline Index threadIdx, blockIdx, gridDim;
+inline Index threadIdx, blockIdx, blockDim, gridDim;
 
 namespace emulator {
 
-constexpr size_t kStack = 1 << 16;
+constexpr size_t kStack = 1 << 16, kMostThreads = 256;
 enum State { kRunning, kAtCollective, kAtBarrier, kDone };
 
 struct Thread {
-  ucontext_t context;
+  ucontext_t context;   // Where it starts.
+  void* place[5] = {};  // Where it goes on. The second is the address, once it has started.
   std::vector<char> stack = std::vector<char>(kStack);
   State state;
   const void* site;  // Where it waits.
@@ -39,26 +42,32 @@ struct Thread {
 };
 
 inline std::vector<Thread> threads;
-inline ucontext_t scheduler;
+inline void* scheduler[5];
 inline const void* scheduler_stack;
 inline size_t scheduler_size;
 inline std::function<void()> body;
-inline int64_t tensor_core_calls = 0;
+inline int64_t byte_products = 0, bit_products = 0;
 
 inline void fail(const char* why) {
   fprintf(stderr, "emulator: %s\n", why);
   abort();
 }
 
-// getcontext and setcontext, because the sanitizer's swapcontext wipes what it knows of a stack.
-inline void jump(ucontext_t& from, ucontext_t& to, const void* stack, size_t size) {
+// Not swapcontext, which calls the system, and under the sanitizer wipes what it knows of a stack.
+[[gnu::noipa, gnu::no_sanitize("address", "undefined")]] inline void go(void** place,
+                                                                        ucontext_t* start) {
+  if (place[1]) __builtin_longjmp(place, 1);
+  setcontext(start);
+}
+
+[[gnu::noipa, gnu::no_sanitize("address", "undefined")]] inline void jump(void** from, void** to,
+                                                                          ucontext_t* start,
+                                                                          const void* stack,
+                                                                          size_t size) {
   void* fake = nullptr;
-  volatile bool back = false;
-  getcontext(&from);
-  if (!back) {
-    back = true;
+  if (__builtin_setjmp(from) == 0) {
     __sanitizer_start_switch_fiber(&fake, stack, size);
-    setcontext(&to);
+    go(to, start);
   }
   __sanitizer_finish_switch_fiber(fake, nullptr, nullptr);
 }
@@ -67,7 +76,7 @@ inline void wait(State state, const void* site) {
   Thread& self = threads[threadIdx.x];
   self.state = state;
   self.site = site;
-  jump(self.context, scheduler, scheduler_stack, scheduler_size);
+  jump(self.place, scheduler, nullptr, scheduler_stack, scheduler_size);
 }
 
 inline void thread_main() {
@@ -84,7 +93,7 @@ inline void run_warp(unsigned first, bool backwards) {
     for (unsigned i = 0; i < 32; ++i) {
       threadIdx.x = first + (backwards ? 31 - i : i);
       Thread& thread = threads[threadIdx.x];
-      jump(scheduler, thread.context, thread.stack.data(), kStack);
+      jump(scheduler, thread.place, &thread.context, thread.stack.data(), kStack);
     }
     for (unsigned t = first; t < first + 32; ++t) {
       if (threads[t].site != threads[first].site) fail("the lanes of a warp diverged");
@@ -94,20 +103,20 @@ inline void run_warp(unsigned first, bool backwards) {
 
 inline void run_block(unsigned count) {
   if (threads.empty()) {
-    threads.resize(count);
+    threads.resize(kMostThreads);
     for (Thread& thread : threads) {
       getcontext(&thread.context);
       thread.context.uc_stack = {thread.stack.data(), 0, kStack};
       makecontext(&thread.context, thread_main, 0);
     }
   }
-  if (count != threads.size() || count % 32 != 0) fail("unsupported block size");
+  if (count > kMostThreads || count % 32 != 0) fail("unsupported block size");
   static bool backwards = false;
   backwards = !backwards;
   do {
     for (unsigned t = 0; t < count; t += 32) run_warp(backwards ? count - 32 - t : t, backwards);
-    for (const Thread& thread : threads) {
-      if (thread.site != threads[0].site) fail("not all threads reached the same barrier");
+    for (unsigned t = 0; t < count; ++t) {
+      if (threads[t].site != threads[0].site) fail("not all threads reached the same barrier");
     }
   } while (threads[0].state == kAtBarrier);
 }
@@ -148,6 +157,12 @@ unsigned emulated_ballot(Votes votes) {
 }
 
 inline int __popc(unsigned x) { return __builtin_popcount(x); }
+inline int __popcll(uint64_t x) { return __builtin_popcountll(x); }
+inline uint64_t __ldg(const uint64_t* from) { return *from; }
+
+inline uint32_t __funnelshift_l(uint32_t low, uint32_t high, int shift) {
+  return uint32_t((uint64_t(high) << 32 | low) << shift % 32 >> 32);
+}
 
 template <typename T>
 T atomicAdd(T* to, T value) {
@@ -158,7 +173,8 @@ T atomicAdd(T* to, T value) {
 
 namespace hdtorch::cuda {
 
-constexpr int64_t kMostBlocks = 3;  // So that every kernel has to stride.
+constexpr int64_t kMostBlocks = 3;        // So that every kernel has to stride.
+constexpr int64_t kLaunchWork = 1 << 12;  // So that small products reach the tensor cores.
 
 template <typename... Parameters, typename... Arguments>
 void start(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, void*,
@@ -166,34 +182,54 @@ void start(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, voi
   if (blocks == 0) emulator::fail("an empty grid");
   emulator::body = [=] { kernel(arguments...); };
   gridDim.x = blocks;
+  blockDim.x = threads;
   for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) emulator::run_block(threads);
 }
 
 template <typename Kernel>
-int compiled_for(Kernel) {
-  return 80;
+std::string why_not(Kernel) {
+  return "";
 }
 
-// mma.m16n8k256 with .b1 operands. Lane 4 g + t holds, 32 bits to a register:
-//   a[i]: row g + 8 (i % 2) of A, from column 32 t + 128 (i / 2)
-//   b[i]: column g of B, from row 32 t + 128 i
-//   c[i]: row g + 8 (i / 2) and column 2 t + i % 2 of C
-inline void mma_and_popc(int (&c)[4], const uint32_t (&a)[4], const uint32_t (&b)[2]) {
+// The layout is that which runtime.cuh states. `dot` multiplies two runs of 32 bits.
+template <typename Dot>
+void mma(int (&c)[4], const uint32_t (&a)[4], const uint32_t (&b)[2], Dot dot) {
   struct Fragments {
     uint32_t a[4], b[2];
   };
   const Fragments mine{{a[0], a[1], a[2], a[3]}, {b[0], b[1]}};
   const auto of = emulator::exchange(0xffffffff, mine, HD_SITE);
   const int lane = threadIdx.x % 32;
-  for (int i = 0; i < 4; ++i) {
-    const int row = lane / 4 + 8 * (i / 2), column = 2 * (lane % 4) + i % 2;
-    for (int k = 0; k < 256; k += 32) {
-      const int t = k % 128 / 32;
-      c[i] +=
-          __popc(of(4 * (row % 8) + t).a[row / 8 + 2 * (k / 128)] & of(4 * column + t).b[k / 128]);
+  for (int t = 0; t < 4; ++t) {
+    const Fragments rows = of(lane / 4 * 4 + t);
+    for (int side = 0; side < 2; ++side) {
+      const Fragments column = of(4 * (2 * (lane % 4) + side) + t);
+      for (int i = 0; i < 4; ++i) c[i % 2 * 2 + side] += dot(rows.a[i], column.b[i / 2]);
     }
   }
-  ++emulator::tensor_core_calls;
+}
+
+inline void mma_bytes(int (&c)[4], const uint32_t (&a)[4], const uint32_t (&b)[2]) {
+  ++emulator::byte_products;
+  mma(c, a, b, [](uint32_t p, uint32_t q) {
+    int sum = 0;
+    for (int at = 0; at < 32; at += 8) sum += int8_t(p >> at) * int8_t(q >> at);
+    return sum;
+  });
+}
+
+inline bool kHasBitProduct = false;
+
+inline void choose_hardware(const std::string& which) { kHasBitProduct = which == "bits"; }
+
+inline void report_call(int64_t) {
+  if (std::exchange(emulator::byte_products, 0)) fputs("multiplied bytes\n", stderr);
+  if (std::exchange(emulator::bit_products, 0)) fputs("multiplied bits\n", stderr);
+}
+
+inline void mma_bits(int (&c)[4], const uint32_t (&a)[4], const uint32_t (&b)[2]) {
+  ++emulator::bit_products;
+  mma(c, a, b, [](uint32_t p, uint32_t q) { return __popc(p & q); });
 }
 
 }  // namespace hdtorch::cuda

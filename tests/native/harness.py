@@ -42,6 +42,10 @@ def sizes(name, args):
         return [*first, second[0], args[1].itemsize]
     if name == "hashed_slopes":
         return [*first, args[5].shape[1], args[5].itemsize]
+    if name == "interval_profiles":
+        return [first[0], int(args[1])]
+    if name == "reciprocal_norms":
+        return first
     if name == "bind":
         return [args[0].stride(0), args[1].stride(0), *first]
     if name == "permute":

@@ -73,6 +73,9 @@ void run(Device& d, const std::string& name, const std::vector<int64_t>& n, cons
     return d.encode_hadamard(a[0], a[1], a[2].given<double>(), {n[0], n[1], n[2]}, a[3],
                              a[4].given<Word>());
   }
+  if (name == "interval_profiles") return d.interval_profiles(a[0], n[0], n[1], a[1]);
+  if (name == "reciprocal_norms")
+    return d.reciprocal_norms(a[0], a[1], a[2], n[0], n[1], a[3], a[4]);
   (n.back() == 8 ? run_real<double> : run_real<float>)(d, name, n.data(), a);
 }
 
@@ -86,7 +89,8 @@ int main(int, char** argv) {
   const std::string which = argv[1];
 #ifdef HD_EMULATOR
   std::list<Array> scratch;
-  cuda::CudaDevice device(nullptr, which == "tensor_cores", [&](int64_t words) -> uint64_t* {
+  cuda::choose_hardware(which);
+  cuda::CudaDevice device(nullptr, which != "plain", [&](int64_t words) -> uint64_t* {
     return scratch.emplace_back(8 * words);
   });
 #else
@@ -113,8 +117,10 @@ int main(int, char** argv) {
     run(device, name, ints, arrays.data());
     for (size_t i = inputs.size(); i < arrays.size(); ++i)
       std::cout.write(arrays[i], arrays[i].size);
-  }
 #ifdef HD_EMULATOR
-  std::cerr << "tensor core calls " << emulator::tensor_core_calls << "\n";
+    int64_t bytes = 0;
+    for (; !scratch.empty(); scratch.pop_back()) bytes += scratch.back().size;
+    cuda::report_call(bytes);
 #endif
+  }
 }

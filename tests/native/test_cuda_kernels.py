@@ -8,7 +8,7 @@ import torch
 
 from hdtorch.backends import shapes
 from tests.native.harness import SANITIZE, build, check, execute, message, need
-from tests.support import ROOT, cases, projections, run, words
+from tests.support import ROOT, cases, check_fixed_point, large_products, projections, run, words
 
 pytestmark = pytest.mark.slow
 SOURCES = sorted(ROOT.glob("csrc/cuda/*.cu"))
@@ -30,13 +30,25 @@ def test_emulated_kernels_equal_the_reference(emulator):
         ("accumulate", (words(1, 600, 40), torch.randn(1, 600, 2), 40)),
     ]
     wide = projections(70, 2, 5000)  # Too wide for shared memory.
-    assert "tensor core calls 0" in check([emulator, "plain"], [*every, *long, *many, *wide])
+    rest = [*long, *many, *wide, *large_products()]
+    assert "multiplied" not in check([emulator, "plain"], [*every, *rest])
 
 
-def test_the_emulated_tensor_core_path_equals_the_reference(emulator):
-    sizes = [(64, 64, 1), (65, 130, 257), (100, 70, 5000)]
-    products = [("hamming", (words(n, dim), words(m, dim))) for n, m, dim in sizes]
-    assert re.search("tensor core calls [1-9]", check([emulator, "tensor_cores"], products))
+@pytest.mark.parametrize("hardware", ["bytes", "bits"])
+def test_the_emulated_tensor_cores_equal_the_reference(emulator, hardware):
+    for name in ("hamming", "topk") if hardware == "bits" else ("hamming", "linear", "accumulate"):
+        some = [case for case in [*large_products(), *cases(200, 35)] if case[0] == name]
+        assert f"multiplied {hardware}" in check([emulator, hardware], some)
+
+
+def test_fixed_point_is_as_precise_as_floating_point_and_passes_nan_on(emulator):
+    def run_linear(*args):
+        out = shapes.linear(*args)
+        done = execute([emulator, "bytes"], message("linear", args, [out]))
+        assert b"multiplied bytes" in done.stderr
+        return torch.frombuffer(bytearray(done.stdout), dtype=out.dtype).view_as(out)
+
+    check_fixed_point(run_linear)
 
 
 def test_bad_values_assert_on_the_device(emulator):
@@ -60,3 +72,4 @@ def test_ptxas_spills_no_register(architecture, tmp_path):
     spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", report)
     assert len(spills) >= 20 and set(spills) == {("0", "0")}
     assert ("and.popc" in (tmp_path / "hamming.ptx").read_text()) == (80 <= architecture <= 90)
+    assert "s32.s8.s8.s32" in (tmp_path / "fixed_point.ptx").read_text()

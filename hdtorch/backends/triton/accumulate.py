@@ -1,64 +1,49 @@
-"""Weighted sums of packed rows, unpacking one tile at a time in registers."""
+"""Weighted sums of packed rows. Small products are summed here, in floating point."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import halves, magnitude, place, signs, times, tuned
+from hdtorch.backends.triton import common, fixed_point
+from hdtorch.backends.triton.common import halves, lanes, load_bits, place
 
 
-@tuned(["dim", "size", "OUTPUTS"], {"BLOCK": 128, "ROWS": 16}, {"BLOCK": 32, "ROWS": 64})
 @triton.jit
 def _kernel(
     words: tl.tensor,
     weights: tl.tensor,
     out: tl.tensor,
+    batch: tl.tensor,
     rows: tl.tensor,
     dim: tl.tensor,
     k: tl.tensor,
     depth: tl.tensor,
-    size: tl.tensor,
-    OUTPUTS: tl.constexpr,
-    BLOCK: tl.constexpr,
+    span: tl.tensor,
     ROWS: tl.constexpr,
+    HALVES: tl.constexpr,
 ) -> None:
-    outer, i = place(dim, BLOCK)
-    b, j = (
-        outer // tl.cdiv(k, OUTPUTS),
-        outer % tl.cdiv(k, OUTPUTS) * OUTPUTS + tl.arange(0, OUTPUTS),
-    )
-    total = tl.zeros((OUTPUTS, BLOCK), weights.dtype.element_ty)
-    for first in range(0, rows, ROWS):
-        r = first + tl.arange(0, ROWS)
-        w = tl.load(
-            weights + (b * rows + r[None, :]) * k + j[:, None],
-            mask=(j[:, None] < k) & (r[None, :] < rows),
-            other=0.0,
-        )
-        s = signs(
-            words + (b * rows + r[:, None]) * depth,
-            i[None, :],
-            (r[:, None] < rows) & (i[None, :] < dim),
-        )
-        total += times(w, s.to(w.dtype))
-    tl.store(
-        out + (b * k + j[:, None]) * dim + i[None, :],
-        total,
-        mask=(j[:, None] < k) & (i[None, :] < dim),
-    )
+    outer, h = place(depth, HALVES)
+    j, b, part = outer % k, outer // k % batch, outer // k // batch
+    end = tl.minimum((part + 1) * span, rows)
+    sums = tl.zeros((ROWS, HALVES, 32), weights.dtype.element_ty)
+    for first in range(part * span, end, ROWS):
+        r = (first + tl.arange(0, ROWS))[:, None, None]
+        w = tl.load(weights + (b * rows + r) * k + j, mask=r < end, other=0.0)
+        at = h[None, :, None]
+        bits = load_bits(words + (b * rows + r) * depth + at, (r < end) & (at < depth))
+        sums += tl.where((bits >> lanes()) & 1 != 0, -w, w)
+    i = 32 * h[:, None] + tl.arange(0, 32)[None, :]
+    tl.store(out + ((part * batch + b) * k + j) * dim + i, tl.sum(sums, 0), mask=i < dim)
 
 
 def launch(words: Tensor, weights: Tensor, dim: int, out: Tensor) -> None:
-    batch, rows, k = weights.shape
-    outputs = common.output_tile(k, weights.dtype)
-    sizes = rows, dim, k, 2 * words.shape[2], magnitude(rows)
-    common.start(
-        _kernel,
-        lambda t: batch * triton.cdiv(k, outputs) * triton.cdiv(dim, t["BLOCK"]),
-        halves(words),
-        weights,
-        out,
-        *sizes,
-        OUTPUTS=outputs,
-    )
+    (batch, rows, k), depth = weights.shape, 2 * words.shape[2]
+    if fixed_point.pays(batch, rows, dim, k, weights.dtype):
+        fixed_point.multiply(words, weights, out, transposed=True)
+        return
+    tile = {"ROWS": 1, "HALVES": 64} if rows <= 32 else {"ROWS": 64, "HALVES": 2}
+    programs = batch * k * triton.cdiv(depth, tile["HALVES"])
+    span, parts = common.cut(rows, 256, programs, longest=1 << 16)
+    with common.in_parts(out, parts) as shares:
+        arrays, sizes = (halves(words), weights, shares), (batch, rows, dim, k, depth, span)
+        common.start(_kernel, programs * parts, *arrays, *sizes, **tile)

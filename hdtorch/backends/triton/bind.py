@@ -5,17 +5,15 @@ import triton.language as tl
 from torch import Tensor
 
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import magnitude, place, tuned
+from hdtorch.backends.triton.common import place
 
 
-@tuned(["size"], {"BLOCK": 512}, {"BLOCK": 2048})
 @triton.jit
 def _kernel(
     a: tl.tensor,
     b: tl.tensor,
     out: tl.tensor,
     count: tl.tensor,
-    size: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
     _, i = place(count, BLOCK)
@@ -25,6 +23,5 @@ def _kernel(
 
 def launch(a: Tensor, b: Tensor, out: Tensor) -> None:
     count = out.numel()
-    common.start(
-        _kernel, lambda t: triton.cdiv(count, t["BLOCK"]), a, b, out, count, magnitude(count)
-    )
+    tile = {"BLOCK": 256}
+    common.start(_kernel, triton.cdiv(count, tile["BLOCK"]), a, b, out, count, **tile)

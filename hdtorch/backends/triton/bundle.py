@@ -9,17 +9,14 @@ from hdtorch.backends.triton.common import (
     count_bits,
     halves,
     load_bits,
-    magnitude,
     majority,
     place,
     store_bits,
     tie_half,
-    tuned,
     valid,
 )
 
 
-@tuned(["dim", "size"], {"HALVES": 32, "TERMS": 8}, {"HALVES": 8, "TERMS": 32})
 @triton.jit
 def _kernel(
     words: tl.tensor,
@@ -27,7 +24,6 @@ def _kernel(
     terms: tl.tensor,
     dim: tl.tensor,
     depth: tl.tensor,
-    size: tl.tensor,
     HALVES: tl.constexpr,
     TERMS: tl.constexpr,
 ) -> None:
@@ -42,11 +38,14 @@ def _kernel(
 
 def launch(words: Tensor, dim: int, out: Tensor) -> None:
     batch, terms, width = words.shape
-    sizes = terms, dim, 2 * width, magnitude(terms)
+    sizes = terms, dim, 2 * width
+    is_narrow = terms > 32 and batch * triton.cdiv(2 * width, 32) < common.FULL_GRID
+    tile = {"HALVES": 2, "TERMS": 128} if is_narrow else {"HALVES": 32, "TERMS": 8}
     common.start(
         _kernel,
-        lambda t: batch * triton.cdiv(2 * width, t["HALVES"]),
+        batch * triton.cdiv(2 * width, tile["HALVES"]),
         halves(words),
         halves(out),
         *sizes,
+        **tile,
     )

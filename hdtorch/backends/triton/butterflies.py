@@ -8,11 +8,14 @@ import triton
 import triton.language as tl
 
 from hdtorch.backends.reference import block_size
-from hdtorch.backends.triton.common import hashed, mix, salt, unsigned
+from hdtorch.backends.triton.common import FULL_GRID, hashed, mix, salt, unsigned
 
 WIDEST = 8192
-# The blocks that one program makes, after the two rounds that they share.
-TILES = {"BLOCKS": 4}, {"BLOCKS": 32}
+
+
+def tile(rows: int) -> dict[str, int]:
+    """The blocks that one program makes, after the two rounds that they share."""
+    return {"BLOCKS": 32 if rows >= FULL_GRID else 4}
 
 
 def sizes(features: int) -> dict[str, int]:

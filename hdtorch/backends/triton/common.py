@@ -1,11 +1,13 @@
-"""What the kernels share: tuning, launching, and the twin of csrc/format.h.
+"""What the kernels share: launching, and the twin of csrc/format.h.
 
-Kernels see packed rows as 32-bit half words, and index memory in 64 bits.
+Kernels see packed rows as 32-bit half words, and index memory in 64 bits. Launchers choose tiles
+from the shapes alone. Timing them would make the host wait, which a CUDA graph forbids, and sums
+would round differently from one process to the next.
 """
 
-import os
-from collections.abc import Callable
-from typing import Any
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -15,34 +17,39 @@ from torch import Tensor
 from hdtorch._inputs import require
 from hdtorch.backends.reference import named
 
-
-def tuned(key: list[str], *tiles: dict[str, int]) -> Callable[[Any], Any]:
-    """Times the tile sizes on first use, for each value of `key`. The interpreter cannot time."""
-    configs = [triton.Config(tile) for tile in tiles]
-    if os.environ.get("TRITON_INTERPRET") == "1":
-        configs = [configs[int(os.environ.get("_HDTORCH_TILE", "0")) % len(configs)]]
-    return triton.autotune(configs, key=key)
+FULL_GRID = 128  # Programs that keep a large GPU busy.
+LAUNCH_WORK = 1 << 23  # Additions that take about as long as a launch.
 
 
-def start(kernel: Any, programs: Callable[[dict[str, int]], int], *args: Any, **fixed: Any) -> None:
+def start(kernel: Any, programs: int, *args: Any, **fixed: Any) -> None:
     """Launches on one grid axis, the only one that holds 2^31 programs."""
-    kernel[lambda tile: (programs(tile),)](*args, **fixed)
+    kernel[(programs,)](*args, **fixed)
+
+
+class Cut(NamedTuple):
+    span: int
+    parts: int
+
+
+def cut(length: int, unit: int, programs: int, longest: int = 1 << 30) -> Cut:
+    """Cuts a sum into spans of whole units, until so many programs for each span fill the grid."""
+    units = max(triton.cdiv(length, unit), 1)
+    each = min(max(units // triton.cdiv(FULL_GRID, programs), 1), longest // unit)
+    return Cut(each * unit, triton.cdiv(units, each))
+
+
+@contextlib.contextmanager
+def in_parts(out: Tensor, parts: int) -> Iterator[Tensor]:
+    """Gives room for [parts, *out.shape], and then adds the parts in a fixed order."""
+    shares = out if parts == 1 else out.new_empty(parts, *out.shape)
+    yield shares
+    if parts > 1:
+        torch.sum(shares, 0, dtype=out.dtype, out=out)
 
 
 def halves(words: Tensor) -> Tensor:
-    return words.view(-1).view(torch.int32)
-
-
-def magnitude(count: int) -> int:
-    """A tuning key that changes only when a size grows fourfold."""
-    return count.bit_length() // 2
-
-
-def output_tile(outputs: int, dtype: torch.dtype) -> int:
-    """How many outputs one program of a product takes. `tl.dot` needs 16, in float32."""
-    if outputs > 4 and dtype == torch.float32:
-        return 16
-    return min(4, triton.next_power_of_2(outputs))
+    """Of contiguous words. A single one counts as that whatever its strides."""
+    return words.as_strided([words.numel()], [1]).view(torch.int32)
 
 
 def check_positions(x: Tensor, columns: Tensor) -> None:
@@ -78,23 +85,11 @@ def popcount(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def distances(
-    a: tl.tensor,
-    i: tl.tensor,
-    n: tl.tensor,
-    b: tl.tensor,
-    j: tl.tensor,
-    m: tl.tensor,
-    depth: tl.tensor,
-) -> tl.tensor:
-    """The Hamming distances between rows i of a and rows j of b."""
-    total = tl.zeros((i.shape[0], j.shape[0]), tl.int32)
-    for first in range(0, depth, 8):
-        h = (first + tl.arange(0, 8))[None, :]
-        left = load_bits(a + i[:, None] * depth + h, (i[:, None] < n) & (h < depth))
-        right = load_bits(b + j[:, None] * depth + h, (j[:, None] < m) & (h < depth))
-        total += tl.sum(popcount(left[:, None, :] ^ right[None, :, :]), 2)
-    return total
+def sign_tile(rows: tl.tensor, h: tl.tensor, inside: tl.tensor) -> tl.tensor:
+    """Pointers to rows [n], and their half words h -> int8 signs [n, 32 len(h)]; 1 outside."""
+    bits = load_bits(rows[:, None] + h[None, :], inside)[:, :, None] >> lanes()[None, None, :]
+    found = tl.where(bits & 1 != 0, -1, 1).to(tl.int8)
+    return tl.reshape(found, (rows.shape[0], 32 * h.shape[0]))
 
 
 @triton.jit
@@ -208,3 +203,10 @@ def encode(x: tl.tensor, column: tl.tensor, salts: tl.tensor) -> tl.tensor:
     here = hashed(salts[None, :], mix(seed + golden(unsigned(cell)))[:, None])
     there = hashed(salts[None, :], mix(seed + golden(unsigned(after)))[:, None])
     return here ^ (carry & (here ^ there))
+
+
+@triton.jit
+def length_of(geometry: tl.tensor) -> tl.tensor:
+    """Of one column's interval, in length scales."""
+    width = tl.load(geometry + 3) - tl.load(geometry + 2)
+    return tl.minimum(width, tl.full((), 1e100, tl.float64)) / tl.load(geometry + 1)

@@ -12,13 +12,10 @@ from hdtorch.backends.triton.common import (
     gather_bits,
     halves,
     is_negative,
-    magnitude,
     store_bits,
-    tuned,
 )
 
 
-@tuned(["dim", "size", "SIZE", "WAVES"], *butterflies.TILES)
 @triton.jit
 def _kernel(
     x: tl.tensor,
@@ -30,7 +27,6 @@ def _kernel(
     features: tl.tensor,
     dim: tl.tensor,
     depth: tl.tensor,
-    size: tl.tensor,
     WAVES: tl.constexpr,
     RAMP: tl.constexpr,
     SIZE: tl.constexpr,
@@ -71,13 +67,15 @@ def launch(
     else:
         reaches = x.new_full((rows,), 0.2)
     fixed = butterflies.sizes(features)
+    tile = butterflies.tile(rows)
     common.start(
         _kernel,
-        lambda t: rows * triton.cdiv(dim, fixed["SIZE"] * t["BLOCKS"]),
+        rows * triton.cdiv(dim, fixed["SIZE"] * tile["BLOCKS"]),
         *(x, seed, x if waves is None else waves, reaches),
         *(halves(words), halves(near if ramp else words)),
-        *(features, dim, 2 * words.shape[1], magnitude(rows)),
+        *(features, dim, 2 * words.shape[1]),
         WAVES=waves is not None,
         RAMP=ramp,
         **fixed,
+        **tile,
     )

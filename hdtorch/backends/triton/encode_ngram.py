@@ -18,13 +18,11 @@ from hdtorch.backends.triton.common import (
     place,
     salt,
     store_bits,
-    tuned,
     unsigned,
     valid,
 )
 
 
-@tuned(["dim", "n"], {"HALVES": 32, "TERMS": 8}, {"HALVES": 16, "TERMS": 32})
 @triton.jit
 def _kernel(
     tokens: tl.tensor,
@@ -63,9 +61,10 @@ def launch(tokens: Tensor, columns: Tensor, n: int, dim: int, out: Tensor) -> No
     used = torch.arange(length, device=tokens.device) < lengths[:, None]
     known = torch.where(used, (tokens >= 0) & (tokens < named(columns).symbols), tokens == -1)
     require(known, "tokens holds an unknown symbol, or one after padding")
+    tile = {"HALVES": 32, "TERMS": 8}
     common.start(
         _kernel,
-        lambda t: len(out) * triton.cdiv(depth, t["HALVES"]),
+        len(out) * triton.cdiv(depth, tile["HALVES"]),
         tokens,
         lengths,
         columns,
@@ -74,4 +73,5 @@ def launch(tokens: Tensor, columns: Tensor, n: int, dim: int, out: Tensor) -> No
         n,
         dim,
         depth,
+        **tile,
     )

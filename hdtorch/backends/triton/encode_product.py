@@ -9,16 +9,13 @@ from hdtorch.backends.triton.common import (
     check_positions,
     encode,
     halves,
-    magnitude,
     place,
     salt,
     store_bits,
-    tuned,
     valid,
 )
 
 
-@tuned(["dim", "size"], {"ROWS": 16, "HALVES": 64}, {"ROWS": 4, "HALVES": 128})
 @triton.jit
 def _kernel(
     x: tl.tensor,
@@ -28,7 +25,6 @@ def _kernel(
     fields: tl.tensor,
     dim: tl.tensor,
     depth: tl.tensor,
-    size: tl.tensor,
     ROWS: tl.constexpr,
     HALVES: tl.constexpr,
 ) -> None:
@@ -46,14 +42,17 @@ def _kernel(
 def launch(x: Tensor, columns: Tensor, dim: int, out: Tensor) -> None:
     check_positions(x, columns)
     depth = 2 * out.shape[1]
+    # More rows to a program share the hashing of its phases, but make fewer programs.
+    is_long = triton.cdiv(len(x), 16) * triton.cdiv(depth, 64) >= common.FULL_GRID
+    tile = {"ROWS": 16 if is_long else 4, "HALVES": 64}
     common.start(
         _kernel,
-        lambda t: triton.cdiv(len(x), t["ROWS"]) * triton.cdiv(depth, t["HALVES"]),
+        triton.cdiv(len(x), tile["ROWS"]) * triton.cdiv(depth, tile["HALVES"]),
         x,
         columns,
         halves(out),
         *x.shape,
         dim,
         depth,
-        magnitude(len(x)),
+        **tile,
     )

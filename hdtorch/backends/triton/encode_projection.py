@@ -16,11 +16,9 @@ from hdtorch.backends.triton.common import (
     gather_bits,
     halves,
     is_negative,
-    magnitude,
     place,
     store_bits,
     times,
-    tuned,
 )
 
 
@@ -34,7 +32,6 @@ def _exact(row: tl.tensor, weights: tl.tensor, features: tl.tensor) -> tl.tensor
     return tl.sum(sums, 0)
 
 
-@tuned(["dim", "features", "size"], {"ROWS": 16}, {"ROWS": 64})
 @triton.jit
 def _kernel(
     x: tl.tensor,
@@ -48,7 +45,6 @@ def _kernel(
     features: tl.tensor,
     dim: tl.tensor,
     depth: tl.tensor,
-    size: tl.tensor,
     UNIT: tl.constexpr,
     DEPTH: tl.constexpr,
     WAVES: tl.constexpr,
@@ -116,14 +112,16 @@ def launch(
     factors, depth = reference.unit_factors(x), 2 * words.shape[1]
     scaled = x * factors
     measures = torch.cat([1 / factors, scaled.norm(dim=1, keepdim=True)], 1)
+    tile = {"ROWS": 64 if len(x) > 16 else 16}
     common.start(
         _kernel,
-        lambda t: depth * triton.cdiv(len(x), t["ROWS"]),
+        depth * triton.cdiv(len(x), tile["ROWS"]),
         *(x, scaled.to(weight.dtype), measures, weight, weight if phases is None else phases),
         *(halves(words), halves(near if ramp else words)),
-        *(*x.shape, len(weight), depth, magnitude(len(x))),
+        *(*x.shape, len(weight), depth),
         UNIT=torch.finfo(weight.dtype).eps / 2,
         DEPTH=32 if weight.dtype == torch.float32 else 4,
         WAVES=phases is not None,
         RAMP=ramp,
+        **tile,
     )

@@ -17,11 +17,8 @@ from hdtorch.backends.triton.common import (
     place,
     salt,
     store_bits,
-    tuned,
     valid,
 )
-
-TILES = {"HALVES": 32, "TERMS": 8}, {"HALVES": 16, "TERMS": 32}
 
 
 @triton.jit
@@ -45,7 +42,6 @@ def votes(
     return counts
 
 
-@tuned(["dim", "fields"], *TILES)
 @triton.jit
 def _kernel(
     x: tl.tensor,
@@ -76,13 +72,15 @@ def launch(
 ) -> None:
     check_positions(x, columns)
     depth, arrays = 2 * out.shape[1], [halves(t) for t in (roles, ties, out)]
+    tile = {"HALVES": 32, "TERMS": 8}
     common.start(
         kernel,
-        lambda t: len(x) * triton.cdiv(depth, t["HALVES"]),
+        len(x) * triton.cdiv(depth, tile["HALVES"]),
         x,
         columns,
         *arrays,
         x.shape[1],
         dim,
         depth,
+        **tile,
     )

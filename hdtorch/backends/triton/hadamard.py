@@ -7,10 +7,8 @@ from torch import Tensor
 from hdtorch.backends import chunked
 from hdtorch.backends.triton import butterflies, common
 from hdtorch.backends.triton.butterflies import flipped, mixed_row, share, transform
-from hdtorch.backends.triton.common import magnitude, tuned
 
 
-@tuned(["dim", "size", "SIZE"], *butterflies.TILES)
 @triton.jit
 def _kernel(
     x: tl.tensor,
@@ -18,7 +16,6 @@ def _kernel(
     out: tl.tensor,
     features: tl.tensor,
     dim: tl.tensor,
-    size: tl.tensor,
     SIZE: tl.constexpr,
     LEVELS: tl.constexpr,
     BLOCKS: tl.constexpr,
@@ -37,9 +34,11 @@ def launch(x: Tensor, seed: Tensor, dim: int, out: Tensor) -> None:
         out.copy_(chunked.run("hadamard", x, seed, dim))
         return
     fixed = butterflies.sizes(features)
+    tile = butterflies.tile(rows)
     common.start(
         _kernel,
-        lambda t: rows * triton.cdiv(dim, fixed["SIZE"] * t["BLOCKS"]),
-        *(x, seed, out, features, dim, magnitude(rows)),
+        rows * triton.cdiv(dim, fixed["SIZE"] * tile["BLOCKS"]),
+        *(x, seed, out, features, dim),
         **fixed,
+        **tile,
     )

@@ -7,10 +7,8 @@ from torch import Tensor
 from hdtorch.backends import chunked
 from hdtorch.backends.triton import butterflies, common
 from hdtorch.backends.triton.butterflies import flipped, transform
-from hdtorch.backends.triton.common import tuned
 
 
-@tuned([], {})
 @triton.jit
 def _kernel(
     y: tl.tensor,
@@ -36,4 +34,4 @@ def launch(y: Tensor, seed: Tensor, features: int, out: Tensor) -> None:
         out.copy_(chunked.run("hadamard_adjoint", y, seed, features))
         return
     fixed = butterflies.sizes(features)
-    common.start(_kernel, lambda _: len(y), y, seed, out, features, y.shape[1], **fixed)
+    common.start(_kernel, len(y), y, seed, out, features, y.shape[1], **fixed)

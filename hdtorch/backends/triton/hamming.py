@@ -1,16 +1,13 @@
-"""All Hamming distances, in tiles."""
+"""All Hamming distances: by popcounts for few pairs, and else on the integer tensor cores."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import distances, halves, magnitude, place, tuned
+from hdtorch.backends.triton.common import halves, load_bits, place, popcount, sign_tile
 
 
-@tuned(
-    ["depth", "size"], {"ROWS": 32, "KEYS": 32}, {"ROWS": 4, "KEYS": 128}, {"ROWS": 32, "KEYS": 64}
-)
 @triton.jit
 def _kernel(
     a: tl.tensor,
@@ -19,24 +16,51 @@ def _kernel(
     n: tl.tensor,
     m: tl.tensor,
     depth: tl.tensor,
-    size: tl.tensor,
+    span: tl.tensor,
     ROWS: tl.constexpr,
     KEYS: tl.constexpr,
+    HALVES: tl.constexpr,
 ) -> None:
-    block, j = place(m, KEYS)
-    i = block * ROWS + tl.arange(0, ROWS)
+    outer, j = place(m, KEYS)
+    part, i = outer // tl.cdiv(n, ROWS), outer % tl.cdiv(n, ROWS) * ROWS + tl.arange(0, ROWS)
+    start = (part * span).to(tl.int32)
+    end = tl.minimum(start + span, depth)
+    left, right = a + tl.minimum(i, n - 1) * depth, b + tl.minimum(j, m - 1) * depth
+    if ROWS == 1:
+        counts = tl.zeros((KEYS, HALVES), tl.int32)
+        for first in range(start, end, HALVES):
+            h = (first + tl.arange(0, HALVES))[None, :]
+            mine, theirs = (
+                load_bits(left[:, None] + h, h < end),
+                load_bits(right[:, None] + h, h < end),
+            )
+            counts += popcount(mine ^ theirs)
+        found = tl.sum(counts, 1)[None, :]
+    else:
+        products = tl.zeros((ROWS, KEYS), tl.int32)
+        for first in range(start, end, HALVES):
+            h = first + tl.arange(0, HALVES)
+            rows, keys = sign_tile(left, h, h[None, :] < end), sign_tile(right, h, h[None, :] < end)
+            products = tl.dot(rows, tl.trans(keys), products, out_dtype=tl.int32)
+        found = (tl.cdiv(end - start, HALVES) * (32 * HALVES) - products) // 2
     inside = (i[:, None] < n) & (j[None, :] < m)
-    tl.store(out + i[:, None] * m + j[None, :], distances(a, i, n, b, j, m, depth), mask=inside)
+    tl.store(out + (part * n + i[:, None]) * m + j[None, :], found, mask=inside)
 
 
 def launch(a: Tensor, b: Tensor, out: Tensor) -> None:
-    n, m = out.shape
-    sizes = n, m, 2 * a.shape[1], magnitude(n)
-    common.start(
-        _kernel,
-        lambda t: triton.cdiv(n, t["ROWS"]) * triton.cdiv(m, t["KEYS"]),
-        halves(a),
-        halves(b),
-        out,
-        *sizes,
-    )
+    (n, m), depth = out.shape, 2 * a.shape[1]
+    # A half word's popcount takes as long as two additions.
+    if min(n, m) > 4 and 2 * n * m * depth >= common.LAUNCH_WORK:
+        tile, unit = {"ROWS": _side(n), "KEYS": _side(m), "HALVES": 2, "num_warps": 8}, 8
+    else:
+        tile, unit = {"ROWS": 1, "KEYS": min(triton.next_power_of_2(m), 8), "HALVES": 128}, 2048
+    programs = triton.cdiv(n, tile["ROWS"]) * triton.cdiv(m, tile["KEYS"])
+    span, parts = common.cut(depth, unit, programs)
+    with common.in_parts(out, parts) as shares:
+        common.start(
+            _kernel, programs * parts, halves(a), halves(b), shares, n, m, depth, span, **tile
+        )
+
+
+def _side(count: int) -> int:
+    return 32 if count <= 32 else 128

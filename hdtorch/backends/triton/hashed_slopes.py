@@ -13,11 +13,9 @@ from hdtorch.backends.triton.common import (
     load_bits,
     place,
     salt,
-    tuned,
 )
 
 
-@tuned(["dim", "fields"], {"ROWS": 4, "HALVES": 32}, {"ROWS": 1, "HALVES": 128})
 @triton.jit
 def _kernel(
     x: tl.tensor,
@@ -71,9 +69,10 @@ def launch(
 ) -> None:
     check_positions(x, columns)
     rows, fields = x.shape
+    tile = {"ROWS": 1, "HALVES": 128}
     common.start(
         _kernel,
-        lambda t: fields * triton.cdiv(rows, t["ROWS"]),
+        fields * triton.cdiv(rows, tile["ROWS"]),
         x,
         columns,
         *(halves(words if t is None else t) for t in (roles, words, near)),
@@ -85,4 +84,5 @@ def launch(
         2 * words.shape[1],
         RECORD=roles is not None,
         GATED=near is not None,
+        **tile,
     )

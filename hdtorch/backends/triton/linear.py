@@ -1,61 +1,50 @@
-"""Scores packed rows against real weights, unpacking one tile at a time in registers."""
+"""Scores packed rows against real weights. Small products are summed here, in floating point."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import halves, magnitude, place, signs, times, tuned
+from hdtorch.backends.triton import common, fixed_point
+from hdtorch.backends.triton.common import halves, lanes, load_bits, place
 
 
-@tuned(["dim", "size", "OUTPUTS"], {"ROWS": 16, "DEPTH": 64}, {"ROWS": 32, "DEPTH": 32})
 @triton.jit
 def _kernel(
     words: tl.tensor,
     weight: tl.tensor,
     out: tl.tensor,
+    batch: tl.tensor,
     rows: tl.tensor,
     dim: tl.tensor,
     k: tl.tensor,
     depth: tl.tensor,
-    size: tl.tensor,
-    OUTPUTS: tl.constexpr,
+    span: tl.tensor,
     ROWS: tl.constexpr,
-    DEPTH: tl.constexpr,
+    HALVES: tl.constexpr,
 ) -> None:
     outer, r = place(rows, ROWS)
-    b, j = (
-        outer // tl.cdiv(k, OUTPUTS),
-        outer % tl.cdiv(k, OUTPUTS) * OUTPUTS + tl.arange(0, OUTPUTS),
-    )
-    total = tl.zeros((ROWS, OUTPUTS), weight.dtype.element_ty)
-    for first in range(0, dim, DEPTH):
-        i = first + tl.arange(0, DEPTH)
-        s = signs(
-            words + (b * rows + r[:, None]) * depth,
-            i[None, :],
-            (r[:, None] < rows) & (i[None, :] < dim),
-        )
-        w = tl.load(
-            weight + (b * k + j[None, :]) * dim + i[:, None],
-            mask=(j[None, :] < k) & (i[:, None] < dim),
-            other=0.0,
-        )
-        total += times(s.to(w.dtype), w)
-    inside = (r[:, None] < rows) & (j[None, :] < k)
-    tl.store(out + (b * rows + r[:, None]) * k + j[None, :], total / dim, mask=inside)
+    j, b, part = outer % k, outer // k % batch, outer // k // batch
+    starts = words + (b * rows + tl.minimum(r, rows - 1))[:, None, None] * depth
+    start = (part * span).to(tl.int32)
+    sums = tl.zeros((ROWS, HALVES, 32), weight.dtype.element_ty)
+    for first in range(start, tl.minimum(start + span, depth), HALVES):
+        h = (first + tl.arange(0, HALVES))[None, :, None]
+        i = 32 * h + tl.arange(0, 32)[None, None, :]
+        w = tl.load(weight + (b * k + j) * dim + i, mask=i < dim, other=0.0)
+        sums += tl.where((load_bits(starts + h, h < depth) >> lanes()) & 1 != 0, -w, w)
+    total = tl.sum(tl.sum(sums, 2), 1)
+    tl.store(out + ((part * batch + b) * rows + r) * k + j, total, mask=r < rows)
 
 
 def launch(words: Tensor, weight: Tensor, out: Tensor) -> None:
-    batch, rows, k = out.shape
-    outputs = common.output_tile(k, weight.dtype)
-    sizes = rows, weight.shape[2], k, 2 * words.shape[2], magnitude(rows)
-    common.start(
-        _kernel,
-        lambda t: batch * triton.cdiv(k, outputs) * triton.cdiv(rows, t["ROWS"]),
-        halves(words),
-        weight,
-        out,
-        *sizes,
-        OUTPUTS=outputs,
-    )
+    (batch, rows, k), dim, depth = out.shape, weight.shape[2], 2 * words.shape[2]
+    if fixed_point.pays(batch, rows, dim, k, weight.dtype):
+        fixed_point.multiply(words, weight, out, transposed=False)
+    else:
+        tall = 8 if batch * k * rows >= 8 * common.FULL_GRID and rows > 2 else 2
+        programs = batch * k * triton.cdiv(rows, tall)
+        span, parts = common.cut(depth, 128, programs)
+        with common.in_parts(out, parts) as shares:
+            arrays, sizes = (halves(words), weight, shares), (batch, rows, dim, k, depth, span)
+            common.start(_kernel, programs * parts, *arrays, *sizes, ROWS=tall, HALVES=16)
+    out.div_(dim)

@@ -13,11 +13,9 @@ from hdtorch.backends.triton.common import (
     place,
     store_bits,
     tie_half,
-    tuned,
 )
 
 
-@tuned(["dim"], {"HALVES": 32}, {"HALVES": 128})
 @triton.jit
 def _kernel(
     x: tl.tensor, out: tl.tensor, dim: tl.tensor, depth: tl.tensor, HALVES: tl.constexpr
@@ -32,11 +30,13 @@ def _kernel(
 def launch(x: Tensor, out: Tensor) -> None:
     require(x.isfinite(), "x holds NaN or infinity")
     depth = 2 * out.shape[1]
+    tile = {"HALVES": 64}
     common.start(
         _kernel,
-        lambda t: len(x) * triton.cdiv(depth, t["HALVES"]),
+        len(x) * triton.cdiv(depth, tile["HALVES"]),
         x,
         halves(out),
         x.shape[1],
         depth,
+        **tile,
     )

@@ -10,7 +10,6 @@ from hdtorch.backends.triton.common import (
     load_bits,
     place,
     store_bits,
-    tuned,
     unsigned,
     valid,
 )
@@ -25,7 +24,6 @@ def _window(row: tl.tensor, first: tl.tensor, depth: tl.tensor) -> tl.tensor:
     return ((low | (high << 32)) >> unsigned(first % 32)).to(tl.uint32)
 
 
-@tuned(["dim"], {"HALVES": 128}, {"HALVES": 512})
 @triton.jit
 def _kernel(
     words: tl.tensor,
@@ -44,12 +42,14 @@ def _kernel(
 
 def launch(words: Tensor, dim: int, shifts: int, out: Tensor) -> None:
     depth = 2 * words.shape[1]
+    tile = {"HALVES": 128}
     common.start(
         _kernel,
-        lambda t: len(out) * triton.cdiv(depth, t["HALVES"]),
+        len(out) * triton.cdiv(depth, tile["HALVES"]),
         halves(words),
         halves(out),
         dim,
         depth,
         shifts % dim,
+        **tile,
     )

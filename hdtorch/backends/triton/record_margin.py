@@ -12,13 +12,11 @@ from hdtorch.backends.triton.common import (
     load_bits,
     place,
     store_bits,
-    tuned,
     valid,
 )
 from hdtorch.backends.triton.encode_record import votes
 
 
-@tuned(["dim", "fields"], *encode_record.TILES)
 @triton.jit
 def _kernel(
     x: tl.tensor,

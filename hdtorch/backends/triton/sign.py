@@ -5,10 +5,9 @@ import triton.language as tl
 from torch import Tensor
 
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import is_negative, place, tuned
+from hdtorch.backends.triton.common import is_negative, place
 
 
-@tuned(["dim"], {"BLOCK": 512}, {"BLOCK": 2048})
 @triton.jit
 def _kernel(x: tl.tensor, out: tl.tensor, dim: tl.tensor, BLOCK: tl.constexpr) -> None:
     row, i = place(dim, BLOCK)
@@ -18,4 +17,5 @@ def _kernel(x: tl.tensor, out: tl.tensor, dim: tl.tensor, BLOCK: tl.constexpr) -
 
 def launch(x: Tensor, out: Tensor) -> None:
     rows, dim = x.shape
-    common.start(_kernel, lambda t: rows * triton.cdiv(dim, t["BLOCK"]), x, out, dim)
+    tile = {"BLOCK": 2048}
+    common.start(_kernel, rows * triton.cdiv(dim, tile["BLOCK"]), x, out, dim, **tile)

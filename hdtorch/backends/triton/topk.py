@@ -1,70 +1,71 @@
-"""Top-k. Each program keeps the best of one part of the keys in registers.
+"""Top-k, from the distances to one slab of keys at a time. Each program keeps the best of one part
+of a slab in registers.
 
 A candidate is distance << 38 | index, so that one comparison orders both.
 """
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import distances, halves, magnitude, place, tuned
+from hdtorch.backends.triton import common, hamming
 
-_MOST = 64  # Of k in one pass. Each further pass takes the candidates above the last one found.
+SLAB = 1 << 24  # Distances at a time.
+_MOST_QUERIES = 4096  # In a slab.
+_MOST_KEPT = 64  # For a larger k, torch selects from all of a slab.
 
 
-@tuned(["depth", "size", "KEPT"], {"ROWS": 16, "KEYS": 64}, {"ROWS": 2, "KEYS": 256})
 @triton.jit
 def _kernel(
-    queries: tl.tensor,
-    keys: tl.tensor,
-    floors: tl.tensor,
+    slab: tl.tensor,
     out: tl.tensor,
-    n: tl.tensor,
-    m: tl.tensor,
-    depth: tl.tensor,
+    count: tl.tensor,
+    offset: tl.tensor,
     parts: tl.tensor,
     span: tl.tensor,
-    size: tl.tensor,
     KEPT: tl.constexpr,
-    ROWS: tl.constexpr,
     KEYS: tl.constexpr,
 ) -> None:
-    part, i = place(n, ROWS)
+    program = tl.program_id(0).to(tl.int64)
+    query, start = program // parts, program % parts * span
     nothing = tl.full((), 0x7FFFFFFFFFFFFFFF, tl.int64)
-    floor = tl.load(floors + i, mask=i < n, other=nothing)[:, None]
-    slot = tl.arange(0, KEPT)[None, :]
-    best = tl.zeros((ROWS, KEPT), tl.int64) + (nothing - 1 - slot)  # Placeholders, all distinct.
-    for first in range(0, span, KEYS):
-        j = part * span + first + tl.arange(0, KEYS)
-        found = (distances(queries, i, n, keys, j, m, depth).to(tl.int64) << 38) | j[None, :]
-        found = tl.where((j[None, :] < m) & (found > floor), found, nothing)
-        nearest, worst = tl.min(found, 1)[:, None], tl.max(best, 1)[:, None]
-        while tl.max((nearest < worst).to(tl.int32)) > 0:
-            best = tl.where((best == worst) & (nearest < worst), nearest, best)
+    slot = tl.arange(0, KEPT)
+    best = nothing - 1 - slot  # Placeholders, all distinct.
+    worst = nothing - 1
+    for first in range(start, tl.minimum(start + span, count), KEYS):
+        j = first + tl.arange(0, KEYS).to(tl.int64)
+        distances = tl.load(slab + query * count + j, mask=j < count, other=0).to(tl.int64)
+        found = tl.where(j < count, (distances << 38) | (offset + j), nothing)
+        nearest = tl.min(found)
+        while nearest < worst:
+            best = tl.where(best == worst, nearest, best)
             found = tl.where(found == nearest, nothing, found)
-            nearest, worst = tl.min(found, 1)[:, None], tl.max(best, 1)[:, None]
-    tl.store(out + (i[:, None] * parts + part) * KEPT + slot, best, mask=i[:, None] < n)
+            nearest, worst = tl.min(found), tl.max(best)
+    tl.store(out + program * KEPT + slot, best)
+
+
+def _candidates(slab: Tensor, offset: int, k: int) -> Tensor:
+    """Of each query, among which are its k best."""
+    rows, count = slab.shape
+    if k > _MOST_KEPT:
+        return (slab.long() << 38) | torch.arange(offset, offset + count, device=slab.device)
+    (span, parts), kept = common.cut(count, 1024, rows), triton.next_power_of_2(max(k, 2))
+    out = slab.new_empty(rows, parts * kept, dtype=torch.int64)
+    sizes = count, offset, parts, span
+    common.start(_kernel, rows * parts, slab, out, *sizes, KEPT=kept, KEYS=256, num_warps=1)
+    return out
 
 
 def launch(queries: Tensor, keys: Tensor, k: int, nearest: Tensor, indices: Tensor) -> None:
-    n, m = len(queries), len(keys)
-    span = 256 * triton.cdiv(m, 256 * max(1, min(256, 16_384 // n)))
-    parts, kept = triton.cdiv(m, span), min(_MOST, triton.next_power_of_2(max(k, 2)))
-    floors, out = keys.new_full((n,), -1), keys.new_empty(n, parts * kept)
-    sizes = n, m, 2 * keys.shape[1], parts, span, magnitude(n)
-    for first in range(0, k, kept):
-        common.start(
-            _kernel,
-            lambda t: parts * triton.cdiv(n, t["ROWS"]),
-            halves(queries),
-            halves(keys),
-            floors,
-            out,
-            *sizes,
-            KEPT=kept,
-        )
-        best = out.topk(min(kept, k - first), largest=False).values
-        nearest[:, first : first + kept] = best >> 38
-        indices[:, first : first + kept] = best & ((1 << 38) - 1)
-        floors = best[:, -1].contiguous()
+    for top in range(0, len(queries), _MOST_QUERIES):
+        rows = slice(top, top + _MOST_QUERIES)
+        some, best = queries[rows], None
+        for first in range(0, len(keys), step := max(SLAB // len(some), 1)):
+            slab = keys.new_empty(len(some), min(step, len(keys) - first), dtype=torch.int32)
+            hamming.launch(some, keys[first : first + step], slab)
+            found = _candidates(slab, first, k)
+            found = found if best is None else torch.cat([best, found], 1)
+            best = found.topk(min(k, found.shape[1]), largest=False).values
+        assert best is not None
+        nearest[rows], indices[rows] = best >> 38, best & ((1 << 38) - 1)

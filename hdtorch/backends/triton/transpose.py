@@ -5,10 +5,9 @@ import triton.language as tl
 from torch import Tensor
 
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import halves, lanes, place, signs, store_bits, tuned
+from hdtorch.backends.triton.common import halves, lanes, place, signs, store_bits
 
 
-@tuned(["dim"], {"BLOCK": 128}, {"BLOCK": 256})
 @triton.jit
 def _kernel(
     words: tl.tensor,
@@ -28,10 +27,12 @@ def _kernel(
 def launch(words: Tensor, dim: int, out: Tensor) -> None:
     out_depth = 2 * out.shape[1]
     sizes = len(words), dim, 2 * words.shape[1], out_depth
+    tile = {"BLOCK": 128}
     common.start(
         _kernel,
-        lambda t: out_depth * triton.cdiv(dim, t["BLOCK"]),
+        out_depth * triton.cdiv(dim, tile["BLOCK"]),
         halves(words),
         halves(out),
         *sizes,
+        **tile,
     )

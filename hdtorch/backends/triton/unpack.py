@@ -5,10 +5,9 @@ import triton.language as tl
 from torch import Tensor
 
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import halves, place, signs, tuned
+from hdtorch.backends.triton.common import halves, place, signs
 
 
-@tuned(["dim"], {"BLOCK": 512}, {"BLOCK": 2048})
 @triton.jit
 def _kernel(
     words: tl.tensor, out: tl.tensor, dim: tl.tensor, depth: tl.tensor, BLOCK: tl.constexpr
@@ -20,11 +19,13 @@ def _kernel(
 
 
 def launch(words: Tensor, dim: int, out: Tensor) -> None:
+    tile = {"BLOCK": 2048}
     common.start(
         _kernel,
-        lambda t: len(out) * triton.cdiv(dim, t["BLOCK"]),
+        len(out) * triton.cdiv(dim, tile["BLOCK"]),
         halves(words),
         out,
         dim,
         2 * words.shape[1],
+        **tile,
     )

@@ -1,0 +1,90 @@
+"""Gives each GPU the first back end that runs on it, and warns once of those that do not."""
+
+import importlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from hdtorch.backends import chunked, shapes
+
+ORDER = ("cuda", "triton", "reference")
+
+
+class Choice(NamedTuple):
+    name: str
+    reasons: list[str]  # Why it is none of those before it.
+
+
+def run_on_triton(name: str, *args: Any) -> Any:
+    return importlib.import_module("hdtorch.backends.triton").run(name, *args)
+
+
+def triton_refusal(device: torch.device) -> str:
+    """Starts Triton's driver, which it builds with the user's C compiler."""
+    try:
+        with torch.cuda.device(device):
+            importlib.import_module("triton.runtime").driver.active.get_current_target()
+    except Exception as error:
+        return f"Triton cannot start ({_gist(error)})"
+    return ""
+
+
+def _gist(error: Exception) -> str:
+    lines = str(error).strip().splitlines()
+    return f"{type(error).__name__}: {lines[-1]}" if lines else type(error).__name__
+
+
+class Router:
+    """Chooses at a GPU's first use, so that importing starts none.
+
+    Args:
+        refusal: Why a back end cannot serve a device; empty if it can.
+        forced: A back end to use or to fail with, if any.
+    """
+
+    def __init__(self, refusal: Callable[[str, torch.device], str], forced: str = "") -> None:
+        self.refusal, self.forced = refusal, forced
+        self.choices: dict[torch.device, Choice] = {}
+        self.broken: set[tuple[torch.device, str]] = set()  # Operators that Triton failed on.
+        self.warned: set[str] = set()
+
+    def choice(self, device: torch.device) -> Choice:
+        if device not in self.choices:
+            reasons = []
+            for name in (self.forced,) if self.forced else ORDER:
+                if name == "reference" or not (reason := self.refusal(name, device)):
+                    break
+                if self.forced:
+                    raise RuntimeError(f"HDTORCH_BACKEND is {name}, but on {device} {reason}")
+                reasons.append(reason)
+            self.choices[device] = Choice(name, reasons)
+        return self.choices[device]
+
+    def run(self, operator: str, *args: Any) -> Any:
+        """A call that the CUDA library has not taken."""
+        device = args[0].device
+        name, reasons = self.choice(device)
+        if reasons and not (name == "triton" and torch.version.hip):  # Which is AMD's first.
+            advice = f"Set HDTORCH_BACKEND={name} to accept this"
+            self._warn(f"runs on its {name} back end", device, "; and ".join(reasons), advice)
+        if name == "triton" and (device, operator) not in self.broken:
+            try:
+                return run_on_triton(operator, *args)
+            except (torch.OutOfMemoryError, torch.AcceleratorError):
+                raise
+            except Exception as error:
+                getattr(shapes, operator)(*args)  # Raises if the fault is the caller's.
+                if self.forced:
+                    raise
+                self.broken.add((device, operator))
+                cause, advice = f"Triton failed ({_gist(error)})", "See python -m hdtorch --check"
+                self._warn("runs operators on its reference back end", device, cause, advice)
+        return chunked.run(operator, *args)
+
+    def _warn(self, what: str, device: torch.device, cause: str, advice: str) -> None:
+        message = f"On {device}, hdtorch {what}, because {cause}. {advice}."
+        if message not in self.warned:
+            self.warned.add(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
