@@ -3,7 +3,7 @@
 `hdtorch.sklearn` and `hdtorch.plot` need their own import.
 """
 
-from hdtorch import packed
+from hdtorch import _parallel, packed  # noqa: F401
 from hdtorch._legacy import modules as _first_release  # noqa: F401
 from hdtorch._module import portable
 from hdtorch._progress import show_progress

@@ -241,6 +241,14 @@ def like(module: Module) -> Tensor:
     return module._like
 
 
+def constant_buffers(module: nn.Module) -> list[str]:
+    """The names of those that no forward pass changes. A user's own might."""
+    if not isinstance(module, Module):
+        return []
+    names = [name for name, _ in module.named_buffers(recurse=False)]
+    return names if module._guards_tensors else ["_header", "_like"]
+
+
 def has_hooks(module: nn.Module) -> bool:
     """Whether calling the module does more than its `forward`."""
     forward = module._forward_hooks or module._forward_pre_hooks

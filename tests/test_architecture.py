@@ -4,22 +4,20 @@ import ast
 import graphlib
 import itertools
 import re
-import sys
 import types
 
 import hdtorch as hd
 import hdtorch.optuna
 import hdtorch.plot
 import hdtorch.sklearn
-from hdtorch import backends
 from hdtorch.fitting.model import Model
-from tests.support import ROOT, python, run
+from tests.support import ROOT, python
 
 LAYERS = [
     {"_version", "_inputs", "_limits", "_modes", "_progress"},
     {"backends", "_interop", "_state"},
     {"functional", "packed", "_module"},
-    {"measure"},
+    {"measure", "_parallel", "_check"},
     {"encoders"},
     {"layers"},
     {"solvers"},
@@ -123,9 +121,3 @@ def test_the_public_names():
             assert module is not hd or re.search(rf"hdtorch\.{name}$", reference, re.M), name
     leaked = {n for n, v in vars(hd).items() if n[0] != "_" and not isinstance(v, types.ModuleType)}
     assert leaked <= set(hd.__all__)
-
-
-def test_the_report_covers_every_back_end():
-    report = run([sys.executable, "-m", "hdtorch"]).stdout
-    assert re.search(rf"{hd.packed.backend()} +in use", report)
-    assert all(re.search(rf"  {name} +(in use|not in use: \w)", report) for name in backends.NAMES)

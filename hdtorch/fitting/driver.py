@@ -1,17 +1,17 @@
 """Adds up a model's statistics: over batches, over ranks, and onto those of an earlier fit."""
 
+import itertools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-import torch
 from torch import nn
 
 from hdtorch._state import fingerprint
-from hdtorch.fitting import ranks
 from hdtorch.fitting.batch import Batch
+from hdtorch.fitting.ranks import Ranks, device_of
 from hdtorch.fitting.sums import Sums
 
 
@@ -45,8 +45,8 @@ def summed(
         if isinstance(tally.sums, Sums):
             tally.sums = tally.sums.compact(is_shared=False)
     else:
-        tally = _tally_in_group(model, lambda: _tally(batches, statistics, past()), group)
-    return tally.sums if tally.past is None else tally.past.to(_device(model)) + tally.sums
+        tally = _tally_in_group(model, iter(batches), statistics, past, group)
+    return tally.sums if tally.past is None else tally.past.to(device_of(model)) + tally.sums
 
 
 def _tally(
@@ -61,22 +61,32 @@ def _tally(
     return tally
 
 
-def _tally_in_group(model: nn.Module, local: Callable[[], _Tally], group: Any) -> _Tally:
+def _tally_in_group(
+    model: nn.Module,
+    batches: Iterator[Batch],
+    statistics: Callable[[Batch], Any],
+    past: Callable[[], Sums | None],
+    group: Any,
+) -> _Tally:
+    ranks = Ranks(group, model)
+    # The first batch brings the model to its device, which the rank then talks through.
+    first = ranks.together(lambda: list(itertools.islice(batches, 1)))
+
     def work() -> _Tally:
-        tally = local()
+        tally = _tally(itertools.chain(first, batches), statistics, past())
         tally.sums = tally.sums and tally.sums.compact(is_shared=True)
         return tally
 
     prints = [fingerprint(part) for part in model.children()]
     advice = "build them with the same arguments and seed"
-    ranks.require_same(prints, f"the ranks' encoders differ; {advice}", group)
+    ranks.require_same(prints, f"the ranks' encoders differ; {advice}")
     settings = "the ranks' models differ in their settings: {}"
-    ranks.require_same(f"{type(model).__name__}({model.extra_repr()})", settings, group)
-    tally = ranks.together(work, group)
-    ranks.require_same(tally.past is None, "only some of the ranks' models are fitted", group)
-    counts = ranks.gather((tally.rows, tally.mass), group)
+    ranks.require_same(f"{type(model).__name__}({model.extra_repr()})", settings)
+    tally = ranks.together(work)
+    ranks.require_same(tally.past is None, "only some of the ranks' models are fitted")
+    counts = ranks.gather((tally.rows, tally.mass))
     _require_mass([_Tally(tally.past, None, rows, mass) for rows, mass in counts])
-    tally.sums = reduce(operator.add, ranks.shares(tally.sums, _device(model), group))
+    tally.sums = reduce(operator.add, ranks.shares(tally.sums))
     return tally
 
 
@@ -88,7 +98,3 @@ def _require_mass(tallies: list[_Tally]) -> None:
         raise ValueError("x must hold at least one row")
     if not any(tally.mass > 0 for tally in tallies):
         raise ValueError("sample_weight must not be zero for every row")
-
-
-def _device(model: nn.Module) -> torch.device:
-    return next(model.buffers()).device

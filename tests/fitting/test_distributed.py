@@ -4,6 +4,7 @@ import copy
 import datetime
 import os
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ import torch.distributed as dist
 
 import hdtorch as hd
 from tests.checks import same
-from tests.zoo import ADDITIVE, LAYERS, ROWS, interval
+from tests.zoo import ADDITIVE, LAYERS, ROWS, Own, interval
 
 
 def shards_equal_the_whole(rank, group):
@@ -93,11 +94,24 @@ def ddp_averages_the_gradients(rank):
 
     x, whole = LAYERS["slope"].data()[0][:, None], make(0)
     net = torch.nn.parallel.DistributedDataParallel(copy.deepcopy(make(rank)))
-    for _ in range(2):
-        net(x[rank::2]).square().mean().backward()
-        whole(x).square().mean().backward()
+    with mock.patch.object(dist, "_broadcast_coalesced") as broadcast:
+        for _ in range(2):
+            net(x[rank::2]).square().mean().backward()
+            whole(x).square().mean().backward()
+    assert not any(call.args[1] for call in broadcast.call_args_list)
     for ours, theirs in zip(net.parameters(), whole.parameters()):
         same(ours.grad, theirs.grad)
+
+
+def ddp_still_broadcasts_other_buffers(rank):
+    own = Own(rank)
+    net = torch.nn.Sequential(torch.nn.BatchNorm1d(3), hd.Head(own, 2))
+    net = torch.nn.parallel.DistributedDataParallel(net)
+    for _ in range(2):
+        own.weight.fill_(rank + 1)
+        net(torch.randn(4, 3)).sum().backward()
+        assert (own.weight == 1).all()
+    assert len(net.modules_buffers) == 4
 
 
 def worker(rank, path):
@@ -109,6 +123,7 @@ def worker(rank, path):
     ridge_picks_alpha_and_learns_the_outputs(rank, dist.group.WORLD)
     every_rank_hears_of_a_failure(rank, dist.group.WORLD)
     ddp_averages_the_gradients(rank)
+    ddp_still_broadcasts_other_buffers(rank)
     dist.destroy_process_group()
 
 
