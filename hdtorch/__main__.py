@@ -1,13 +1,23 @@
-"""`python -m hdtorch` reports the versions, the CPU, and why each back end is in use or not."""
+"""`python -m hdtorch` reports the versions, the devices, and why each back end is in use or not."""
 
+import argparse
+import importlib
 import platform
+import sys
 
 import torch
 
 from hdtorch import __version__, backends
+from hdtorch._check import check, devices, name_of
+from hdtorch.backends import native
 
-if __name__ == "__main__":
+
+def report() -> None:
     print(f"hdtorch {__version__}, torch {torch.__version__}, Python {platform.python_version()}")
+    has_triton = not backends.unavailable("triton")
+    triton = importlib.import_module("triton").__version__ if has_triton else "not in use"
+    print(f"{platform.platform()}, CUDA {torch.version.cuda or 'none'}, Triton {triton}")
+    print(*native.build_notes(), sep="\n")
     library = backends.cpu_library
     features = (
         library.hdtorch_cpu_features().decode()
@@ -15,18 +25,41 @@ if __name__ == "__main__":
         else torch.backends.cpu.get_cpu_capability()
     )
     print(f"CPU: {platform.machine()}, {torch.get_num_threads()} threads, features: {features}")
-    has_gpu = torch.cuda.is_available()
-    print(f"GPU: {torch.cuda.get_device_name() if has_gpu else 'none'}")
+    gpus = [device for device in devices() if device.type == "cuda"]
+    print(f"GPU: {'; '.join(f'{gpu} is {name_of(gpu)}' for gpu in gpus) or 'none'}")
     for name in backends.NAMES:
-        device = "cuda" if name in ("cuda", "triton") else "cpu"
-        if reason := backends.unavailable(name):
-            status = f"not in use: {reason}"
-        elif name == backends.backend("cpu"):
-            status = "in use for CPU tensors"
-        elif name == backends.backend("cuda") and has_gpu:
-            status = "in use for GPU tensors"
-        elif device == "cuda" and not has_gpu:
-            status = "not in use: ready, but there is no GPU"
-        else:
-            status = f"not in use: ready, but {backends.backend(device)} is preferred or forced"
-        print(f"  {name:<10}{status}")
+        print(f"  {name:<10}{_status(name, gpus)}")
+
+
+def _status(name: str, gpus: list[torch.device]) -> str:
+    if reason := backends.unavailable(name):
+        return f"not in use: {reason}"
+    if served := [str(d) for d in (torch.device("cpu"), *gpus) if backends.backend(d) == name]:
+        return f"in use for {', '.join(served)}"
+    if name not in ("cuda", "triton"):
+        return f"not in use: ready, but {backends.backend()} is preferred or forced"
+    if not gpus:
+        return "not in use: ready, but there is no GPU"
+    reason = backends.router.refusal(name, gpus[0])
+    return f"not in use: {reason or f'ready, but {backends.backend(gpus[0])} is preferred'}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m hdtorch", description=__doc__)
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="also compare every operator with the reference, and time it against dense torch",
+    )
+    checks = parser.parse_args().check
+    report()
+    if checks:
+        are_right = [check(device) for device in devices()]
+        print(
+            "\nAll operators are right." if all(are_right) else "\nPlease report the faults above."
+        )
+        sys.exit(not all(are_right))
+
+
+if __name__ == "__main__":
+    main()
