@@ -116,6 +116,6 @@ class StandIn:
         return Uncertainty(p.mean, p.stddev, p.mean - radius, p.mean + radius)
 
     def _evaluate(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For each target, the scaled rows and their predictions."""
+        """For each target, the scaled rows and their predictions. These stay on the CPU."""
         networks = self.module.networks if isinstance(self.module, SideBySide) else [self.module]
-        return [(z := network[0](x), network[1:](z)) for network in networks]
+        return [(z := network[0](x.cpu()), network[1:](z)) for network in networks]

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from pandas.api.extensions import ExtensionDtype
 
 
@@ -89,6 +90,7 @@ KINDS = {
     "decimal": _spelled(decimal.Decimal),
     "fraction": _spelled(fractions.Fraction),
     "uuid": _spelled(uuid.UUID),
+    "device": _spelled(torch.device),
     "date": _fields(dt.date, "year month day"),
     "time": _fields(dt.time, "hour minute second microsecond tzinfo"),
     "datetime": Kind(dt.datetime, lambda t: [t.date(), t.timetz()], dt.datetime.combine),

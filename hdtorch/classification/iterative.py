@@ -65,20 +65,26 @@ class IterativeClassifier(Classifier):
         centre = shares.sum(0) @ vectors / batch.mass
         margin = self.margin * float(vectors.square().mean().sqrt()) * (self.update == "margin")
         steps = self.learning_rate * len(batch.classes) * w / batch.mass
+        rules = torch.stack([labels.to(w.dtype), steps], 1)
 
-        def mistakes(vectors: Tensor) -> float:
-            return float(w[data.rows.score(self._in_use(vectors)).argmax(1) != labels].sum())
+        def mistakes(vectors: Tensor) -> Tensor:
+            return w @ (data.rows.score(self._in_use(vectors)).argmax(1) != labels).to(w.dtype)
 
         fewest, best = mistakes(vectors), vectors
         for _ in progress(range(self.epochs if len(batch.classes) > 1 else 0), "epochs"):
-            before = vectors
+            has_moved = False
             for index, rows in data.epoch(block_size(self.bipolar)):
-                scores = rows.score(self._in_use(vectors))
-                moves = self._sweep(scores, gram(rows, rows), labels[index], steps[index], margin)
-                vectors = vectors + rows.sum(moves)
-            if (count := mistakes(vectors)) <= fewest:
-                fewest, best = count, vectors
-            if torch.equal(vectors, before):
+                # The rule branches at every mistake, so a block goes to the host, in one piece.
+                parts = rows.score(self._in_use(vectors)), gram(rows, rows), rules[index]
+                sizes = [part.shape[1] for part in parts]
+                scores, similarities, some = torch.cat(parts, 1).cpu().split(sizes, 1)
+                moves = self._sweep(scores, similarities, some[:, 0].long(), some[:, 1], margin)
+                if moves.any():
+                    vectors = vectors + rows.sum(moves.to(w.device, non_blocking=True))
+                    has_moved = True
+            count = mistakes(vectors)
+            fewest, best = fewest.minimum(count), torch.where(count <= fewest, vectors, best)
+            if not has_moved:
                 break
         weight = contrast(best)
         scale = torch.ones_like(as_rows(weight)[:, 0]) if self.bipolar else None

@@ -156,7 +156,9 @@ class Skewed(Distribution):
 
     def sample(self, sample_shape: _Size = ()) -> Tensor:
         shares, centres, widths = self._errors
-        draws = torch.rand(*sample_shape, *self.batch_shape, dtype=shares.dtype)
+        draws = torch.rand(
+            *sample_shape, *self.batch_shape, dtype=shares.dtype, device=shares.device
+        )
         which = torch.bucketize(draws, shares.cumsum(0)[:-1])
         errors = centres[which] + widths[which] * torch.randn_like(draws)
         return landed(errors, self._frame, self._bound)

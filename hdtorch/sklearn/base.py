@@ -1,7 +1,8 @@
 """What the estimators share: scikit-learn's rules for inputs, weights, seeds and attributes."""
 
+import copy
 import os
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,20 +16,27 @@ from hdtorch._inputs import as_count
 from hdtorch._limits import MAX_DIM
 from hdtorch._state import upgrade
 from hdtorch.archive import file
+from hdtorch.fitting.ranks import device_of
 from hdtorch.tables import frames
 from hdtorch.tables.column import Readings
 from hdtorch.tables.repeats import Scale
 from hdtorch.tables.table import Table
 from hdtorch.tables.training import Training
 
+M = TypeVar("M", bound=nn.Module)
+
 
 class Estimator(BaseEstimator):
     module_: nn.Module
     _table: Table | None  # None for a list of texts.
+    device: Any = None  # For those that were saved without one.
 
-    def __init__(self, dim: int | None = None, random_state: Any = None) -> None:
+    def __init__(
+        self, dim: int | None = None, random_state: Any = None, device: Any = None
+    ) -> None:
         self.dim = dim
         self.random_state = random_state
+        self.device = device
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -47,10 +55,10 @@ class Estimator(BaseEstimator):
         return self._readings()
 
     def to_tensor(self, X: Any) -> Tensor:
-        """The numeric tensor that `module_` takes."""
+        """The numeric tensor that `module_` takes, on its device."""
         check_is_fitted(self)
         assert self._table is not None
-        return self._table.to_tensor(*self._frame(X, 0), type(self).__name__)
+        return self._beside(self._table.to_tensor(*self._frame(X, 0), type(self).__name__))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the fitted estimator to a safetensors file, for `load`. It holds no pickle."""
@@ -63,6 +71,12 @@ class Estimator(BaseEstimator):
 
     def _dim(self) -> int | None:
         return None if self.dim is None else as_count(self.dim, "dim", 1, MAX_DIM)
+
+    def _device(self) -> torch.device:
+        return _usable(self.device)
+
+    def _beside(self, x: Tensor) -> Tensor:
+        return x.to(device_of(self.module_))
 
     def _generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(
@@ -105,7 +119,7 @@ class Estimator(BaseEstimator):
 
     def _adopt(self, module: nn.Module, table: Table | None) -> None:
         """Ends a fit. Nothing is set before, so a fit that fails leaves the estimator as it was."""
-        self.module_, self._table = module, table
+        self.module_, self._table = module.to(self._device()), table
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         if table is not None:
@@ -114,11 +128,30 @@ class Estimator(BaseEstimator):
                 self.feature_names_in_ = np.array(table.labels, dtype=object)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """The estimator that `save` wrote. It runs no code from the file, and refuses a damaged one."""
+def load(path: str | os.PathLike[str], device: Any = None) -> Any:
+    """The estimator that `save` wrote, on `device` or else the CPU, wherever it was fitted.
+
+    It runs no code from the file, and refuses a damaged one.
+    """
     if not isinstance(estimator := file.read(path), Estimator):
         raise ValueError(f"{path} holds no estimator")
-    return estimator
+    if device is not None:
+        estimator.module_.to(_usable(device))
+    return estimator.set_params(device=device)
+
+
+def on_cpu(module: M) -> M:
+    """The module itself, or a copy."""
+    return module if device_of(module).type == "cpu" else copy.deepcopy(module).cpu()
+
+
+def _usable(device: Any) -> torch.device:
+    try:
+        return torch.zeros(
+            1, dtype=torch.float64, device="cpu" if device is None else device
+        ).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        raise ValueError(f"device {device!r} cannot hold float64 tensors here: {error}") from None
 
 
 def as_texts(X: Any) -> pd.Series | None:

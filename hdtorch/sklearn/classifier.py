@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from hdtorch.classification.ridge import RidgeClassifier
-from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_targets
+from hdtorch.fitting.ranks import device_of
+from hdtorch.sklearn.base import Estimator, as_targets, as_texts, on_cpu, require_targets
 from hdtorch.tables import frames, targets, text
 from hdtorch.tables.column import Readings
 from hdtorch.tables.repeats import Scale
@@ -30,6 +31,7 @@ class HDClassifier(ClassifierMixin, Estimator):
     Args:
         dim: The total dimension. By default it follows from the number of rows.
         random_state: Makes the fit repeatable.
+        device: Where it predicts, and where a table is encoded and solved. By default the CPU.
 
     Attributes:
         classes_: The labels, in the order of the scores.
@@ -51,9 +53,9 @@ class HDClassifier(ClassifierMixin, Estimator):
         texts, codes = as_texts(X), labels[:, None].astype(np.float64)
         x = X if texts is None else texts.to_frame()
         training, codes = self._training(x, codes, Scale.CODES, sample_weight, texts is not None)
-        settings = len(classes), self._dim(), self._generator()
+        settings, device = (len(classes), self._dim(), self._generator()), self._device()
         if texts is None:
-            module = supervised.classifier(training.observations(codes[:, 0]), *settings)
+            module = supervised.classifier(training.observations(codes[:, 0]), *settings, device)
             self._adopt(module, training.table)
         else:
             strings, data = training.texts(codes[:, 0])
@@ -65,7 +67,9 @@ class HDClassifier(ClassifierMixin, Estimator):
     def to_tensor(self, X: Any) -> Tensor:
         """The numeric tensor that `module_` takes: a table's numbers, or the texts' code points."""
         check_is_fitted(self)
-        return text.tokens(self._strings(X)) if self._table is None else super().to_tensor(X)
+        if self._table is not None:
+            return super().to_tensor(X)
+        return self._beside(text.tokens(self._strings(X)))
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The scores [n, C]; with two classes [n], positive for the second."""
@@ -91,7 +95,7 @@ class HDClassifier(ClassifierMixin, Estimator):
             y = torch.from_numpy(np.searchsorted(self.classes_, y))
         if isinstance(model.encoder, BagEncoder):
             texts = None if X is None else self._strings(X)
-            small = text_classifier.binarize(model, texts, y, epochs)
+            small = text_classifier.binarize(on_cpu(model), texts, y, epochs).to(device_of(model))
         else:
             rows = None if X is None else scaler(self.to_tensor(X))
             small = model.binarize(x=rows, y=y, epochs=epochs)
@@ -115,9 +119,10 @@ class HDClassifier(ClassifierMixin, Estimator):
         check_is_fitted(self)
         scaler, model = self.module_
         if self._table is not None or not (texts := self._strings(X)):
-            return method(model, scaler(self.to_tensor(X))).numpy()
-        places, answers = zip(*((p, method(model, x)) for p, x in bags.chunks(texts, _TOKENS)))
-        return torch.cat(answers).numpy()[np.concatenate(places).argsort()]
+            return method(model, scaler(self.to_tensor(X))).cpu().numpy()
+        chunks = bags.chunks(texts, _TOKENS)
+        places, answers = zip(*((p, method(model, self._beside(x))) for p, x in chunks))
+        return torch.cat(answers).cpu().numpy()[np.concatenate(places).argsort()]
 
 
 def _labels(y: Any) -> np.ndarray:

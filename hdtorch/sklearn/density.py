@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hdtorch.mixtures import learning
 from hdtorch.mixtures.joint import JointDensity
-from hdtorch.sklearn.base import Estimator
+from hdtorch.sklearn.base import Estimator, on_cpu
 from hdtorch.tables import samples
 from hdtorch.tables.cells import is_number
 from hdtorch.tables.date import Date
@@ -33,6 +33,7 @@ class HDDensity(DensityMixin, Estimator):
             one for each column, or a mapping from names or positions. None leaves an end open.
         dim: D of the one-column transforms, by default 16,384.
         random_state: Makes the fit repeatable.
+        device: Where it scores rows. It is fitted, and draws samples, on the CPU.
 
     Attributes:
         columns_: How each column was read.
@@ -46,13 +47,18 @@ class HDDensity(DensityMixin, Estimator):
     module_: JointDensity
 
     def __init__(
-        self, bounds: Any = None, dim: int | None = None, random_state: Any = None
+        self,
+        bounds: Any = None,
+        dim: int | None = None,
+        random_state: Any = None,
+        device: Any = None,
     ) -> None:
-        super().__init__(dim, random_state)
+        super().__init__(dim, random_state, device)
         self.bounds = bounds
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "HDDensity":
         """Tunes and fits on an array or a DataFrame; y is ignored."""
+        self._device()  # Refuses a bad one before the work.
         training, zeros = self._training(X, None, Scale.CODES, sample_weight)
         settings = self._bounds(training.table), self._dim() or _DIM, self._generator()
         self._adopt(learning.density(training.observations(zeros[:, 0]), *settings), training.table)
@@ -64,13 +70,13 @@ class HDDensity(DensityMixin, Estimator):
         assert self._table is not None
         frame, labelled = self._frame(X, 0)
         if not labelled and (x := samples.decoded(self._table, frame)) is not None:
-            return torch.from_numpy(x)
-        return self._table.to_tensor(frame, labelled, type(self).__name__)
+            return self._beside(torch.from_numpy(x))
+        return self._beside(self._table.to_tensor(frame, labelled, type(self).__name__))
 
     def score_samples(self, X: Any) -> np.ndarray:
         """log p(x), which is finite everywhere within the bounds."""
         x = self.to_tensor(X)
-        return self.module_.log_prob(x).numpy()
+        return self.module_.log_prob(x).cpu().numpy()
 
     def score(self, X: Any, y: Any = None) -> float:
         """The total log-likelihood."""
@@ -84,10 +90,8 @@ class HDDensity(DensityMixin, Estimator):
         check_is_fitted(self)
         assert self._table is not None
         seed = int(check_random_state(random_state).randint(2**31))
-        generator = torch.Generator().manual_seed(seed)
-        x = samples.draw(
-            self._table, lambda n: self.module_.sample(n, generator).numpy(), n_samples
-        )
+        generator, joint = torch.Generator().manual_seed(seed), on_cpu(self.module_)
+        x = samples.draw(self._table, lambda n: joint.sample(n, generator).numpy(), n_samples)
         return self._table.to_frame(x) if as_frame else x
 
     def marginal(self, keep: Hashable | Iterable[Hashable]) -> "HDDensity":
@@ -124,7 +128,7 @@ class HDDensity(DensityMixin, Estimator):
         if not isinstance(self.module_, JointDensity):
             raise RuntimeError("a model of format 1 has no marginals or conditionals; call fit")
         assert self._table is not None
-        return self._table, self.module_
+        return self._table, on_cpu(self.module_)
 
     def _narrowed(self, joint: JointDensity, places: Sequence[int]) -> "HDDensity":
         assert self._table is not None

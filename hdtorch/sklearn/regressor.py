@@ -24,6 +24,7 @@ class HDRegressor(RegressorMixin, Estimator):
     Args:
         dim: The total dimension. By default it follows from the number of rows.
         random_state: Makes the fit repeatable.
+        device: Where it encodes, solves and predicts. By default the CPU.
 
     Attributes:
         columns_: How each column was read.
@@ -55,7 +56,9 @@ class HDRegressor(RegressorMixin, Estimator):
         numbers = np.stack([t.numbers(column) for t, column in zip(targets, columns)], 1)
         training, numbers = self._training(X, numbers, Scale.NUMBERS, sample_weight)
         networks = [
-            supervised.regressor(training.observations(one), self._dim(), self._generator())
+            supervised.regressor(
+                training.observations(one), self._dim(), self._generator(), self._device()
+            )
             for one in numbers.T
         ]
         self._adopt(
@@ -99,7 +102,7 @@ class HDRegressor(RegressorMixin, Estimator):
         if len(columns) != count:
             raise ValueError(f"y has {len(columns)} columns, but training had {count}")
         truth = [target.numbers(column) for target, column in zip(self._targets, columns)]
-        means = self.module_(x).reshape(-1, count).numpy()
+        means = self.module_(x).reshape(-1, count).cpu().numpy()
         return float(r2_score(np.stack(truth, 1), means, sample_weight=sample_weight))
 
     def _frame(self, X: Any, least_rows: int) -> tuple[pd.DataFrame, bool]:
@@ -109,7 +112,7 @@ class HDRegressor(RegressorMixin, Estimator):
         return super()._frame(texts.to_frame(), least_rows)[0], texts.name is not None
 
     def _present(self, values: Tensor, as_spread: bool = False) -> Any:
-        return self._targets[0].present(values.numpy(), as_spread)
+        return self._targets[0].present(values.cpu().numpy(), as_spread)
 
 
 def _columns(y: Any) -> list[pd.Series]:

@@ -24,7 +24,7 @@ class Doubt(NamedTuple):
 def exact(system: dual.System, places: Tensor, generator: torch.Generator) -> Doubt:
     """For a system that has been solved, with the rows at `places` left out in turn."""
     prior, fit = _perturbed(system, generator)
-    return Doubt(prior.less(fit), _left_out(prior, fit)[places])
+    return _on_host(prior.less(fit), _left_out(prior, fit), places)
 
 
 def sampled(
@@ -36,19 +36,23 @@ def sampled(
     w, sizes = targets(blocks).w, [len(block) for block in blocks]
     drawn = torch.zeros_like(w, dtype=torch.bool)
     count = min(_SAMPLE, int(w.count_nonzero()))
-    drawn[torch.multinomial(w, count, generator=generator)] = True
+    drawn[torch.multinomial(w.cpu(), count, generator=generator)] = True
     some = [block[chosen] for block, chosen in zip(blocks, drawn.split(sizes)) if chosen.any()]
     gain = float(w.sum() / w[drawn].sum())
     system = dual.System([replace(b, w=b.w * gain, repeats=None) for b in some], is_rough=True)
     system.factorise(max(alpha, _LEAST_ALPHA * gain))
     prior, fit = _perturbed(system, generator)
     vectors, intercepts = prior.less(fit)
-    is_asked = torch.zeros_like(drawn).index_fill_(0, places, True)
+    is_asked = torch.zeros_like(drawn).index_fill_(0, places.to(w.device), True)
     asked = [block[chosen] for block, chosen in zip(blocks, is_asked.split(sizes))]
     squares = torch.zeros_like(w)
     squares[is_asked] = (score(asked, vectors, torch.float32) + intercepts).square().mean(1).to(w)
     squares[drawn] = _left_out(prior, fit)
-    return Doubt(Deviations(vectors, intercepts), squares[places])
+    return _on_host(Deviations(vectors, intercepts), squares, places)
+
+
+def _on_host(deviations: Deviations, squares: Tensor, places: Tensor) -> Doubt:
+    return Doubt(Deviations(*(part.cpu() for part in deviations)), squares.cpu()[places])
 
 
 def _left_out(prior: Prior, fit: Solution) -> Tensor:

@@ -35,6 +35,8 @@ _LEAST_LOGISTIC = 0.03  # Over the outputs: the least α that the search starts 
 
 @dataclass
 class Solved:
+    """All on the CPU, wherever it was solved."""
+
     encoder: StackEncoder
     solution: Solution
     centre: Tensor  # The mean encoded row.
@@ -44,17 +46,24 @@ class Solved:
 
 
 def exactly(
-    kernel: Kernel, data: Observations, y: Tensor, seed: int, doubts: bool = False
+    kernel: Kernel,
+    data: Observations,
+    y: Tensor,
+    seed: int,
+    device: torch.device,
+    doubts: bool = False,
 ) -> Solved:
     """Ridge on targets y [n, k]."""
-    encoding = Encoding(kernel, data, seed)
+    encoding = Encoding(kernel, data, seed, device)
     alphas = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in _FACTORS]
     system = dual.System(encoding.blocks(y, data.weights))
     solution = system.solve(alphas, len(data))
     assert solution.left_out is not None
-    places = solution.left_out.predictions.isfinite().all(1).nonzero()[:, 0]
-    scores = solution.left_out.predictions[places]
+    left_out = solution.left_out.predictions.cpu()
+    places = left_out.isfinite().all(1).nonzero()[:, 0]
+    scores = left_out[places]
     found = doubt.exact(system, places, torch.Generator().manual_seed(seed)) if doubts else None
+    solution = Solution(solution.vectors.cpu(), solution.intercept.cpu(), solution.alpha, None)
     return Solved(encoding.encoder, solution, encoding.centre(), data[places], scores, found)
 
 
@@ -64,6 +73,7 @@ def iteratively(
     y: Tensor,
     columns: Sequence[details.Column],
     seed: int,
+    device: torch.device,
     one_hot: Tensor | None = None,
     doubts: bool = False,
 ) -> Solved:
@@ -77,14 +87,14 @@ def iteratively(
     (fold,) = holdout.folds(some, 1, generator)
     held, used, unseen = some.weights * fold, fold > 0, holdout.part(some, fold)
 
-    ridge = _ridge(Encoding(kernel, some, seed), y[tried], held, columns, generator)
+    ridge = _ridge(Encoding(kernel, some, seed, device), y[tried], held, columns, generator)
     encoding, trials, targets, shares = ridge.encoding, [ridge], [y], [1.0]
     if one_hot is not None:
         alpha = max(ridge.alpha * ridge.error / (2 * y.shape[1]), _LEAST_LOGISTIC / y.shape[1])
         trials.append(Trial(encoding, one_hot[tried], held, CrossEntropy(), alpha).search())
         targets.append(one_hot)
-        shares = blend([trial.estimate.scores[used] for trial in trials], unseen)
-    scores = sum(share * trial.estimate.scores[used] for share, trial in zip(shares, trials))
+        shares = blend([trial.scores[used] for trial in trials], unseen)
+    scores = sum(share * trial.scores[used] for share, trial in zip(shares, trials))
     assert isinstance(scores, Tensor)
     places, found = used.nonzero()[:, 0], None
     if doubts:
@@ -95,15 +105,15 @@ def iteratively(
 
     if len(some) < len(data):
         encoding = encoding.moved_to(data)
-    vectors, intercept = torch.zeros_like(ridge.estimate.vectors), y.new_zeros(y.shape[1])
+    vectors, intercept = y.new_zeros(ridge.estimate.vectors.shape), y.new_zeros(y.shape[1])
     steps = int(min(max(_MOST_WORK / y.numel(), _LEAST_STEPS), _MOST_STEPS))
     for share, trial, target in zip(shares, trials, targets):
         if share:
             descent = trial.descent.over(encoding.blocks(target, data.weights))
             start = descent.start(trial.estimate.vectors, trial.estimate.intercept)
             end = descent.run(start, trial.alpha, _TOLERANCE, steps)
-            vectors += share * end.vectors
-            intercept += share * end.intercept
+            vectors += share * end.vectors.cpu()
+            intercept += share * end.intercept.cpu()
     solution = Solution(vectors, intercept, ridge.alpha, None)
     return Solved(encoding.encoder, solution, encoding.centre(), unseen, scores, found)
 

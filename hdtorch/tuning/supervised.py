@@ -1,4 +1,8 @@
-"""Self-tuning regression and classification: from observations to a fitted network."""
+"""Self-tuning regression and classification: from observations to a fitted network.
+
+The kernel is tuned on the CPU, in steps too small for a GPU. All the rows are then encoded and
+solved for on `device`.
+"""
 
 import math
 from dataclasses import replace
@@ -20,7 +24,9 @@ _MOST_LOGISTIC = 8  # Classes for which the cross-entropy is minimised too. More
 
 
 @torch.no_grad()
-def regressor(data: Observations, dim: int | None, generator: torch.Generator) -> Network:
+def regressor(
+    data: Observations, dim: int | None, generator: torch.Generator, device: torch.device
+) -> Network:
     scaler, data = _scaled(data)
     z = warps.Warp.of(data, warps.powers(data)[0])(data.y)[:, None]
     kernel = likelihood.sketch(
@@ -30,10 +36,12 @@ def regressor(data: Observations, dim: int | None, generator: torch.Generator) -
     z = warp(data.y)[:, None]
     likelihood.refine(kernel, replace(data, y=z), dim, generator)
     if len(data) <= dims.MOST_EXACT:
-        solved = solving.exactly(kernel, data, z, _seed(generator), doubts=True)
+        solved = solving.exactly(kernel, data, z, _seed(generator), device, doubts=True)
     else:
         columns = _columns(scaler, kernel) if dim is None else []
-        solved = solving.iteratively(kernel, data, z, columns, _seed(generator), doubts=True)
+        solved = solving.iteratively(
+            kernel, data, z, columns, _seed(generator), device, doubts=True
+        )
     scores, unseen = solved.scores[:, 0], solved.unseen
     spread = (unseen.weights @ (warp(unseen.y) - scores).square() / unseen.count).sqrt()
     model = networks.regressor(solved.encoder, solved.solution, solved.centre, spread)
@@ -45,7 +53,11 @@ def regressor(data: Observations, dim: int | None, generator: torch.Generator) -
 
 @torch.no_grad()
 def classifier(
-    data: Observations, classes: int, dim: int | None, generator: torch.Generator
+    data: Observations,
+    classes: int,
+    dim: int | None,
+    generator: torch.Generator,
+    device: torch.device,
 ) -> nn.Sequential:
     scaler, data = _scaled(data)
     one_hot = (data.y[:, None] == torch.arange(classes)).double()
@@ -58,12 +70,14 @@ def classifier(
     is_ridge = len(data) <= dims.MOST_EXACT or classes > _MOST_LOGISTIC
     if len(data) <= dims.MOST_EXACT:
         kernel = hedged(kernel, data, layout.numbers, dim)
-        solved = solving.exactly(kernel, data, signs.y, _seed(generator))
+        solved = solving.exactly(kernel, data, signs.y, _seed(generator), device)
     else:
         kernel.log_noise.clamp_(min=math.log(_LEAST_NOISE * kernel.variance))
         columns = _columns(scaler, kernel) if dim is None else []
         labels = None if is_ridge else one_hot[:, 1:] if classes == 2 else one_hot
-        solved = solving.iteratively(kernel, data, signs.y, columns, _seed(generator), labels)
+        solved = solving.iteratively(
+            kernel, data, signs.y, columns, _seed(generator), device, labels
+        )
     calibrated = calibration.calibrated(solved.scores, solved.unseen, classes, is_ridge)
     model = networks.classifier(solved.encoder, solved.solution, solved.centre, calibrated, classes)
     return nn.Sequential(scaler, model).eval()

@@ -20,7 +20,7 @@ _OUTLIER = 4.0  # In root mean squares. No residual counts for more in the searc
 
 
 class Trial:
-    """A fit by conjugate gradients.
+    """A fit by conjugate gradients, on the encoding's device.
 
     Args:
         encoding: Of the rows.
@@ -40,16 +40,23 @@ class Trial:
         alpha: float,
         start: Estimate | None = None,
     ) -> None:
-        self.encoding, self.held, self.alpha = encoding, held, alpha
+        self.encoding, self.y, self.held, self.alpha = encoding, y, held, alpha
         kept = (encoding.data.weights - held).clamp(min=0)
         self.descent = Descent(encoding.blocks(y, kept), loss)
-        start = start or self.descent.start(None, loss.best_constant(y, kept))
+        start = start or self.descent.start(
+            None, loss.best_constant(self.descent.y, self.descent.w)
+        )
         self.estimate = self.descent.run(start, alpha, _TOLERANCE, _MOST_STEPS)
 
     @property
     def error(self) -> float:
         """The mean loss of a held-out row."""
         return self._error(self.estimate)
+
+    @property
+    def scores(self) -> Tensor:
+        """Of all the rows, on the CPU."""
+        return self.estimate.scores.cpu()
 
     def search(self) -> "Trial":
         """Moves to the α of the least error, and to the nearest estimate that was tried for it."""
@@ -74,24 +81,25 @@ class Trial:
         """
         data, parts = self.encoding.data, []
         for fold in holdout.folds(data, count, generator):
-            blocks = self.encoding.blocks(self.descent.y, data.weights * (1 - fold))
+            blocks = self.encoding.blocks(self.y, data.weights * (1 - fold))
             descent, places = self.descent.over(blocks), fold.nonzero()[:, 0]
             estimate = descent.run(descent.start(), self.alpha, _TOLERANCE, _MOST_FRESH_STEPS)
             if not estimate.is_converged:
                 return None
-            parts.append((places, fold[places], estimate.scores[places]))
+            parts.append((places, fold[places], estimate.scores.cpu()[places]))
         places, shares, scores = map(torch.cat, zip(*parts))
         return places, holdout.part(data[places], shares), scores
 
     def _error(self, estimate: Estimate) -> float:
         losses = self.descent.loss.values(estimate.scores, self.descent.y)
-        return float(self.held @ losses.sum(1) / self.held.sum())
+        return float(self.held @ losses.sum(1).cpu() / self.held.sum())
 
 
 def with_details(trial: Trial, columns: Sequence[details.Column]) -> Trial:
     """A trial with terms for what a ridge trial leaves in its residuals, if that does better."""
-    old, y, kept = trial.encoding, trial.descent.y, trial.descent.w > 0
-    residuals, w = (y - trial.estimate.scores)[kept], trial.descent.w[kept]
+    old, y, w = trial.encoding, trial.y, trial.descent.w.cpu()
+    kept = w > 0
+    residuals, w = (y - trial.scores)[kept], w[kept]
     limit = _OUTLIER * math.sqrt(w @ residuals.square().mean(1) / w.sum())
     errors = w[:, None] * residuals.clamp(-limit, limit)
     if not (terms := details.find(old.data.x[kept], columns, errors, w, old.seed)):
@@ -99,7 +107,7 @@ def with_details(trial: Trial, columns: Sequence[details.Column]) -> Trial:
     for term in terms:
         term.logs[0] += math.log(trial.alpha * old.kernel.variance)
     kernel = replace(old.kernel, components=old.kernel.components + terms)
-    new = Encoding(kernel, old.data, old.seed, old.rows)
+    new = Encoding(kernel, old.data, old.seed, old.device, old.rows)
     # The old terms keep their functions and their priors, though their gains have changed.
     dilution, dim = old.kernel.variance / kernel.variance, old.encoder.dim
     vectors = trial.estimate.vectors * math.sqrt(new.encoder.dim / dim / dilution)
