@@ -27,6 +27,7 @@ nav:
   - Networks and export: networks.md
   - Inputs and limits: inputs.md
   - Back ends and installing: backends.md
+  - GPUs: gpus.md
   - Benchmarks: benchmarks.md
   - The paper: paper.md
   - Coming from Torchhd: torchhd.md
