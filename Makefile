@@ -2,7 +2,9 @@
 # rebuilds what changed.
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
+OLDEST_TORCH := torch==2.10.0
 JOBS ?= 2
+SLOW ?= slow
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 PYTEST := $(BIN)/python -m pytest
@@ -11,8 +13,8 @@ CPP_FILES := find csrc tests/native examples/cpp -name "*.h" -o -name "*.inc" -o
 OWN_TARGET := native backends/triton contract/test_routes.py install
 export HDTORCH_STRICT_BUILD := 1
 
-.PHONY: demo test lint format bench accuracy paper docs build clean \
-	test-native test-triton test-examples test-routes test-install test-slow
+.PHONY: demo test lint format bench gpu-counts accuracy paper docs build clean \
+	test-oldest test-native test-triton test-examples test-routes test-install test-slow
 .PRECIOUS: .venv/%.extra
 
 demo: build .venv/sklearn.extra
@@ -20,6 +22,10 @@ demo: build .venv/sklearn.extra
 
 test: build .venv/test.extra
 	$(PYTEST) -n $(JOBS)
+
+# The same tests and the same libraries, beside the oldest torch that we claim.
+test-oldest: build .venv/test.extra build/oldest/ready
+	build/oldest/bin/python -m pytest -n $(JOBS)
 
 # Sanitizers, the CUDA emulator, nvcc and QEMU.
 test-native: build .venv/test.extra
@@ -43,7 +49,7 @@ test-install: build .venv/test.extra
 
 # All five in one run, which keeps both cores busy. One worker does the installs.
 test-slow: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
-	$(PYTEST) -n $(JOBS) --dist loadgroup -m slow tests
+	$(PYTEST) -n $(JOBS) --dist loadgroup -m '$(SLOW)' tests
 
 lint: build .venv/lint.extra .venv/sklearn.extra .venv/plot.extra .venv/optuna.extra
 	$(BIN)/ruff check .
@@ -58,6 +64,10 @@ format: .venv/lint.extra
 
 bench: build .venv/bench.extra
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+# Needs nvcc, and no GPU.
+gpu-counts: build .venv/test.extra
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 accuracy: build .venv/bench.extra
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
@@ -84,6 +94,14 @@ hdtorch/_lib/libhdtorch_cpu.so: $(NATIVE) .venv/installed
 # The project is installed by now, so pip only adds the extra's requirements.
 .venv/%.extra: .venv/installed
 	$(PIP) 'hdtorch-transform[$*]'
+	touch $@
+
+# It has a torch of its own, and borrows all else from .venv.
+build/oldest/ready: .venv/installed
+	$(PYTHON) -m venv build/oldest
+	build/oldest/bin/python -m pip install --quiet --no-compile '$(OLDEST_TORCH)'
+	printf '%s\n' "$(CURDIR)" "$(CURDIR)"/.venv/lib/*/site-packages \
+		> "$$(echo build/oldest/lib/*/site-packages)/borrowed.pth"
 	touch $@
 
 clean:

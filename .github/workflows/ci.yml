@@ -38,7 +38,7 @@ jobs:
         with:
           python-version: "3.11"
       - run: sudo apt-get update && sudo apt-get install -y qemu-user g++-aarch64-linux-gnu
-      - run: make lint docs test-native test-triton test-examples
+      - run: make lint docs test-oldest test-native test-triton test-examples
 
   wheels:
     strategy:

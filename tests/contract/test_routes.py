@@ -9,10 +9,27 @@ from torch import nn
 import hdtorch as hd
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
 from tests.checks import same
+from tests.support import THOROUGH
 from tests.zoo import ALL, ENCODERS, LAYERS, interval
 
 BATCH = {0: torch.export.Dim.DYNAMIC}
-QUICK = ("structured_head", "ridge")
+MAIN = ("structured_head", "ridge")
+# With those two, these hold every kind of encoder, and every way to predict.
+VARIED = (
+    "periodic",
+    "sinusoid",
+    "structured_fourier_signs",
+    "finite_set",
+    "real_transform",
+    "inverse",
+    "record_head",
+    "frozen_on_floats",
+    "joint_density",
+    "generative",
+    "iterative",
+    "one_bit_ridge",
+    "centroid",
+)
 
 
 def through_onnx(folder, module, *args):
@@ -45,7 +62,18 @@ def agree(actual, expected):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in ALL]
+    "name",
+    [
+        pytest.param(
+            name,
+            marks=()
+            if name == "ridge"
+            else pytest.mark.slow
+            if name in MAIN + VARIED
+            else THOROUGH,
+        )
+        for name in ALL
+    ],
 )
 def test_onnx_runtime_gives_eagers_results(name, tmp_path):
     module = ALL[name].ready()
@@ -124,10 +152,12 @@ def test_inductor_keeps_the_signs_of_ties():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("share", ["0", "1", "2", "3", "portable"])
+@pytest.mark.parametrize(
+    "share", ["0", *(pytest.param(s, marks=THOROUGH) for s in ("1", "2", "3", "portable"))]
+)
 def test_an_aotinductor_package_gives_eagers_results(share, tmp_path):
     names = (
-        (*QUICK, "centroid", "bipolar_readout")
+        (*MAIN, "centroid", "bipolar_readout")
         if share == "portable"
         else list(ALL)[int(share) :: 4]
     )

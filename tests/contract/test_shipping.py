@@ -10,7 +10,7 @@ from torch._subclasses import FakeTensorMode
 import hdtorch as hd
 from hdtorch import backends
 from tests.checks import exported, over, reloaded, same
-from tests.support import ROOT, python, run
+from tests.support import ROOT, THOROUGH, python, run
 from tests.zoo import ALL, LAYERS, MODELS, interval
 
 
@@ -84,15 +84,25 @@ print(len(paths))
 """
 
 
-@pytest.mark.parametrize("hdtorch", ["with", pytest.param("without", marks=pytest.mark.slow)])
-def test_files_load_in_a_new_process(tmp_path, hdtorch):
-    for name, case in ALL.items():
+@pytest.mark.parametrize(
+    "hdtorch, stride",
+    [
+        ("with", 4),
+        pytest.param("without", 8, marks=pytest.mark.slow),
+        *(pytest.param(h, 1, marks=THOROUGH) for h in ("with", "without")),
+    ],
+)
+def test_files_load_in_a_new_process(tmp_path, hdtorch, stride):
+    """Every module as a script. Exports are slow, so of those it takes one in `stride`."""
+    for place, (name, case) in enumerate(ALL.items()):
         module, x = case.ready(), case.data()[0]
         torch.save((x, module(x)), tmp_path / f"{name}.io")
         module = module if hdtorch == "with" else hd.portable(module)
         torch.jit.script(module).save(str(tmp_path / f"{name}.pt"))
-        torch.export.save(exported(module, x[:7].clone()), tmp_path / f"{name}.pt2")
-    assert int(python(LOAD, tmp_path, hdtorch, cwd=tmp_path).stdout) == 2 * len(ALL)
+        if place % stride == 0:
+            torch.export.save(exported(module, x[:7].clone()), tmp_path / f"{name}.pt2")
+    loaded = int(python(LOAD, tmp_path, hdtorch, cwd=tmp_path).stdout)
+    assert loaded == len(ALL) + len(range(0, len(ALL), stride))
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, run
+from tests.support import ROOT, THOROUGH, run
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("install")]
 QUICKSTART = ROOT / "examples/quickstart.py"
@@ -85,7 +85,7 @@ def wheel(archive, cuda_packages, tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
-@pytest.mark.parametrize("source", ["wheel", "archive", "git"])
+@pytest.mark.parametrize("source", ["wheel", "archive", pytest.param("git", marks=THOROUGH)])
 def test_the_quickstart_runs_on_the_tuned_back_end(source, request, tmp_path):
     python = environment(tmp_path)
     location = request.getfixturevalue("clone" if source == "git" else source)
