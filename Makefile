@@ -99,7 +99,7 @@ hdtorch/_lib/libhdtorch_cpu.so: $(NATIVE) .venv/installed
 # It has a torch of its own, and borrows all else from .venv.
 build/oldest/ready: .venv/installed
 	$(PYTHON) -m venv build/oldest
-	build/oldest/bin/python -m pip install --quiet --no-compile '$(OLDEST_TORCH)'
+	build/oldest/bin/python -m pip install --quiet --no-compile 'setuptools>=77' '$(OLDEST_TORCH)'
 	printf '%s\n' "$(CURDIR)" "$(CURDIR)"/.venv/lib/*/site-packages \
 		> "$$(echo build/oldest/lib/*/site-packages)/borrowed.pth"
 	touch $@

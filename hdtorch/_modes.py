@@ -22,7 +22,7 @@ def is_recorded() -> bool:
 def may_round_products(device: str) -> bool:
     """Whether float32 matrix products on this kind of device may go through TF32 or bfloat16."""
     backend: Any = torch.backends.cuda if device == "cuda" else torch.backends.mkldnn
-    return backend.matmul.fp32_precision in ("tf32", "bf16")
+    return device != "mps" and backend.matmul.fp32_precision in ("tf32", "bf16")
 
 
 # What `torch.compiler.assume_constant_result` does, without the seconds that it takes to import.

@@ -10,6 +10,7 @@ import torch
 from hdtorch.backends import chunked, shapes
 
 ORDER = ("cuda", "triton", "reference")
+_SEE = "See python -m hdtorch --check"
 
 
 class Choice(NamedTuple):
@@ -67,7 +68,7 @@ class Router:
         device = args[0].device
         name, reasons = self.choice(device)
         if reasons and not (name == "triton" and torch.version.hip):  # Which is AMD's first.
-            advice = f"Set HDTORCH_BACKEND={name} to accept this"
+            advice = "Set HDTORCH_BACKEND=triton to accept this" if name == "triton" else _SEE
             self._warn(f"runs on its {name} back end", device, "; and ".join(reasons), advice)
         if name == "triton" and (device, operator) not in self.broken:
             try:
@@ -79,8 +80,8 @@ class Router:
                 if self.forced:
                     raise
                 self.broken.add((device, operator))
-                cause, advice = f"Triton failed ({_gist(error)})", "See python -m hdtorch --check"
-                self._warn("runs operators on its reference back end", device, cause, advice)
+                cause = f"Triton failed ({_gist(error)})"
+                self._warn("runs operators on its reference back end", device, cause, _SEE)
         return chunked.run(operator, *args)
 
     def _warn(self, what: str, device: torch.device, cause: str, advice: str) -> None:

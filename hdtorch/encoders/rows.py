@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hdtorch.backends import gradients
+from hdtorch.backends.reference import matmul
 
 _BAND = 1024  # Float rows that are cast at a time.
 _CACHED = 1 << 16  # On a CPU, no more floats for each output than stay in its cache.
@@ -42,7 +43,7 @@ def times(part: Part, matrix: Tensor) -> Tensor:
     if is_packed(part.data):
         return gradients.linear(part.data[None], matrix[None])[0] * part.dim
     bands = part.data.split(_band(part, matrix, len(matrix)))
-    return torch.cat([rows.to(matrix.dtype) @ matrix.T for rows in bands])
+    return torch.cat([matmul(rows, matrix.T) for rows in bands])
 
 
 def summed(part: Part, weights: Tensor) -> Tensor:
@@ -52,7 +53,7 @@ def summed(part: Part, weights: Tensor) -> Tensor:
     total = weights.new_zeros(weights.shape[1], part.dim)
     band = _band(part, weights, weights.shape[1])
     for rows, some in zip(part.data.split(band), weights.split(band)):
-        total = total + some.T @ rows.to(weights.dtype)
+        total = total + matmul(some.T, rows.to(weights.dtype))
     return total
 
 

@@ -59,10 +59,10 @@ def test_gradients_for_each_sample_equal_a_loop(name):
     def loss(parameters, row):
         return mixed(lambda x: func.functional_call(module, parameters, x), row[None])[0]
 
-    found = func.vmap(func.grad(loss), (None, 0))(parameters, x)
+    found, sources = func.vmap(func.grad(loss), (None, 0))(parameters, x), [*parameters.values()]
     for i, row in enumerate(x):
-        grads = torch.autograd.grad(loss(parameters, row), parameters, materialize_grads=True)
-        for key, grad in grads.items():
+        grads = torch.autograd.grad(loss(parameters, row), sources, materialize_grads=True)
+        for key, grad in zip(parameters, grads):
             same(found[key][i], grad, 1e-4)
 
 

@@ -24,5 +24,9 @@ def test_launches_fill_a_gpu_and_large_products_waste_little(backend, tmp_path):
             is_small = launch.kernel.partition("<")[0] in SMALL and call.outputs < 1000
             assert is_small or launch.blocks >= 108, (call.label, call.rows, call.outputs, launch)
             if call.outputs == 1000 and launch.unit == "addition":
-                assert launch.cost < (0.25 if backend == "cuda" else 1), (call.label, call.rows, launch)
+                assert launch.cost < (0.25 if backend == "cuda" else 1), (
+                    call.label,
+                    call.rows,
+                    launch,
+                )
     assert 0.01 < triton_counts.dense(every[2], tmp_path).launches[0].cost < 0.1

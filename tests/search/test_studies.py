@@ -82,6 +82,7 @@ def test_a_small_grid_is_not_tried_twice():
 
 
 @pytest.mark.parametrize("way", ["error", "nan", "inf", "pruned", "constraint"])
+@pytest.mark.slow
 def test_it_keeps_out_of_where_trials_fail(way):
     def objective(trial):
         value = bowl(trial)

@@ -30,6 +30,7 @@ def jagged(rows, seed):
 
 
 @pytest.mark.parametrize("tried", [ROWS, ROWS - 500])
+@pytest.mark.slow
 def test_a_regression_finds_fine_effects_and_covers(monkeypatch, tried):
     monkeypatch.setattr(solving, "_MOST_TRIED", tried)
     (x, mean, rng), (new, truth, _) = jagged(ROWS, 1), jagged(2000, 2)
