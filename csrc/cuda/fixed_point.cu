@@ -155,6 +155,9 @@ __global__ void __launch_bounds__(kThreads, Tiles > 2 ? 1 : 2)
       }
     }
 
+    const int tall = int(smaller(p.rows - top, 32));
+    const int64_t row_step = p.transposed ? 1 : p.outputs, output_step = p.transposed ? p.rows : 1;
+    const int64_t corner = b * p.rows * p.outputs + top * row_step;
 #pragma unroll
     for (int t = 0; t < Tiles; t += kTilesOfFour<T>) {
       const int64_t j = (tile + t) / kTilesOfFour<T> * 4 + lane() % 4;
@@ -162,10 +165,9 @@ __global__ void __launch_bounds__(kThreads, Tiles > 2 ? 1 : 2)
       const int exponent = plan.exponents[(b * p.outputs + j) * plan.cut.parts + part];
 #pragma unroll
       for (int i = 0; i < 4; ++i) {
-        const int64_t r = top + 8 * i, at = p.transposed ? j * p.rows + r : r * p.outputs + j;
-        if (r >= p.rows) continue;
+        if (8 * i >= tall) continue;
         const T sum = real_of<T>(sums[i / 2] + t, i % 2 * 2, exponent);
-        out.store(part, b * p.rows * p.outputs + at, sum);
+        out.store(part, corner + 8 * i * row_step + j * output_step, sum);
       }
     }
   }

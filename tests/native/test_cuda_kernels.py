@@ -27,6 +27,7 @@ def test_emulated_kernels_equal_the_reference(emulator):
     many = [
         ("topk", (words(40, 64), words(700, 64), 10)),
         ("topk", (words(1, 9), words(7000, 9), 300)),
+        ("encode_product", (torch.randn(8195, 1).double(), torch.tensor([[5, 0, 0]]), 40)),
         ("accumulate", (words(1, 600, 40), torch.randn(1, 600, 2), 40)),
     ]
     wide = projections(70, 2, 5000)  # Too wide for shared memory.
