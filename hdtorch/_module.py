@@ -241,6 +241,10 @@ def like(module: Module) -> Tensor:
     return module._like
 
 
+def device_of(module: nn.Module) -> torch.device:
+    return next(module.buffers()).device
+
+
 def constant_buffers(module: nn.Module) -> list[str]:
     """The names of those that no forward pass changes. A user's own might."""
     if not isinstance(module, Module):

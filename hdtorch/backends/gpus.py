@@ -49,6 +49,7 @@ class Router:
         self.refusal, self.forced = refusal, forced
         self.choices: dict[torch.device, Choice] = {}
         self.broken: set[tuple[torch.device, str]] = set()  # Operators that Triton failed on.
+        self.used: set[torch.device] = set()
         self.warned: set[str] = set()
 
     def choice(self, device: torch.device) -> Choice:
@@ -67,9 +68,11 @@ class Router:
         """A call that the CUDA library has not taken."""
         device = args[0].device
         name, reasons = self.choice(device)
-        if reasons and not (name == "triton" and torch.version.hip):  # Which is AMD's first.
-            advice = "Set HDTORCH_BACKEND=triton to accept this" if name == "triton" else _SEE
-            self._warn(f"runs on its {name} back end", device, "; and ".join(reasons), advice)
+        if device not in self.used:
+            self.used.add(device)
+            if reasons and not (name == "triton" and torch.version.hip):  # Which is AMD's first.
+                advice = "Set HDTORCH_BACKEND=triton to accept this" if name == "triton" else _SEE
+                self._warn(f"runs on its {name} back end", device, "; and ".join(reasons), advice)
         if name == "triton" and (device, operator) not in self.broken:
             try:
                 return run_on_triton(operator, *args)

@@ -9,9 +9,7 @@ from torch import Tensor
 from hdtorch._inputs import is_concrete, zeroed
 from hdtorch.backends import gradients
 from hdtorch.backends.reference import matmul
-
-_FLOATS_AT_ONCE = 1 << 25  # Of the encodings' gradient. A CPU takes as many as its cache holds.
-_CACHED = 5 << 16
+from hdtorch.encoders.surrogate import rows_a_pull
 
 
 class PackedSum(torch.autograd.Function):
@@ -59,7 +57,7 @@ class PackedSum(torch.autograd.Function):
 def _slopes(t: Tensor, columns: Tensor, words: Tensor, grad: Tensor) -> Tensor:
     """Of each row's product with the gradient of its sum."""
     count, words = words.shape[1], words.flatten(0, 1)
-    step = max(8, (_CACHED if t.is_cpu else _FLOATS_AT_ONCE) // grad.shape[1])
+    step = rows_a_pull(grad.shape[1], t)
     if len(t) <= step or not is_concrete(t):
         rows = grad.unsqueeze(1).expand(-1, count, -1).flatten(0, 1)
         return torch.ops.hdtorch.hashed_slopes(t, columns, None, words, None, rows)

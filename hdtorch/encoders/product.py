@@ -68,10 +68,10 @@ class ProductEncoder(Hashed):
         return [positions(x, torch.stack(geometries)), torch.cat(columns)]
 
     def _layout(self) -> Layout | None:
-        layouts = [part._layout() for part in self.encoders]
-        if type(self) is not ProductEncoder or not all(layouts):
+        if type(self) is not ProductEncoder:
             return None
-        return Layout(*map(torch.cat, zip(*layouts)))
+        layouts = [part._layout() for part in self.encoders]
+        return Layout(*map(torch.cat, zip(*layouts))) if all(layouts) else None
 
     def _words(self, x: Tensor) -> Tensor:
         if self._fused:

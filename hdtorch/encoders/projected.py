@@ -127,10 +127,9 @@ class Projected(Surrogate):
     def _relaxed(self, operands: list[Tensor], words: Tensor, near: Tensor) -> Tensor:
         return self._unpack(words, self.dim) + self._gate(carrier(self._ramp(operands)), near) / 2
 
-    def _rows_a_pull(self) -> int:
+    def _fewest_rows(self) -> int:
         """A dense matrix is read once for each pull, which takes many rows to pay for."""
-        rows = super()._rows_a_pull()
-        return rows if self.structured else max(rows, min(self._width, 512))
+        return 1 if self.structured else min(self._width, 512)
 
     def _thresholded(self, x: Tensor) -> Tensor:
         """`_dense` of a bipolar encoder."""

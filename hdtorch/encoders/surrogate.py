@@ -16,6 +16,11 @@ def carrier(t: Tensor) -> Tensor:
     return t - t.detach()
 
 
+def rows_a_pull(dim: int, x: Tensor) -> int:
+    """For how many rows of x the gradient of φ exists at a time. On a CPU it stays in the cache."""
+    return max(8, (5 << 16 if x.is_cpu else 1 << 25) // dim)
+
+
 class Surrogate(Builtin):
     """An encoder that trains on packed words.
 
@@ -53,9 +58,9 @@ class Surrogate(Builtin):
         """From the gradient of φ to that of the rows, and of a learned second operand."""
         raise NotImplementedError
 
-    def _rows_a_pull(self) -> int:
-        """So few that their floats stay in the CPU's cache."""
-        return max(8, (5 << 16) // self.dim)
+    def _fewest_rows(self) -> int:
+        """That a pull is worth making for."""
+        return 1
 
     def _cleaned(self, operands: list[Tensor]) -> tuple[list[Tensor], Tensor | None]:
         """`set_aside_nan` for the operands, which parameters too may have spoilt."""
@@ -124,9 +129,9 @@ class Surrogate(Builtin):
             return [of_weight] + [None] * len(operands_need)
 
         parts = [(x, words, near, grad)]
-        if is_concrete(x):  # The gradient of φ exists for a few rows at a time.
-            step = max(self._rows_a_pull(), 0 if weight is None else len(weight))
-            step = step if x.is_cpu else max(step, (1 << 25) // self.dim)
+        if is_concrete(x):
+            outputs = 0 if weight is None else len(weight)
+            step = max(rows_a_pull(self.dim, x), self._fewest_rows(), outputs)
             parts = list(zip(*(tensor.split(step) for tensor in parts[0])))
         slopes = []
         for rows, bits, marks, some in parts:

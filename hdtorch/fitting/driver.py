@@ -9,9 +9,10 @@ from typing import Any
 
 from torch import nn
 
+from hdtorch._module import device_of
 from hdtorch._state import fingerprint
 from hdtorch.fitting.batch import Batch
-from hdtorch.fitting.ranks import Ranks, device_of
+from hdtorch.fitting.ranks import Ranks
 from hdtorch.fitting.sums import Sums
 
 

@@ -9,13 +9,10 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from hdtorch._module import device_of
 from hdtorch.fitting.sums import Sums
 
 T = TypeVar("T")
-
-
-def device_of(model: nn.Module) -> torch.device:
-    return next(model.buffers()).device
 
 
 class Ranks:

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_count
 from hdtorch._limits import MAX_DIM
+from hdtorch._module import device_of
 from hdtorch._state import upgrade
 from hdtorch.archive import file
-from hdtorch.fitting.ranks import device_of
 from hdtorch.tables import frames
 from hdtorch.tables.column import Readings
 from hdtorch.tables.repeats import Scale

@@ -11,8 +11,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
+from hdtorch._module import device_of
 from hdtorch.classification.ridge import RidgeClassifier
-from hdtorch.fitting.ranks import device_of
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, on_cpu, require_targets
 from hdtorch.tables import frames, targets, text
 from hdtorch.tables.column import Readings
