@@ -13,7 +13,7 @@ CPP_FILES := find csrc tests/native examples/cpp -name "*.h" -o -name "*.inc" -o
 OWN_TARGET := native backends/triton contract/test_routes.py install
 export HDTORCH_STRICT_BUILD := 1
 
-.PHONY: demo test lint format bench gpu-counts accuracy paper docs build clean \
+.PHONY: demo test lint format bench gpu-counts accuracy accuracy-signals paper docs build clean \
 	test-oldest test-native test-triton test-examples test-routes test-install test-slow
 .PRECIOUS: .venv/%.extra
 
@@ -71,6 +71,11 @@ gpu-counts: build .venv/test.extra
 
 accuracy: build .venv/bench.extra
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+# aeon asks for an older numpy, so it is installed apart.
+accuracy-signals: build .venv/bench.extra
+	test -d build/aeon || $(PIP) --target build/aeon aeon
+	PYTHONPATH=build/aeon $(BIN)/python -m benchmarks.accuracy signals $(ARGS)
 
 paper: build .venv/plot.extra .venv/sklearn.extra
 	for script in examples/paper/[a-z]*.py; do $(BIN)/python $$script || exit 1; done

@@ -30,6 +30,7 @@ from benchmarks.distributions import densities, intervals
 from benchmarks.estimators import sizes, tables, texts
 from benchmarks.optimisation import SAMPLERS, regrets, trial_costs
 from benchmarks.printing import row
+from benchmarks.structures import factors, graphs, images, signals
 from benchmarks.timing import cpu_name, timed
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
 
@@ -202,7 +203,19 @@ def million(args: argparse.Namespace) -> None:
             row(name, f"{rows:,}", f"{found['seconds']:.0f}", f"{found['peak']:.2f}")
 
 
-_RACES = tables, sizes, texts, intervals, densities, regrets, trial_costs
+_RACES = (
+    tables,
+    sizes,
+    texts,
+    signals,
+    images,
+    graphs,
+    factors,
+    intervals,
+    densities,
+    regrets,
+    trial_costs,
+)
 _OTHERS = uci, concrete, isolet, languages, trigrams, geyser, others, million
 PARTS = {part.__name__: part for part in (*_RACES, *_OTHERS)}
 
@@ -216,6 +229,7 @@ if __name__ == "__main__":
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--problems", type=int, default=1000)
     parser.add_argument("--splits", type=int, default=20)
     parser.add_argument("--process-splits", type=int, default=2)
     arguments = parser.parse_args()

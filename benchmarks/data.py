@@ -12,6 +12,8 @@ from sklearn.model_selection import train_test_split
 
 UCI = ("yacht", "energy", "concrete", "kin8nm", "power")
 TEXTS = ("trec", "banking")
+SIGNALS = ("gunpoint", "arrowhead", "osuleaf", "basicmotions")
+GRAPHS = ("mutag", "nci1")
 CLASS_TABLES = ("titanic", "telco-churn", "letter", "adult")
 TABLES = {"titanic": "Survived", "insurance": "charges", "ames": "SalePrice"}
 TABLES |= {"telco-churn": "Churn", "bike-hour": "cnt", "letter": "letter", "adult": 14}
@@ -48,8 +50,27 @@ def table(name: str) -> list[Any]:
 
 
 def isolet() -> tuple[np.ndarray, ...]:
-    data = np.load(path("isolet.npz"))
+    return _split("isolet.npz")
+
+
+def signals(name: str) -> tuple[np.ndarray, ...]:
+    return _split(f"signals/{name}.npz")
+
+
+def _split(name: str) -> tuple[np.ndarray, ...]:
+    data = np.load(path(name))
     return tuple(data[key] for key in ("x_train", "y_train", "x_test", "y_test"))
+
+
+def graphs(name: str) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    """Each graph's edges and node labels, and the classes."""
+    data = dict(np.load(path(f"graphs/{name}.npz")))
+    owners = data["graph"][data["edges"][0]]
+    found = []
+    for i in np.unique(data["graph"]):
+        nodes = np.flatnonzero(data["graph"] == i)
+        found.append((nodes.searchsorted(data["edges"][:, owners == i]), data["labels"][nodes]))
+    return found, data["y"]
 
 
 def languages(part: str) -> tuple[list[str], np.ndarray]:

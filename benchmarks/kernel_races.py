@@ -25,7 +25,6 @@ class Race:
 
     work: str
     peer: str
-    goal: float
     ours: Call
     peers: Mapping[str, Call]
     agree: Callable[[Any, Any], bool]
@@ -101,7 +100,6 @@ def distances() -> Iterator[Race]:
     yield Race(
         work,
         "NumKong or faiss",
-        1.3,
         lambda: packed.hamming(a, b),
         peers,
         equal,
@@ -111,7 +109,6 @@ def distances() -> Iterator[Race]:
     yield Race(
         work,
         "float32 `matmul`",
-        12,
         lambda: packed.hamming(a, b),
         {"matmul": lambda: x @ y.T},
         lambda h, dots: equal(D - 2 * h, dots),
@@ -125,16 +122,15 @@ def distances() -> Iterator[Race]:
         index.use_heap = heap
         return index.search(packed.to_faiss(queries), 10)[0]
 
-    for q, goal, limit in (
-        (a[:256], 1.2, {"compares": 256 * len(keys) * D, "arithmetic": True}),
-        (a[:1], 1.0, {"streams": keys.nbytes}),
+    for q, limit in (
+        (a[:256], {"compares": 256 * len(keys) * D, "arithmetic": True}),
+        (a[:1], {"streams": keys.nbytes}),
     ):
         peers = {"heap": lambda q=q: search(q, True), "counting": lambda q=q: search(q, False)}
         work = f"Top 10 of 100,000 keys, {len(q)} {'queries' if len(q) > 1 else 'query'}"
         yield Race(
             work,
             "faiss `IndexBinaryFlat`",
-            goal,
             lambda q=q: packed.topk(q, keys, 10)[0],
             peers,
             equal,
@@ -149,7 +145,6 @@ def algebra() -> Iterator[Race]:
     yield Race(
         "`bind`, 2,048 rows",
         "`numpy.bitwise_xor`",
-        0.9,
         lambda: packed.bind(a, b),
         {"xor": lambda: np.bitwise_xor(p, q)},
         equal,
@@ -160,7 +155,6 @@ def algebra() -> Iterator[Race]:
     yield Race(
         "`pack`, 2,048 rows",
         "`numpy.packbits(x < 0)`",
-        1.5,
         lambda: packed.pack(x),
         peers,
         lambda w, codes: np.mean(packed.to_faiss(w) != codes) < 1e-5,
@@ -170,13 +164,12 @@ def algebra() -> Iterator[Race]:
     yield Race(
         "`bundle`, 2,048 rows",
         "Torchhd `multiset`",
-        20,
         lambda: packed.bundle(a, D),
         {"multiset": lambda: torchhd.multiset(vectors)},
         lambda w, sums: equal(w, packed.pack(sums.as_subclass(Tensor))),
         streams=a.nbytes,
     )
-    for k, goal in ((1, 4), (26, 1.5)):
+    for k in (1, 26):
         w, c = torch.randn(k, D), torch.randn(ROWS, k)
         peers = {
             "rows first": lambda w=w: signs @ w.T,
@@ -185,7 +178,6 @@ def algebra() -> Iterator[Race]:
         yield Race(
             f"`linear`, 2,048 rows, k = {k}",
             "float32 `matmul`",
-            goal,
             lambda w=w: packed.linear(a, w),
             peers,
             lambda s, dots: close(s * D, dots),
@@ -198,7 +190,6 @@ def algebra() -> Iterator[Race]:
         yield Race(
             f"`accumulate`, 2,048 rows, k = {k}",
             "float32 `matmul`",
-            goal,
             lambda c=c: packed.accumulate(a, c, D),
             peers,
             close,
@@ -220,7 +211,6 @@ def encoders() -> Iterator[Race]:
     yield Race(
         "Interval encoding",
         "Torchhd `Level`",
-        10,
         lambda: interval.packed(x),
         in_batches(level, x, [16, 64, 256]),
         same_kernel(0.08),
@@ -231,7 +221,6 @@ def encoders() -> Iterator[Race]:
     yield Race(
         "Records of 617 fields",
         "Torchhd `Level`, `bind`, `multiset`",
-        100,
         lambda: record.packed(rows),
         peers,
         same_kernel(0.08),
@@ -241,7 +230,6 @@ def encoders() -> Iterator[Race]:
     yield Race(
         "Records of 617 fields, in batches of 32",
         "Torchhd `Level`, `bind`, `multiset`",
-        100,
         lambda: torch.cat([record.packed(batch) for batch in rows.split(32)]),
         peers,
         same_kernel(0.08),
@@ -256,7 +244,6 @@ def encoders() -> Iterator[Race]:
     yield Race(
         "Trigrams of 150 letters",
         "Torchhd `ngrams`",
-        200,
         lambda: trigrams.packed(texts),
         peers,
         same_kernel(0.08),
@@ -266,14 +253,12 @@ def encoders() -> Iterator[Race]:
 
 
 def on_gpu() -> Iterator[Race]:
-    """No goals are set for these."""
     x, y = hd.sign(torch.randn(2, 8192, D, device="cuda")).half()
     a, b, w = packed.pack(x), packed.pack(y), torch.randn(26, D, device="cuda")
     half, vectors = w.half(), torchhd.MAPTensor(x.float())
     yield Race(
         "Hamming matrix, 8,192 × 8,192",
         "float16 `matmul`",
-        0,
         lambda: packed.hamming(a, b),
         {"matmul": lambda: x @ y.T},
         lambda h, dots: bool((D - 2 * h - dots).abs().max() <= 8),
@@ -281,7 +266,6 @@ def on_gpu() -> Iterator[Race]:
     yield Race(
         "`linear`, 8,192 rows, k = 26",
         "float16 `matmul`",
-        0,
         lambda: packed.linear(a, w),
         {"matmul": lambda: x @ half.T},
         lambda s, dots: bool((s * D - dots).abs().max() < 4),
@@ -289,7 +273,6 @@ def on_gpu() -> Iterator[Race]:
     yield Race(
         "`bundle`, 8,192 rows",
         "Torchhd `multiset`",
-        0,
         lambda: packed.bundle(a, D),
         {"multiset": lambda: torchhd.multiset(vectors)},
         lambda v, sums: torch.equal(v, packed.pack(sums.as_subclass(Tensor))),
@@ -302,7 +285,6 @@ def on_gpu() -> Iterator[Race]:
     yield Race(
         "Interval encoding",
         "Torchhd `Level`",
-        0,
         lambda: interval.packed(points),
         in_batches(level, points, [4096, 65_536]),
         same_kernel(0.08),

@@ -47,7 +47,6 @@ def isolet() -> Iterator[Race]:
     yield Race(
         "Fit and predict on ISOLET",
         "Torchhd's records and centroids",
-        50,
         ours,
         {"pipeline": peer},
         as_accurate,
@@ -65,7 +64,6 @@ def densities() -> Iterator[Race]:
     yield Race(
         "Density of 10⁶ points in 1-D, at 1,024",
         "KDEpy `FFTKDE`",
-        0.5,
         lambda: hd.Density(line).fit(x)(grid),
         peers,
         alike,
@@ -83,7 +81,6 @@ def densities() -> Iterator[Race]:
     yield Race(
         "Density of 10⁵ points in 2-D, at 10⁴",
         "scikit-learn `KernelDensity`",
-        20,
         lambda: hd.Density(plane).fit(points)(queries),
         {"tree": lambda: tree(0.05)},
         alike,
@@ -99,7 +96,6 @@ def one_row() -> Iterator[Race]:
     yield Race(
         "Prediction for one row, scripted and frozen",
         "`HistGradientBoostingRegressor`",
-        10,
         lambda: script(row),
         {"trees": lambda: trees.predict(x[:1])},
         lambda a, b: abs(a.item() - b.item()) < 0.2 * y.std(),

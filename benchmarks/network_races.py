@@ -55,17 +55,17 @@ def equals(expected: Tensor) -> Callable[[Tensor, Tensor], bool]:
     return agree
 
 
-def inference(name: str, ours: nn.Module, layers: nn.Module, x: Tensor, goal: float) -> Race:
+def inference(name: str, ours: nn.Module, layers: nn.Module, x: Tensor) -> Race:
     expected = hd.portable(layers)(x[:8])
     plain = Plain(FEATURES, expected.shape[1])
     work = f"{name}, {len(x)} {'rows' if len(x) > 1 else 'row'}"
-    return Race(work, PLAIN, goal, lambda: ours(x), {"plain": lambda: plain(x)}, equals(expected))
+    return Race(work, PLAIN, lambda: ours(x), {"plain": lambda: plain(x)}, equals(expected))
 
 
-def training(name: str, ours: nn.Module, layers: nn.Module, x: Tensor, goal: float) -> Race:
+def training(name: str, ours: nn.Module, layers: nn.Module, x: Tensor) -> Race:
     expected = step(hd.portable(layers), x[:8])() * 8 / len(x)
     peers = {"plain": step(Plain(x.shape[1], 10), x)}
-    return Race(f"{name}, training step", PLAIN, goal, step(ours, x), peers, equals(expected))
+    return Race(f"{name}, training step", PLAIN, step(ours, x), peers, equals(expected))
 
 
 def apart(head: hd.Head) -> nn.Module:
@@ -77,19 +77,19 @@ def networks() -> Iterator[Race]:
     dense = nn.Sequential(hd.ProjectionEncoder(FEATURES, D), hd.Readout(D, 10))
     encoder = hd.ProjectionEncoder(FEATURES, D, structured=True)
     head = hd.Head(encoder, 10)
-    for name, ours, layers, goals in (
-        ("Dense projection and `Readout`", dense, dense, (0.9, 0.8)),
-        ("Structured `Head`", head, apart(head), (8, 3)),
+    for name, ours, layers in (
+        ("Dense projection and `Readout`", dense, dense),
+        ("Structured `Head`", head, apart(head)),
     ):
         for rows in (x, x[:1]):
-            yield inference(name, ours, layers, rows, goals[0])
-        yield training(name, ours, layers, x, goals[1])
+            yield inference(name, ours, layers, rows)
+        yield training(name, ours, layers, x)
 
     wide = nn.Sequential(encoder, hd.Readout(D, 1000, bipolar=True))
-    yield inference("Frozen and bipolar, 1,000 classes", hd.freeze(wide), wide, x[:1], 15)
+    yield inference("Frozen and bipolar, 1,000 classes", hd.freeze(wide), wide, x[:1])
 
     record = hd.RecordEncoder(hd.IntervalEncoder(-3, 3, 2.0, D), FIELDS)
     layers = nn.Sequential(record, hd.Readout(D, 10))
     yield training(
-        f"Record of {FIELDS} fields and `Readout`", layers, layers, x[:, :FIELDS].clone(), 0.5
+        f"Record of {FIELDS} fields and `Readout`", layers, layers, x[:, :FIELDS].clone()
     )

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 import hdtorch as hd
-from benchmarks import growth, kernel_races, model_races, network_races
+from benchmarks import growth, kernel_races, model_races, network_races, structure_races
 from benchmarks.kernel_races import D, Race
 from benchmarks.timing import Call, best_times, cpu_name, threads, timed
 from hdtorch import backends
@@ -21,6 +21,7 @@ GROUPS = {
     "distances": kernel_races.distances,
     "algebra": kernel_races.algebra,
     "encoders": kernel_races.encoders,
+    "structures": structure_races.structures,
     "isolet": model_races.isolet,
     "densities": model_races.densities,
     "one_row": model_races.one_row,
@@ -53,7 +54,6 @@ def run_race(race: Race, names: list[str], counts: list[int], seconds: float) ->
     row: dict[str, Any] = {
         "work": race.work,
         "peer": race.peer,
-        "goal": race.goal,
         "ratios": {},
         "seconds": {},
     }
@@ -85,14 +85,13 @@ def race_table(
     races: Iterator[Race], names: list[str], counts: list[int], seconds: float
 ) -> list[dict[str, Any]]:
     columns = [f"{name}, {count}" for name in names for count in counts]
-    print(f"\n| Work | Peer | Goal | {' | '.join(columns)} |\n{'|---' * (3 + len(columns))}|")
+    print(f"\n| Work | Peer | {' | '.join(columns)} |\n{'|---' * (2 + len(columns))}|")
     rows = []
     for race in races:
         rows.append(row := run_race(race, names, counts, seconds))
         ratios = [row["ratios"].get(column) for column in columns]
         cells = ["–" if r is None else f"{r:.0f}×" if r >= 20 else f"{r:.1f}×" for r in ratios]
-        goal = f"{race.goal:g}×" if race.goal else "–"
-        print(f"| {race.work} | {race.peer} | {goal} | {' | '.join(cells)} |", flush=True)
+        print(f"| {race.work} | {race.peer} | {' | '.join(cells)} |", flush=True)
     return rows
 
 
@@ -132,11 +131,10 @@ def measure_overheads() -> dict[str, Any]:
 def draw(rows: list[dict[str, Any]], names: list[str], path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    _, ax = plt.subplots(figsize=(9.5, 6.5), layout="constrained")
+    _, ax = plt.subplots(figsize=(9.5, 7.5), layout="constrained")
     labels = [f"{row['work']}  vs  {row['peer']}".replace("`", "") for row in rows]
     for name, marker in zip(names, "os"):
         ax.plot([row["ratios"][f"{name}, 1"] for row in rows], labels, marker, label=name)
-    ax.plot([row["goal"] for row in rows], labels, "k|", markersize=12, label="goal")
     ax.axvline(1, color="grey", linewidth=1)
     ax.set(xscale="log", xlabel="times faster than the peer, on one thread")
     ax.tick_params(axis="y", labelsize=8)

@@ -12,6 +12,7 @@
 
 #include "errors.h"
 #include "format.h"
+#include "projection.h"
 
 namespace hdtorch {
 
@@ -116,6 +117,58 @@ inline Tensor dense_words(const Tensor& t, const char* name, int64_t rank, int64
     require((last & ~valid_bits(dim, width - 1)) == 0, name, " has set bits past dim ", dim);
   }
   return words;
+}
+
+inline Shape structured_shape(const Tensor& x, const Tensor& seed, int64_t features, int64_t dim) {
+  check_dim(dim);
+  require(features >= 1 && features <= kMaxDim, "features must be between 1 and ", kMaxDim,
+          ", got ", features);
+  check_rank(seed, "seed", 0);
+  require(seed.scalar_type() == ScalarType::Long, "seed must be int64");
+  check_same_device(x, seed, "seed");
+  return {x.size(0), features, dim};
+}
+
+// `t`, contiguous, with this many rows and on the device of x.
+inline Tensor dense_beside(const Tensor& x, const Tensor& t, const char* name, int64_t rows) {
+  check_size(t, name, 0, rows);
+  check_same_device(x, t, name);
+  return dense(t, name);
+}
+
+inline void check_pair(const Tensor& a, const char* a_name, const Tensor& b, const char* b_name) {
+  check_words(a, a_name, 2);
+  check_words(b, b_name, 2);
+  check_size(b, b_name, 1, a.size(1));
+  check_same_device(a, b, b_name);
+}
+
+// Any number of rows of these sizes.
+inline Tensor dense_doubles(const Tensor& t, const char* name,
+                            std::initializer_list<int64_t> sizes) {
+  check_rank(t, name, int64_t(sizes.size()) + 1);
+  require(t.scalar_type() == ScalarType::Double, name, " must be float64");
+  int64_t axis = 0;
+  for (const int64_t size : sizes) check_size(t, name, ++axis, size);
+  return dense(t, name);
+}
+
+inline Tensor dense_positions(const Tensor& x) {
+  check_rank(x, "x", 2);
+  require(x.scalar_type() == ScalarType::Double, "x must be float64");
+  require(x.size(1) >= 1, "x must have at least one column");
+  return dense(x, "x");
+}
+
+// A contiguous matrix with some columns, on the device of x. A size of -1 stands for any.
+inline Tensor dense_table(const Tensor& x, const Tensor& t, const char* name, ScalarType type,
+                          int64_t rows = -1, int64_t columns = -1) {
+  check_rank(t, name, 2);
+  require(t.scalar_type() == type, name, " must be ",
+          type == ScalarType::Long ? "int64" : "float32");
+  require(t.size(1) >= 1, name, " must have at least one column");
+  if (columns >= 0) check_size(t, name, 1, columns);
+  return dense_beside(x, t, name, rows < 0 ? t.size(0) : rows);
 }
 
 inline int32_t dtype_code(ScalarType type) {

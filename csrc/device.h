@@ -8,6 +8,8 @@
 #include "format.h"
 #include "normalizer.h"
 #include "projection.h"
+#include "resonator.h"
+#include "windows.h"
 
 namespace hdtorch {
 
@@ -92,6 +94,13 @@ class Device {
   // x [rows, fields] -> 1 / n [rows], and its slopes [rows, fields, 2]. NaN passes on.
   virtual void reciprocal_norms(const double* x, const Geometry* columns, const Profiles* profiles,
                                 int64_t rows, int64_t fields, double* values, double* slopes) = 0;
+
+  // x [rows, length] -> the components of windows.h, [rows, dim].
+  virtual void count_windows(const float* x, int64_t rows, Windows bank, float* out) = 0;
+  // Steps of resonator.h on words [rows, W], from estimates [rows, factors, W] to renewed ones,
+  // with the indices [rows, factors] of the last step.
+  virtual void resonate(const Word* words, const Word* estimates, const Word* keys,
+                        const Book* books, Resonance p, Word* renewed, int64_t* indices) = 0;
 };
 
 }  // namespace hdtorch

@@ -284,6 +284,59 @@ struct Operators {
     return {values, slopes};
   }
 
+  static Tensor count_windows(Tensor x, Tensor taps, Tensor weights, Tensor thresholds,
+                              Tensor masks, Tensor codes, Tensor affine, int64_t positions) {
+    x = dense_table(x, x, "x", ScalarType::Float);
+    require(positions >= 1 && positions <= std::min(x.size(1), kMaxDim),
+            "positions must be between 1 and ", std::min(x.size(1), kMaxDim), ", got ", positions);
+    taps = dense_table(x, taps, "taps", ScalarType::Long);
+    weights = dense_table(x, weights, "weights", ScalarType::Float, taps.size(0), taps.size(1));
+    thresholds = dense_table(x, thresholds, "thresholds", ScalarType::Float, taps.size(0));
+    affine = dense_table(x, affine, "affine", ScalarType::Float, 2);
+    codes = dense_words(codes, "codes", 3, positions);
+    check_same_device(x, codes, "codes");
+    masks = dense_beside(x, dense_words(masks, "masks", 2, positions), "masks", codes.size(0));
+    const WindowSizes n{x.size(1),          positions,     taps.size(0),  taps.size(1),
+                        thresholds.size(1), codes.size(0), codes.size(1), affine.size(1)};
+    const double each = double(n.levels) * double(n.codes);
+    require(n.groups >= 1 && each >= 1 && each <= kMaxDim &&
+                n.filters == ceil_div(n.dim, int64_t(each)),
+            "affine must have a column for each component, with some for the last filter");
+    Tensor result = allocate(x, {x.size(0), n.dim}, ScalarType::Float);
+    if (x.size(0) == 0) return result;
+    const Windows bank{in<int64_t>(taps),
+                       in<float>(weights),
+                       in<float>(thresholds),
+                       in<Word>(masks),
+                       in<Word>(codes),
+                       in<float>(affine),
+                       n};
+    Scope(x)->count_windows(in<float>(x), x.size(0), bank, out<float>(result));
+    return result;
+  }
+
+  static Pair resonate(Tensor words, Tensor estimates, Tensor keys, Tensor books, int64_t dim,
+                       int64_t start, int64_t steps, int64_t limit) {
+    words = dense_words(words, "words", 2, dim);
+    const int64_t rows = words.size(0);
+    estimates = dense_beside(words, dense_words(estimates, "estimates", 3, dim), "estimates", rows);
+    keys = dense_words(keys, "keys", 2, dim);
+    check_same_device(words, keys, "keys");
+    books = dense_table(words, books, "books", ScalarType::Long, estimates.size(1), 4);
+    const Resonance p{rows, books.size(0), keys.size(0), dim, start, steps, limit};
+    require(p.factors >= 1 && p.keys <= INT32_MAX,
+            "there must be a book, and fewer than 2^31 keys");
+    require(start >= 0 && start <= kMostSteps && steps >= 1 && steps <= kMostSteps,
+            "start must be from 0, and steps from 1, to ", kMostSteps);
+    require(limit >= 0 && limit <= dim, "limit must be between 0 and dim, got ", limit);
+    Tensor renewed = allocate(words, {rows, p.factors, word_count(dim)}, ScalarType::Long);
+    Tensor indices = allocate(words, {rows, p.factors}, ScalarType::Long);
+    if (rows == 0) return {renewed, indices};
+    Scope(words)->resonate(in<Word>(words), in<Word>(estimates), in<Word>(keys), in<Book>(books), p,
+                           out<Word>(renewed), out<int64_t>(indices));
+    return {renewed, indices};
+  }
+
   template <typename Library>
   static void implement(Library& library) {
     add<pack>(library, "pack");
@@ -308,6 +361,8 @@ struct Operators {
     add<hashed_slopes>(library, "hashed_slopes");
     add<interval_profiles>(library, "interval_profiles");
     add<reciprocal_norms>(library, "reciprocal_norms");
+    add<count_windows>(library, "count_windows");
+    add<resonate>(library, "resonate");
   }
 
  private:
@@ -347,48 +402,6 @@ struct Operators {
     Tensor near = allocate(x, {shape.rows, ramp ? width : 0}, ScalarType::Long);
     if (shape.rows > 0) fill(out<Word>(words), ramp ? out<Word>(near) : nullptr);
     return {words, near};
-  }
-
-  static Shape structured_shape(const Tensor& x, const Tensor& seed, int64_t features,
-                                int64_t dim) {
-    check_dim(dim);
-    require(features >= 1 && features <= kMaxDim, "features must be between 1 and ", kMaxDim,
-            ", got ", features);
-    check_rank(seed, "seed", 0);
-    require(seed.scalar_type() == ScalarType::Long, "seed must be int64");
-    check_same_device(x, seed, "seed");
-    return {x.size(0), features, dim};
-  }
-
-  // `t`, contiguous, with this many rows and on the device of x.
-  static Tensor dense_beside(const Tensor& x, const Tensor& t, const char* name, int64_t rows) {
-    check_size(t, name, 0, rows);
-    check_same_device(x, t, name);
-    return dense(t, name);
-  }
-
-  static void check_pair(const Tensor& a, const char* a_name, const Tensor& b, const char* b_name) {
-    check_words(a, a_name, 2);
-    check_words(b, b_name, 2);
-    check_size(b, b_name, 1, a.size(1));
-    check_same_device(a, b, b_name);
-  }
-
-  // Any number of rows of these sizes.
-  static Tensor dense_doubles(const Tensor& t, const char* name,
-                              std::initializer_list<int64_t> sizes) {
-    check_rank(t, name, int64_t(sizes.size()) + 1);
-    require(t.scalar_type() == ScalarType::Double, name, " must be float64");
-    int64_t axis = 0;
-    for (const int64_t size : sizes) check_size(t, name, ++axis, size);
-    return dense(t, name);
-  }
-
-  static Tensor dense_positions(const Tensor& x) {
-    check_rank(x, "x", 2);
-    require(x.scalar_type() == ScalarType::Double, "x must be float64");
-    require(x.size(1) >= 1, "x must have at least one column");
-    return dense(x, "x");
   }
 };
 

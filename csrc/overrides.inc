@@ -34,3 +34,6 @@ void encode_projection(const double*, const double*, const double*, Shape, Word*
 void interval_profiles(const Geometry*, int64_t, bool, Profiles*) override;
 void reciprocal_norms(const double*, const Geometry*, const Profiles*, int64_t, int64_t, double*,
                       double*) override;
+void count_windows(const float*, int64_t, Windows, float*) override;
+void resonate(const Word*, const Word*, const Word*, const Book*, Resonance, Word*,
+              int64_t*) override;

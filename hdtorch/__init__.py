@@ -19,11 +19,14 @@ from hdtorch.distributions.density import Density
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.finite_set import FiniteSetEncoder
 from hdtorch.encoders.fourier import FourierEncoder
+from hdtorch.encoders.graph import GraphEncoder
+from hdtorch.encoders.image import ImageEncoder
 from hdtorch.encoders.interval import IntervalEncoder
 from hdtorch.encoders.ngram import NGramEncoder
 from hdtorch.encoders.product import ProductEncoder
 from hdtorch.encoders.projection import ProjectionEncoder
 from hdtorch.encoders.record import RecordEncoder
+from hdtorch.encoders.signal import SignalEncoder
 from hdtorch.encoders.sinusoid import SinusoidEncoder
 from hdtorch.encoders.symbol import SymbolEncoder
 from hdtorch.functional import bind, bundle, inner, permute, sign
@@ -34,6 +37,8 @@ from hdtorch.layers.mmd_loss import MMDLoss
 from hdtorch.layers.readout import Readout
 from hdtorch.layers.sign import Sign
 from hdtorch.layers.transform import Transform
+from hdtorch.memory.factors import factorize
+from hdtorch.memory.items import ItemMemory
 from hdtorch.regression.empirical import EmpiricalRegressor
 from hdtorch.regression.equation import DifferentialEquation
 from hdtorch.regression.generative import GenerativeRegressor
@@ -51,9 +56,12 @@ __all__ = [
     "FourierEncoder",
     "GenerativeClassifier",
     "GenerativeRegressor",
+    "GraphEncoder",
     "Head",
+    "ImageEncoder",
     "IntervalEncoder",
     "InverseTransform",
+    "ItemMemory",
     "IterativeClassifier",
     "IterativeRegressor",
     "MMDLoss",
@@ -65,6 +73,7 @@ __all__ = [
     "RidgeClassifier",
     "RidgeRegressor",
     "Sign",
+    "SignalEncoder",
     "SinusoidEncoder",
     "SymbolEncoder",
     "Transform",
@@ -72,6 +81,7 @@ __all__ = [
     "bind",
     "bundle",
     "deconvolve",
+    "factorize",
     "freeze",
     "inner",
     "mixture",

@@ -14,6 +14,7 @@ from hdtorch.backends import chunked, reference, shapes
 
 _DIM, _ROWS, _FEATURES = 10_240, 256, 64
 _CHECKED = 16  # Rows of an encoder that the slow reference is asked for.
+_SLOW = ("hamming", "topk", "hashed_slopes", "record_margin", "count_windows", "resonate")
 _SECONDS = 0.03  # For each timing.
 
 
@@ -114,11 +115,29 @@ def _trials(device: torch.device) -> Iterator[Trial]:
     ):
         yield Trial(name, name, args, partial(getattr(reference, name), *args))
 
+    # Filters of 6 taps and 8 thresholds, at 128 positions.
+    signals, filters, levels = normal(_ROWS, 136), normal(128, 6).sign(), normal(128, 8)
+    taps = torch.randint(9, filters.shape, generator=generator).to(device)
+    bank = taps, filters, levels, a[:4, :2], b[:4, None, :2], x[:2, :1024]
+    kernels = filters.new_zeros(128, 9).scatter_add(1, taps, filters).unsqueeze(1).to(half)
+
+    def convolved() -> Tensor:
+        found = torch.conv1d(signals.unsqueeze(1).to(half), kernels)
+        return torch.stack([(found > level[:, None]).sum(2) for level in levels.to(half).T], 2)
+
+    yield Trial("count_windows", "count_windows", (signals, *bank, 128), convolved)
+
+    books = columns.new_tensor([[100 * f, 100, 230, 130] for f in range(3)])
+    args = a, a.unsqueeze(1) ^ b[:3], b[:300], books, _DIM, 0, 1, 0
+    yield Trial(
+        "resonate", "resonate", args, lambda: [(p @ k.t() @ k).sign() for k in q[:300].split(100)]
+    )
+
 
 def _error(trial: Trial, found: Any) -> str:
     """How the result differs from the reference's on the CPU; empty if by rounding at most."""
     args = [arg.cpu() if isinstance(arg, Tensor) else arg for arg in trial.args]
-    is_slow = trial.name in ("hamming", "topk", "hashed_slopes", "record_margin")
+    is_slow = trial.name in _SLOW
     rows: Any = slice(None)
     if is_slow or trial.name.startswith("encode"):
         rows = torch.linspace(0, _ROWS - 1, _CHECKED).long()

@@ -235,6 +235,23 @@ class Module(nn.Module):
         else:
             return torch.ops.hdtorch.encode_ngram(tokens, columns, n, dim)
 
+    def _count_windows(self, x: Tensor, bank: list[Tensor], positions: int) -> Tensor:
+        taps, weights, thresholds, masks, codes, affine = bank
+        if self._portable:
+            return reference.count_windows(
+                x.detach(), taps, weights, thresholds, masks, codes, affine, positions
+            )
+        else:
+            return torch.ops.hdtorch.count_windows(
+                x.detach(), taps, weights, thresholds, masks, codes, affine, positions
+            )
+
+    def _topk(self, queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        if self._portable:
+            return reference.topk(queries, keys, k)
+        else:
+            return torch.ops.hdtorch.topk(queries, keys, k)
+
 
 def like(module: Module) -> Tensor:
     """A number with the dtype of the module's outputs, on its device."""

@@ -16,7 +16,7 @@ def over(zoo):
 
 
 def same(actual, expected, tolerance=2e-5):
-    scale = max(1.0, float(expected.detach().abs().max())) if expected.numel() else 1.0
+    scale = max(1.0, float(expected.detach().double().abs().max())) if expected.numel() else 1.0
     assert_close(actual, expected, atol=tolerance * scale, rtol=0)
 
 

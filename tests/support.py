@@ -112,6 +112,35 @@ def cases(dim, rows, terms=5, outputs=(1, 3, 26), projected=True):
     yield from normalizers(rows, (dim % 2 == 1,) if rows < 5 else ())
     for features in (terms, 60 * terms) if projected else ():
         yield from projections(dim, rows, features)
+    yield from windows(min(dim, 1100), rows)
+    yield from resonances(dim, min(rows, 9))
+
+
+def windows(positions, rows):
+    """As for signals, as for images, and with odd sizes. Many responses equal their threshold."""
+    x = torch.randint(-3, 4, (rows, positions + 9)) + (torch.arange(rows) % 2 / 3).unsqueeze(1)
+    shapes = (3, 6, 8, 1, 2), (2, 8, 2, 8, 1), (11 if rows < 5 else 2, 1, 3, 13, 3)
+    for filters, taps, levels, codes, groups in shapes:
+        weights = torch.randint(-2, 3, (filters, taps)).float()
+        thresholds = torch.randint(-5, 6, (filters, levels)).float()
+        bank = torch.randint(10, weights.shape), weights, thresholds, words(groups, positions)
+        affine = torch.randn(2, filters * levels * codes - 3)
+        yield "count_windows", (x, *bank, words(groups, codes, positions), affine, positions)
+
+
+def resonances(dim, rows):
+    """Some problems end early. In one book no key survives, and in another most do."""
+    keys, level = words(300, dim), round(dim**0.5)
+    books = torch.tensor([[0, 5, 1, level], [5, 2, level, 1], [20, 280, 2 * level, level + 1]])
+    bound = keys[3] ^ keys[6] ^ keys[torch.arange(rows) + 290]
+    bound[::3] = words(len(bound[::3]), dim)
+    estimates = words(rows, 3, dim)
+    estimates[1::3, 1:] = torch.stack([keys[6].expand_as(bound), bound ^ keys[3] ^ keys[6]], 1)[
+        1::3
+    ]
+    yield "resonate", (bound, estimates, keys, books, dim, 2**40, 3, dim // 4)
+    books = torch.tensor([[0, 1, dim + 2, 1], [1, 70, 1, 3 * level]])
+    yield "resonate", (bound, estimates[:, :2].clone(), keys, books, dim, 0, 1, 0)
 
 
 @functools.cache

@@ -17,7 +17,7 @@ LAYERS = [
     {"_version", "_inputs", "_limits", "_modes", "_progress"},
     {"backends", "_interop", "_state"},
     {"functional", "packed", "_module"},
-    {"measure", "_parallel", "_check"},
+    {"measure", "graphs", "memory", "_parallel", "_check"},
     {"encoders"},
     {"layers"},
     {"solvers"},
@@ -31,12 +31,12 @@ LAYERS = [
 PUBLIC = {
     hd: """
         CentroidClassifier Density DifferentialEquation EmpiricalClassifier EmpiricalRegressor
-        Encoder FiniteSetEncoder FourierEncoder GenerativeClassifier GenerativeRegressor Head
-        IntervalEncoder InverseTransform IterativeClassifier IterativeRegressor MMDLoss
-        NGramEncoder ProductEncoder ProjectionEncoder Readout RecordEncoder RidgeClassifier
-        RidgeRegressor Sign SinusoidEncoder SymbolEncoder Transform __version__ bind bundle
-        deconvolve freeze inner mixture mmd mmd_test packed permute portable product show_progress
-        sign
+        Encoder FiniteSetEncoder FourierEncoder GenerativeClassifier GenerativeRegressor
+        GraphEncoder Head ImageEncoder IntervalEncoder InverseTransform ItemMemory
+        IterativeClassifier IterativeRegressor MMDLoss NGramEncoder ProductEncoder ProjectionEncoder
+        Readout RecordEncoder RidgeClassifier RidgeRegressor Sign SignalEncoder SinusoidEncoder
+        SymbolEncoder Transform __version__ bind bundle deconvolve factorize freeze inner mixture
+        mmd mmd_test packed permute portable product show_progress sign
     """,
     hd.packed: """
         accumulate backend bind bundle from_faiss from_torchhd hamming inner linear pack permute

@@ -19,11 +19,13 @@ class Case(NamedTuple):
     columns: int = 0  # 0 for single numbers.
     target: str = ""  # What `fit` takes: "none", "real" or "label"; empty if there is no fit.
     after: Callable = lambda model: model
+    grid: tuple = ()  # The shape of a signal or an image, whose values are the columns.
 
     def data(self):
         generator = torch.Generator().manual_seed(1)
         x = torch.randint(8, (ROWS, self.columns or 1), generator=generator).float()
         y = {"real": [x.sum(1) % 7], "label": [x[:, 0].long() % 3]}.get(self.target, [])
+        x = x.unflatten(1, self.grid) if self.grid else x
         return (x if self.columns else x[:, 0], *y)
 
     def ready(self, seed=0):
@@ -63,6 +65,18 @@ class PackedReadout(nn.Module):
         return self.readout(self.encoder.packed(x))
 
 
+class Recall(nn.Module):
+    def __init__(self, seed):
+        super().__init__()
+        self.encoder = product(seed)
+        items = self.encoder.packed(torch.arange(24).reshape(8, 3) * 5 % 8)
+        self.memory = hd.ItemMemory(DIM).add(items, [*"abcd", 4, 5, 6, seed])
+
+    def forward(self, x):
+        places, similarities = self.memory.search(self.encoder.packed(x), 2)
+        return similarities + places.to(similarities.dtype)
+
+
 def seeded_readout(seed, bipolar):
     torch.manual_seed(seed)
     return hd.Readout(DIM, 2, bipolar)
@@ -97,6 +111,17 @@ def finite(seed):
     )
 
 
+SIGNALS, IMAGES = Case(None, 24, grid=(2, 12)), Case(None, 40, grid=(2, 4, 5))
+
+
+def signal(seed):
+    return hd.SignalEncoder(*SIGNALS.grid, DIM, timed=0.5, seed=seed).fit(*SIGNALS.data())
+
+
+def image(seed):
+    return hd.ImageEncoder(*IMAGES.grid, DIM, seed=seed).fit(*IMAGES.data())
+
+
 ENCODERS = {
     "interval": Case(interval),
     "real_interval": Case(lambda s: interval(s, bipolar=False)),
@@ -116,6 +141,9 @@ ENCODERS = {
     "structured_fourier": Case(lambda s: waves(s, learnable=True), 3),
     "structured_fourier_signs": Case(lambda s: waves(s, bipolar=True), 3),
     "finite_set": Case(finite, 3),
+    "signal": SIGNALS._replace(make=signal),
+    "image": IMAGES._replace(make=image),
+    "graph": Case(lambda s: hd.GraphEncoder(DIM, rounds=1, seed=s), 6),
 }
 LAYERS = {
     "transform": Case(lambda s: hd.Transform(interval(s)), 5),
@@ -130,6 +158,7 @@ LAYERS = {
     "structured_head": Case(lambda s: head(structured(s), s, True), 3),
     "record_head": Case(lambda s: head(hd.RecordEncoder(interval(s), 4, seed=s), s), 4),
     "real_head": Case(lambda s: head(waves(s), s), 3),
+    "signal_head": SIGNALS._replace(make=lambda s: head(signal(s), s)),
     "frozen": Case(lambda s: hd.freeze(nn.Sequential(structured(s), seeded_readout(s, True))), 3),
     "frozen_on_floats": Case(
         lambda s: hd.freeze(nn.Sequential(waves(s), seeded_readout(s, True))), 3
@@ -161,7 +190,10 @@ MODELS = {
     "ridge_classifier": Case(
         lambda s: hd.RidgeClassifier(hd.RecordEncoder(interval(s), 4, seed=s), 0.1), 4, "label"
     ),
+    "image_classifier": IMAGES._replace(
+        make=lambda s: hd.RidgeClassifier(image(s), 0.1), target="label"
+    ),
 }
 ADDITIVE = {name: case for name, case in MODELS.items() if hasattr(case.make(0), "partial_fit")}
-PACKED = {"packed_readout": Case(PackedReadout, 3)}
+PACKED = {"packed_readout": Case(PackedReadout, 3), "memory": Case(Recall, 3)}
 ALL = {**ENCODERS, **LAYERS, **PACKED, **MODELS}

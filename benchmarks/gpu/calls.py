@@ -75,6 +75,9 @@ def others() -> Iterator[Call]:
         x, wide = (_empty(n, count, dtype=torch.float64) for count in (FIELDS, FEATURES))
         column, seed, geometry = _empty(1, 3), _empty(), x.new_empty(FIELDS, 4)
         record = wide, column, _empty(FEATURES, DIM // 64), words, DIM
+        # Signals of 300 steps, and three codebooks of 463.
+        taps, keys = _empty(DIM // 8, 6), _empty(3 * 463, DIM // 64)
+        bank = taps, taps.float(), floats.new_empty(DIM // 8, 8), _empty(64, 5), _empty(64, 1, 5)
         arguments = {
             "pack": (floats,),
             "unpack": (words, DIM),
@@ -95,5 +98,7 @@ def others() -> Iterator[Call]:
             "encode_projection": (wide, floats.new_empty(DIM, FEATURES), None, True),
             "interval_profiles": (geometry, True),
             "reciprocal_norms": (x, geometry, x.new_empty(FIELDS, 2, 515)),
+            "count_windows": (floats.new_empty(n, 308), *bank, floats.new_empty(2, DIM), 300),
+            "resonate": (words, _empty(n, 3, DIM // 64), keys, _empty(3, 4), DIM, 0, 100, 0),
         }
         yield from (Call(name, args, n) for name, args in arguments.items())

@@ -36,6 +36,8 @@ _WORK = {
     "dense": Work("addition", "FFMA"),
     "profile": Work("addition", "DFMA"),
     "norms": Work("input", "F2I"),
+    "windows": Work("tap", "FFMA"),
+    "resonator": Work("component", "POPC", 32),
 }
 
 

@@ -62,6 +62,10 @@ def _work(label: str, fixed: dict[str, Any]) -> Work:
         return Work("addition", "FFMA" if label == "encode_projection" else "DFMA|DMUL")
     if label in ("fixed_point_digits", "reciprocal_norms"):
         return Work("weight" if "digits" in label else "input", "F2I")
+    if label == "count_windows":
+        return Work("tap", "FFMA")
+    if label == "resonate":
+        return Work("component", "POPC", 32)
     if label == "topk":
         return Work("candidate", "LDG", 4 if fixed["is_aligned"] else 1)
     if label == "bundle":

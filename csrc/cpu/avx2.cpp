@@ -54,6 +54,24 @@ HD_HOT Word negative(Real<double> x) { return _mm256_movemask_pd(__m256d(x < 0))
 HD_HOT Word zero(Real<float> x) { return _mm256_movemask_ps(__m256(x == 0)); }
 HD_HOT Word zero(Real<double> x) { return _mm256_movemask_pd(__m256d(x == 0)); }
 
+// Narrows four comparisons to bytes, which one instruction then gathers. Narrowing works within
+// halves of a register, so the halves are first put where it leaves them in order.
+#define HD_RUNS
+struct Run {
+  Real<float> v[4];
+  HD_HOT void set(const Real<float>* sums) {
+    for (int i = 0; i < 2; ++i) {
+      v[2 * i] = _mm256_insertf128_ps(sums[i], _mm256_castps256_ps128(sums[i + 2]), 1);
+      v[2 * i + 1] = _mm256_permute2f128_ps(sums[i], sums[i + 2], 0x31);
+    }
+  }
+  HD_HOT void above(float t, char* to) const {
+    store(to, _mm256_movemask_epi8(
+                  _mm256_packs_epi16(_mm256_packs_epi32(__m256i(v[0] > t), __m256i(v[1] > t)),
+                                     _mm256_packs_epi32(__m256i(v[2] > t), __m256i(v[3] > t)))));
+  }
+};
+
 #include "generic/all.h"
 
 HD_TARGET_END

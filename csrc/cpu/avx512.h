@@ -48,3 +48,17 @@ HD_HOT Word negative(Real<float> x) { return _mm512_cmp_ps_mask(x, __m512{}, _CM
 HD_HOT Word negative(Real<double> x) { return _mm512_cmp_pd_mask(x, __m512d{}, _CMP_LT_OQ); }
 HD_HOT Word zero(Real<float> x) { return _mm512_cmp_ps_mask(x, __m512{}, _CMP_EQ_OQ); }
 HD_HOT Word zero(Real<double> x) { return _mm512_cmp_pd_mask(x, __m512d{}, _CMP_EQ_OQ); }
+
+// Each mask goes to memory as it is, which costs less than joining them.
+#define HD_RUNS
+struct Run {
+  Real<float> v[2];
+  HD_HOT void set(const Real<float>* sums) { v[0] = sums[0], v[1] = sums[1]; }
+  HD_HOT void above(float threshold, char* to) const {
+    for (int i = 0; i < 2; ++i) {
+      const uint16_t bits = _mm512_cmp_ps_mask(_mm512_set1_ps(threshold), v[i], _CMP_LT_OQ);
+      store(to + 2 * i, bits);
+      asm("" : "+m"(*reinterpret_cast<char (*)[2]>(to + 2 * i)));
+    }
+  }
+};

@@ -10,6 +10,7 @@
 //   count_bits              set bits in each 32-bit lane; kCheapCount if that is one instruction
 //   signs(T, bits)          -1 or +1 for each of the low bits
 //   negative, zero          one bit for each lane of a Real
+//   Run                     if HD_RUNS: 32 floats, and a bit for each that is above a threshold
 //   four, pick              if HD_PICKS: a table of four floats, and a look-up in it for each lane
 //
 // Every standard header is included here, ahead of the target attribute, so that no inline
@@ -17,6 +18,7 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <memory>
 #include <string>
 #include <utility>
@@ -24,6 +26,8 @@
 
 #include "../format.h"
 #include "../projection.h"
+#include "../resonator.h"
+#include "../windows.h"
 
 #define HD_PRAGMA(text) _Pragma(#text)
 #ifdef __clang__
@@ -80,6 +84,10 @@ struct Kernels {
                         int64_t rows, int64_t fields, int64_t dim, bool margin, Word* out);
   void (*encode_ngram)(const int64_t* tokens, const Column& column, int64_t rows, int64_t length,
                        int64_t n, int64_t dim, Word* out);
+  void (*count_windows)(const float* x, int64_t rows, const Windows& bank, float* out);
+  // Renews the estimates in place, for the rows that it draws from `next`.
+  void (*resonate)(const Word* words, const Word* keys, const Book* books, Resonance p,
+                   std::atomic<int64_t>& next, Word* estimates, int64_t* indices);
   int64_t (*peak_bits)(int64_t steps);
 };
 

@@ -34,6 +34,10 @@ def _bits_a_row(name: str, args: tuple[Any, ...], result: Tensor) -> int:
     """About how many numbers the reference holds for each row."""
     if name == "reciprocal_norms":
         return 16 * args[0].shape[1]
+    if name == "count_windows":
+        return args[3].numel() * args[-1]
+    if name == "resonate":
+        return 64 * args[2].shape[1] + args[2].numel()
     given, made = args[0].shape[1], result.shape[1]
     if name in ("hamming", "topk"):
         return 8 * args[1].numel()

@@ -40,9 +40,10 @@ def load_cpu() -> tuple[ctypes.CDLL | None, str]:
     library.hdtorch_peak_bits.restype = ctypes.c_int64
     library.hdtorch_peak_bits.argtypes = [ctypes.c_int64]
     types: dict[str, Any] = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
-    library.hdtorch_histogram.argtypes = [types[letter] for letter in "ppiiddiipip"]
-    library.hdtorch_waves.argtypes = [types[letter] for letter in "pppii"]
-    library.hdtorch_histogram.restype = library.hdtorch_waves.restype = None
+    plain = {"histogram": "ppiiddiipip", "waves": "pppii", "subtrees": "ppppppiiii"}
+    for name, letters in plain.items():
+        function = getattr(library, f"hdtorch_{name}")
+        function.argtypes, function.restype = [types[letter] for letter in letters], None
     return library, ""
 
 

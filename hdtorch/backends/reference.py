@@ -1,8 +1,7 @@
 """Every operator in stock torch: the oracle for all other back ends.
 
 These functions also make up portable models, so they script and export, and never loop over the
-batch. csrc/format.h explains the hash, and csrc/projection.h the projections. Their constants are
-literals here, the 64-bit ones signed, because TorchScript reads no global numbers.
+batch. csrc/projection.h explains the projections.
 """
 
 from typing import NamedTuple
@@ -12,103 +11,27 @@ from torch import Tensor
 
 from hdtorch._inputs import require
 from hdtorch._modes import is_recorded, may_round_products
-from hdtorch.backends import profiles
+from hdtorch.backends import profiles, resonator, windows
+from hdtorch.backends.format import (
+    bits_of,
+    from_one,
+    golden,
+    join,
+    majority,
+    mix,
+    popcount,
+    random_rows,
+    select,
+    shift_down,
+    table,
+    tie_words,
+    trim,
+    words_of,
+    xor,
+)
 
 interval_profiles, reciprocal_norms = profiles.interval_profiles, profiles.reciprocal_norms
-
-
-def _shift_down(z: Tensor, bits: int) -> Tensor:
-    return torch.bitwise_and(torch.bitwise_right_shift(z, bits), (1 << (64 - bits)) - 1)
-
-
-def _xor(a: Tensor, b: Tensor) -> Tensor:
-    return torch.bitwise_xor(a, b)
-
-
-def _mix(z: Tensor) -> Tensor:
-    z = _xor(z, _shift_down(z, 30)) * -4658895280553007687
-    z = _xor(z, _shift_down(z, 27)) * -7723592293110705685
-    return _xor(z, _shift_down(z, 31))
-
-
-def _golden(z: Tensor) -> Tensor:
-    return z * -7046029254386353131
-
-
-def _from_one(count: int, device: torch.device) -> Tensor:
-    """1 to count, for hashing. Inductor would make a loop index of an `arange`, and a C++ compiler
-    that sees an index overflow gives wrong bits."""
-    sums = torch.arange(count + 1, device=device).cumsum(0)
-    return sums[1:] - sums[:-1]
-
-
-def _byte_bits(device: torch.device) -> Tensor:
-    return torch.bitwise_left_shift(1, torch.arange(8, device=device)).to(torch.uint8)
-
-
-def _bits(words: Tensor, dim: int) -> Tensor:
-    """[..., W] -> bool [..., dim], by way of bytes to spare memory."""
-    places = torch.arange(0, 64, 8, device=words.device)
-    octets = torch.bitwise_right_shift(words.unsqueeze(-1), places).to(torch.uint8)
-    bits = torch.bitwise_and(octets.unsqueeze(-1), _byte_bits(words.device))
-    return bits.flatten(-3)[..., :dim].to(torch.bool)
-
-
-def _join(low: Tensor, high: Tensor) -> Tensor:
-    """low + 2^32 high. Sums are taken by halves, since ONNX Runtime rounds them to 53 bits."""
-    return low + torch.bitwise_left_shift(high, 32)
-
-
-def _words(bits: Tensor) -> Tensor:
-    """bool [..., dim] -> [..., W]"""
-    width = (bits.shape[-1] + 63) // 64
-    padded = torch.constant_pad_nd(bits.to(torch.uint8), [0, 64 * width - bits.shape[-1]])
-    octets = (padded.unflatten(-1, [width, 2, 4, 8]) * _byte_bits(bits.device)).sum(-1)
-    halves = torch.bitwise_left_shift(octets, torch.arange(0, 32, 8, device=bits.device)).sum(-1)
-    return _join(halves[..., 0], halves[..., 1])
-
-
-def _trim(words: Tensor, dim: int) -> Tensor:
-    return torch.bitwise_and(words, _words(torch.ones(dim, dtype=torch.bool, device=words.device)))
-
-
-def _count(words: Tensor) -> Tensor:
-    """The set bits of each word."""
-    z = words - torch.bitwise_and(_shift_down(words, 1), 0x5555555555555555)
-    pairs = torch.bitwise_and(_shift_down(z, 2), 0x3333333333333333)
-    z = torch.bitwise_and(z, 0x3333333333333333) + pairs
-    z = torch.bitwise_and(z + _shift_down(z, 4), 0x0F0F0F0F0F0F0F0F)
-    return _shift_down(z * 0x0101010101010101, 56)
-
-
-def _select(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return _xor(b, torch.bitwise_and(mask, _xor(a, b)))
-
-
-def _majority(words: Tensor, terms: Tensor, ties: Tensor, dim: int) -> Tensor:
-    """Of [n, m, W], where rows past the first `terms` [n, 1] are zero."""
-    excess = 2 * _bits(words, dim).sum(1, dtype=torch.int32) - terms
-    return _words((excess > 0) | ((excess == 0) & _bits(ties, dim)))
-
-
-def _tie_words(dim: int, device: torch.device) -> Tensor:
-    return _mix(_golden(_from_one((dim + 63) // 64, device)))
-
-
-def _random_rows(keys: Tensor, dim: int) -> Tensor:
-    """[...] -> [..., W], with stray bits past dim."""
-    width = (dim + 63) // 64
-    keys = keys.unsqueeze(-1)
-    x = _shift_down(_mix(_from_one(2 * width, keys.device)), 32)
-    x = torch.bitwise_and(_xor(x, keys) * 0x85EBCA6B, 0xFFFFFFFF)
-    x = _xor(x, _shift_down(x, 15)) + _shift_down(keys, 32)
-    x = torch.bitwise_and(x * 0xC2B2AE35, 0xFFFFFFFF)
-    x = _xor(x, _shift_down(x, 16)).unflatten(-1, [width, 2])
-    return _join(x[..., 0], x[..., 1])
-
-
-def _table(seed: Tensor, rows: Tensor, dim: int) -> Tensor:
-    return _random_rows(_mix(seed + _golden(rows)), dim)
+count_windows, resonate = windows.count_windows, resonator.resonate
 
 
 def _float_bits(x: Tensor) -> Tensor:
@@ -145,29 +68,29 @@ def _encode_columns(x: Tensor, columns: Tensor, dim: int) -> Tensor:
     here = torch.where(period > 0, cell.remainder(period.clamp(min=1)), cell)
     after = torch.where(period > 0, (here + 1).remainder(period.clamp(min=1)), cell + 1)
     fraction = ((x - whole) * 65536.0).clamp(max=65535.0).long().unsqueeze(-1)
-    places = _from_one(16, x.device) - 1
-    planes = _table(torch.bitwise_not(seed).unsqueeze(1), places, dim).unbind(1)
+    places = from_one(16, x.device) - 1
+    planes = table(torch.bitwise_not(seed).unsqueeze(1), places, dim).unbind(1)
     digits = -torch.bitwise_and(torch.bitwise_right_shift(fraction, places), 1)
     carry = torch.zeros_like(fraction)
     for b, digit in enumerate(digits.unsqueeze(-1).unbind(2)):
-        carry = _select(_xor(planes[b], digit), carry, digit)
-    rows = _table(seed, torch.stack([after, here]), dim)
-    return _select(carry, rows[0], rows[1])
+        carry = select(xor(planes[b], digit), carry, digit)
+    rows = table(seed, torch.stack([after, here]), dim)
+    return select(carry, rows[0], rows[1])
 
 
 def tie_signs(dim: int, device: torch.device) -> Tensor:
     """The signs that zeros take at a threshold."""
-    return unpack(_tie_words(dim, device), dim)
+    return unpack(tie_words(dim, device), dim)
 
 
 def pack(x: Tensor) -> Tensor:
     require(torch.isfinite(x), "x holds NaN or infinity")
     dim = x.shape[-1]
-    return _words((x < 0) | ((x == 0) & _bits(_tie_words(dim, x.device), dim)))
+    return words_of((x < 0) | ((x == 0) & bits_of(tie_words(dim, x.device), dim)))
 
 
 def unpack(words: Tensor, dim: int) -> Tensor:
-    return 1 - 2 * _bits(words, dim).to(torch.float32)
+    return 1 - 2 * bits_of(words, dim).to(torch.float32)
 
 
 def hard_sign(x: Tensor) -> Tensor:
@@ -181,24 +104,24 @@ def sign(x: Tensor) -> Tensor:
 
 
 def bind(a: Tensor, b: Tensor) -> Tensor:
-    return _xor(a, b).contiguous()
+    return xor(a, b).contiguous()
 
 
 def permute(words: Tensor, dim: int, shifts: int) -> Tensor:
-    return _words(_bits(words, dim).roll([shifts % dim], [-1]))
+    return words_of(bits_of(words, dim).roll([shifts % dim], [-1]))
 
 
 def transpose(words: Tensor, dim: int) -> Tensor:
-    return _words(_bits(words, dim).t())
+    return words_of(bits_of(words, dim).t())
 
 
 def bundle(words: Tensor, dim: int) -> Tensor:
     terms = torch.full([1], words.shape[1], device=words.device)
-    return _majority(words, terms, _tie_words(dim, words.device), dim)
+    return majority(words, terms, tie_words(dim, words.device), dim)
 
 
 def hamming(a: Tensor, b: Tensor) -> Tensor:
-    return _count(_xor(a.unsqueeze(1), b)).sum(-1).to(torch.int32)
+    return popcount(xor(a.unsqueeze(1), b)).sum(-1).to(torch.int32)
 
 
 def topk(queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -239,13 +162,13 @@ def encode_product(x: Tensor, columns: Tensor, dim: int) -> Tensor:
     parts = _encode_columns(x, columns, dim).unbind(1)
     words = parts[0]
     for part in parts[1:]:
-        words = _xor(words, part)
-    return _trim(words, dim)
+        words = xor(words, part)
+    return trim(words, dim)
 
 
 def encode_record(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: int) -> Tensor:
     terms = torch.full([1], x.shape[1], device=x.device)
-    return _majority(_xor(_encode_columns(x, columns, dim), roles), terms, ties, dim)
+    return majority(xor(_encode_columns(x, columns, dim), roles), terms, ties, dim)
 
 
 def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
@@ -260,19 +183,19 @@ def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
     grams, digests = torch.zeros_like(seed), seed
     for place in range(n):
         token = text[:, place : place + starts]
-        grams = _xor(grams, _table(seed, (token + 1) * n + place, dim))
-        digests = _golden(digests + token)
-    digests = _mix(digests) * counted
-    key = _join(torch.bitwise_and(digests, 0xFFFFFFFF).sum(1), _shift_down(digests, 32).sum(1))
-    ties = _random_rows(key, dim)
-    return _majority(grams * counted.unsqueeze(-1), counted.sum(1, keepdim=True), ties, dim)
+        grams = xor(grams, table(seed, (token + 1) * n + place, dim))
+        digests = golden(digests + token)
+    digests = mix(digests) * counted
+    key = join(torch.bitwise_and(digests, 0xFFFFFFFF).sum(1), shift_down(digests, 32).sum(1))
+    ties = random_rows(key, dim)
+    return majority(grams * counted.unsqueeze(-1), counted.sum(1, keepdim=True), ties, dim)
 
 
 def record_margin(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: int) -> Tensor:
-    votes = _bits(_xor(_encode_columns(x, columns, dim), roles), dim)
+    votes = bits_of(xor(_encode_columns(x, columns, dim), roles), dim)
     excess = 2 * votes.sum(1, dtype=torch.int32) - x.shape[1]
-    excess = torch.where(excess % 2 == 0, excess + 2 * _bits(ties, dim).int() - 1, excess)
-    return _words(excess.abs() == 1)
+    excess = torch.where(excess % 2 == 0, excess + 2 * bits_of(ties, dim).int() - 1, excess)
+    return words_of(excess.abs() == 1)
 
 
 def hashed_slopes(
@@ -286,12 +209,12 @@ def hashed_slopes(
     dim, step = grad.shape[1], (named(columns).symbols <= 0) / 4
     here = _encode_columns(x, columns, dim)
     up, down = _encode_columns(x + step, columns, dim), _encode_columns(x - step, columns, dim)
-    others, apart = _xor(here, words.unsqueeze(1)), _xor(up, down)
+    others, apart = xor(here, words.unsqueeze(1)), xor(up, down)
     if near is not None:
         apart = torch.bitwise_and(apart, near.unsqueeze(1))
     if roles is not None:
-        apart = torch.bitwise_and(apart, torch.bitwise_not(_xor(others, roles)))
-    differences = unpack(_xor(others, up), dim) * _bits(apart, dim)
+        apart = torch.bitwise_and(apart, torch.bitwise_not(xor(others, roles)))
+    differences = unpack(xor(others, up), dim) * bits_of(apart, dim)
     return 4 * (differences * grad.unsqueeze(1)).sum(2).to(torch.float64)
 
 
@@ -305,12 +228,12 @@ def block_size(features: int) -> int:
 
 def uniform(seed: Tensor, count: int) -> Tensor:
     """Doubles in [0, 1) that are the same on every device, and unrelated to the seed's signs."""
-    keys = _mix(torch.bitwise_not(seed) + _golden(_from_one(count, seed.device) - 1))
-    return _shift_down(keys, 11).to(torch.float64) / 9007199254740992.0
+    keys = mix(torch.bitwise_not(seed) + golden(from_one(count, seed.device) - 1))
+    return shift_down(keys, 11).to(torch.float64) / 9007199254740992.0
 
 
 def _round_signs(seed: Tensor, index: int, count: int) -> Tensor:
-    return unpack(_table(seed, _from_one(3, seed.device)[index] - 1, count), count)
+    return unpack(table(seed, from_one(3, seed.device)[index] - 1, count), count)
 
 
 def _butterflies(x: Tensor, size: int) -> Tensor:
@@ -351,7 +274,7 @@ def unit_factors(x: Tensor) -> Tensor:
 
 def _threshold(level: Tensor, norm: Tensor, ramp: bool) -> tuple[Tensor, Tensor]:
     words = pack(level)
-    return words, _words(level.abs() <= (0.2 * norm).to(level.dtype)) if ramp else words[:, :0]
+    return words, words_of(level.abs() <= (0.2 * norm).to(level.dtype)) if ramp else words[:, :0]
 
 
 def _norms(x: Tensor) -> Tensor:

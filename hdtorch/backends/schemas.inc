@@ -22,3 +22,5 @@
 "hashed_slopes(Tensor x, Tensor columns, Tensor? roles, Tensor words, Tensor? near, Tensor grad) -> Tensor",
 "interval_profiles(Tensor geometry, bool bipolar) -> Tensor",
 "reciprocal_norms(Tensor x, Tensor geometry, Tensor profiles) -> (Tensor, Tensor)",
+"count_windows(Tensor x, Tensor taps, Tensor weights, Tensor thresholds, Tensor masks, Tensor codes, Tensor affine, int positions) -> Tensor",
+"resonate(Tensor words, Tensor estimates, Tensor keys, Tensor books, int dim, int start, int steps, int limit) -> (Tensor, Tensor)",

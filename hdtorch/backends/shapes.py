@@ -10,6 +10,7 @@ from hdtorch._inputs import is_concrete
 from hdtorch._limits import MAX_DIM, MAX_GRAM, require_memory
 from hdtorch.backends.profiles import COEFFICIENTS
 
+_MOST_STEPS = 1 << 48
 _REAL = (torch.float32, torch.float64)
 
 
@@ -17,7 +18,7 @@ def row_arguments(name: str) -> tuple[int, ...]:
     """The places of the arguments whose first axis is that of the operator's result."""
     if name == "transpose":
         return ()
-    if name in ("bind", "linear", "accumulate"):
+    if name in ("bind", "linear", "accumulate", "resonate"):
         return 0, 1
     if name in ("encode_record", "record_margin"):
         return 0, 3
@@ -240,3 +241,57 @@ def reciprocal_norms(x: Tensor, geometry: Tensor, profiles: Tensor) -> tuple[Ten
     _check(geometry, "geometry", (x.shape[1], 4), (torch.float64,), x)
     _check(profiles, "profiles", (x.shape[1], 2, COEFFICIENTS), (torch.float64,), x)
     return _empty(x, x.shape[:1], torch.float64), _empty(x, (*x.shape, 2), torch.float64)
+
+
+def count_windows(
+    x: Tensor,
+    taps: Tensor,
+    weights: Tensor,
+    thresholds: Tensor,
+    masks: Tensor,
+    codes: Tensor,
+    affine: Tensor,
+    positions: int,
+) -> Tensor:
+    _check(x, "x", (None, None), (torch.float32,), x)
+    most = min(x.shape[1], MAX_DIM)
+    if not 1 <= positions <= most:
+        raise ValueError(f"positions must be between 1 and {most}, got {positions}")
+    _check(taps, "taps", (None, None), (torch.int64,), x)
+    _check(weights, "weights", tuple(taps.shape), (torch.float32,), x)
+    _check(thresholds, "thresholds", (len(taps), None), (torch.float32,), x)
+    _check(affine, "affine", (2, None), (torch.float32,), x)
+    _check_words(codes, "codes", 3, positions)
+    _check_words(masks, "masks", 2, positions)
+    _check(codes, "codes", (len(masks), None, None), (torch.int64,), x)
+    _check(masks, "masks", (None, None), (torch.int64,), x)
+    each, dim = thresholds.shape[1] * codes.shape[1], affine.shape[1]
+    if not (len(masks) and taps.numel() and 1 <= each <= MAX_DIM and len(taps) == -(-dim // each)):
+        raise ValueError(
+            "affine must have a column for each component, with some for the last filter"
+        )
+    return _empty(x, (x.shape[0], dim), torch.float32)
+
+
+def resonate(
+    words: Tensor,
+    estimates: Tensor,
+    keys: Tensor,
+    books: Tensor,
+    dim: int,
+    start: int,
+    steps: int,
+    limit: int,
+) -> tuple[Tensor, Tensor]:
+    for t, name, rank in ((words, "words", 2), (estimates, "estimates", 3), (keys, "keys", 2)):
+        _check_words(t, name, rank, dim)
+    _check(estimates, "estimates", (words.shape[0], None, None), (torch.int64,), words)
+    _check(keys, "keys", (None, None), (torch.int64,), words)
+    _check(books, "books", (estimates.shape[1], 4), (torch.int64,), words)
+    if not (len(books) and len(keys) < 1 << 31):
+        raise ValueError("there must be a book, and fewer than 2^31 keys")
+    if not (0 <= start <= _MOST_STEPS and 1 <= steps <= _MOST_STEPS):
+        raise ValueError(f"start must be from 0, and steps from 1, to {_MOST_STEPS}")
+    if not 0 <= limit <= dim:
+        raise ValueError(f"limit must be between 0 and dim, got {limit}")
+    return _empty(words, estimates.shape), _empty(words, estimates.shape[:2])

@@ -12,7 +12,7 @@ from hdtorch._modes import is_transformed
 class InputForm(NamedTuple):
     """The shape of one input."""
 
-    axes: int  # 0 for a number, 1 for a row, and −1 for whatever follows the first axis of x.
+    axes: int  # 0 for a number, 1 for a row, and so on; −1 for whatever follows the first axis.
     width: int = -1  # Of a row, or −1 if any will do.
 
 
@@ -36,6 +36,20 @@ def flatten(x: Tensor, axes: int, width: int) -> Flat:
     if not torch.jit.is_tracing() and width > 0 and x.shape[-1] != width:
         raise ValueError(f"x must have {width} columns, got {x.shape[-1]}")
     return Flat(as_rows(x), list(x.shape[:-1]))
+
+
+def flatten_grids(x: Tensor, shape: list[int], names: str, strict: bool) -> Flat:
+    """For inputs of several axes, which have these names. A model is `strict`."""
+    axes = len(shape)
+    if not torch.jit.is_tracing():
+        least = axes + 1 if strict and not _takes_one_row() else axes
+        if x.dim() < least or list(x.shape[-axes:]) != shape:
+            raise ValueError(
+                f"x must be [n, {names}] with [{names}] = {shape}, got {list(x.shape)}"
+            )
+    if strict:
+        require_finite(x, "x")
+    return Flat(x.unsqueeze(0).flatten(0, -axes - 1), list(x.shape[:-axes]))
 
 
 def as_table(x: Tensor, axes: int, width: int) -> Tensor:

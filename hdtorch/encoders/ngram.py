@@ -5,12 +5,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count, require, set_aside_nan, widen
+from hdtorch._inputs import as_count
 from hdtorch._limits import MAX_GRAM, require_memory
-from hdtorch.backends.reference import named
-from hdtorch.encoders.builtin import Builtin
-from hdtorch.encoders.inputs import ANY_ROW
 from hdtorch.encoders.seeds import stream
+from hdtorch.encoders.tokens import Tokens
 
 CODE_POINTS = 0x110000  # As an alphabet, this takes text in any script.
 
@@ -30,7 +28,7 @@ def _code_points(text: str) -> np.ndarray:
     return np.frombuffer(text.encode("utf-32-le", "surrogatepass"), dtype="<u4")
 
 
-class NGramEncoder(Builtin):
+class NGramEncoder(Tokens):
     """Encodes a sequence as the thresholded sum of its n-grams.
 
     An n-gram binds a random vector for each symbol in its place. A text shorter than n counts as
@@ -50,8 +48,6 @@ class NGramEncoder(Builtin):
             [ 1,  0, -1, -1]])
     """
 
-    _column: Tensor
-
     def __init__(self, alphabet: str | int, n: int, dim: int, *, seed: int | None = None) -> None:
         letters = alphabet if isinstance(alphabet, str) else ""
         if len(set(letters)) < len(letters):
@@ -60,11 +56,10 @@ class NGramEncoder(Builtin):
             len(letters) if isinstance(alphabet, str) else alphabet, "alphabet", 1, 1 << 53
         )
         n = as_count(n, "n", 1, MAX_GRAM)
-        super().__init__(dim, True, ANY_ROW, alphabet=letters or size, n=n)
+        super().__init__(dim, size, stream(seed, "ngram"), alphabet=letters or size, n=n)
         self.n = n
         self.num_symbols = size
         self._letters = _code_points(letters).tolist() or [-1]
-        self.register_buffer("_column", torch.tensor([[stream(seed, "ngram"), 0, size]]))
 
     def tokenize(self, texts: str | Iterable[str]) -> Tensor:
         """int64 tokens [len(texts), longest], padded with −1; for one string, [length]."""
@@ -100,20 +95,5 @@ class NGramEncoder(Builtin):
             return self.tokenize(x)
         return super()._convert(x)
 
-    def _stream(self) -> int:
-        return int(named(self._column).seed)
-
-    def _wants_grad(self, x: Tensor) -> bool:
-        return False
-
     def _words(self, x: Tensor) -> Tensor:
-        if x.is_floating_point():
-            require(x == x.floor(), "x holds NaN or an unknown symbol: tokens are integers")
-        return self._encode_ngram(x.to(torch.int64), self._column, self.n, self.dim)
-
-    def _dense(self, x: Tensor) -> Tensor:
-        _, sound = set_aside_nan(x)
-        if sound is None:
-            return self._unpack(self._words(x), self.dim).to(widen(self._like).dtype)
-        dense = self._unpack(self._words(x.masked_fill(sound.isnan(), -1.0)), self.dim)
-        return dense * sound.to(widen(self._like).dtype)
+        return self._encode_ngram(self._integers(x), self._column, self.n, self.dim)

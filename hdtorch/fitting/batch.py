@@ -15,6 +15,7 @@ from hdtorch._inputs import as_tensor
 from hdtorch._progress import progress
 from hdtorch.encoders.ngram import is_texts
 from hdtorch.encoders.points import Points
+from hdtorch.graphs.reading import is_graphs
 
 NO_TARGETS = object()
 
@@ -161,6 +162,8 @@ def _is_group(item: Any) -> bool:
     if not isinstance(item, tuple | list) or not item:
         return False
     x = item[0]
+    if is_graphs(x):
+        return True
     if isinstance(x, list | tuple):
         return isinstance(item, tuple) or is_texts(x)
     return getattr(x, "ndim", 0) > 0

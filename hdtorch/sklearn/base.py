@@ -17,6 +17,7 @@ from hdtorch._limits import MAX_DIM
 from hdtorch._module import device_of
 from hdtorch._state import upgrade
 from hdtorch.archive import file
+from hdtorch.sklearn import structures
 from hdtorch.tables import frames
 from hdtorch.tables.column import Readings
 from hdtorch.tables.repeats import Scale
@@ -28,7 +29,8 @@ M = TypeVar("M", bound=nn.Module)
 
 class Estimator(BaseEstimator):
     module_: nn.Module
-    _table: Table | None  # None for a list of texts.
+    _table: Table | None  # None for a list of texts, and for structures.
+    _structure: structures.Grids | structures.Graphs | None = None
     device: Any = None  # For those that were saved without one.
 
     def __init__(
@@ -52,11 +54,13 @@ class Estimator(BaseEstimator):
         """For each label: its `kind`, its `spelling`, the cells taken as `missing`, and why it was
         `dropped`."""
         check_is_fitted(self)
-        return self._readings()
+        return Readings() if self._structure else self._readings()
 
     def to_tensor(self, X: Any) -> Tensor:
         """The numeric tensor that `module_` takes, on its device."""
         check_is_fitted(self)
+        if self._structure:
+            return self._beside(self._structure.to_tensor(X))
         assert self._table is not None
         return self._beside(self._table.to_tensor(*self._frame(X, 0), type(self).__name__))
 
@@ -117,9 +121,22 @@ class Estimator(BaseEstimator):
         targets = np.zeros((len(w), 1)) if y is None else y
         return Training(frame, labelled, y, scale, w, as_text), targets
 
-    def _adopt(self, module: nn.Module, table: Table | None) -> None:
+    def _structures(
+        self, X: Any, y: np.ndarray, scale: Scale, sample_weight: Any
+    ) -> tuple[structures.Training, np.ndarray]:
+        """As `_training`, for signals, images and graphs."""
+        check_consistent_length(range(len(items := structures.listed(X))), y)
+        w = _weights(sample_weight, len(items))
+        return structures.Training(items, w, scale, self._dim(), self._generator()), y[w > 0]
+
+    def _adopt(
+        self,
+        module: nn.Module,
+        table: Table | None,
+        structure: structures.Grids | structures.Graphs | None = None,
+    ) -> None:
         """Ends a fit. Nothing is set before, so a fit that fails leaves the estimator as it was."""
-        self.module_, self._table = module.to(self._device()), table
+        self.module_, self._table, self._structure = module.to(self._device()), table, structure
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         if table is not None:

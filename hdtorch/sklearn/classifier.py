@@ -14,24 +14,28 @@ from torch import Tensor, nn
 from hdtorch._module import device_of
 from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, on_cpu, require_targets
+from hdtorch.sklearn.structures import is_structures
 from hdtorch.tables import frames, targets, text
 from hdtorch.tables.column import Readings
 from hdtorch.tables.repeats import Scale
 from hdtorch.texts import bags
 from hdtorch.texts import classifier as text_classifier
 from hdtorch.texts.encoder import BagEncoder
-from hdtorch.tuning import supervised
+from hdtorch.tuning import structures, supervised
 
 _TOKENS = 1 << 18  # Of the texts that are predicted at a time.
 
 
 class HDClassifier(ClassifierMixin, Estimator):
-    """A closed-form classifier of tables or texts that tunes itself, with calibrated probabilities.
+    """A closed-form classifier that tunes itself, with calibrated probabilities.
+
+    X is a table, a list of texts or of graphs, an array of signals [n, channels, time], or one of
+    images [n, channels, height, width].
 
     Args:
         dim: The total dimension. By default it follows from the number of rows.
         random_state: Makes the fit repeatable.
-        device: Where it predicts, and where a table is encoded and solved. By default the CPU.
+        device: Where it predicts, and where all but texts are fitted. By default the CPU.
 
     Attributes:
         classes_: The labels, in the order of the scores.
@@ -47,27 +51,18 @@ class HDClassifier(ClassifierMixin, Estimator):
     _text: text.Text  # How a list of texts is read, where there is no table.
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDClassifier":
-        """Tunes and fits on an array, a DataFrame, or a list of texts."""
+        """Tunes and fits."""
         require_targets(y, self)
         classes, labels = np.unique(_labels(y), return_inverse=True)
-        texts, codes = as_texts(X), labels[:, None].astype(np.float64)
-        x = X if texts is None else texts.to_frame()
-        training, codes = self._training(x, codes, Scale.CODES, sample_weight, texts is not None)
-        settings, device = (len(classes), self._dim(), self._generator()), self._device()
-        if texts is None:
-            module = supervised.classifier(training.observations(codes[:, 0]), *settings, device)
-            self._adopt(module, training.table)
-        else:
-            strings, data = training.texts(codes[:, 0])
-            self._adopt(text_classifier.fit(strings, data, *settings), None)
-            self._text = cast(text.Text, training.table.columns[0])
+        fit = self._fit_structures if is_structures(X) else self._fit_cells
+        fit(X, labels[:, None].astype(np.float64), len(classes), sample_weight)
         self.classes_ = classes
         return self
 
     def to_tensor(self, X: Any) -> Tensor:
-        """The numeric tensor that `module_` takes: a table's numbers, or the texts' code points."""
+        """The numeric tensor that `module_` takes. For texts it holds their code points."""
         check_is_fitted(self)
-        if self._table is not None:
+        if self._table or self._structure:
             return super().to_tensor(X)
         return self._beside(text.tokens(self._strings(X)))
 
@@ -103,6 +98,27 @@ class HDClassifier(ClassifierMixin, Estimator):
         clone.module_ = nn.Sequential(copy.deepcopy(scaler), small).eval()
         return clone
 
+    def _fit_cells(self, X: Any, codes: np.ndarray, classes: int, weights: Any) -> None:
+        """For a table or texts."""
+        texts = as_texts(X)
+        x = X if texts is None else texts.to_frame()
+        training, codes = self._training(x, codes, Scale.CODES, weights, texts is not None)
+        settings, device = (classes, self._dim(), self._generator()), self._device()
+        if texts is None:
+            module = supervised.classifier(training.observations(codes[:, 0]), *settings, device)
+            self._adopt(module, training.table)
+        else:
+            strings, data = training.texts(codes[:, 0])
+            self._adopt(text_classifier.fit(strings, data, *settings), None)
+            self._text = cast(text.Text, training.table.columns[0])
+
+    def _fit_structures(self, X: Any, codes: np.ndarray, classes: int, weights: Any) -> None:
+        training, codes = self._structures(X, codes, Scale.CODES, weights)
+        data, generator = training.observations(codes[:, 0]), self._generator()
+        encoders = training.structure.encoders(data.x, self._dim(), generator)
+        module = structures.classifier(encoders, data, classes, generator, self._device())
+        self._adopt(module, None, training.structure)
+
     def _readings(self) -> Readings:
         if self._table is not None:
             return super()._readings()
@@ -118,7 +134,7 @@ class HDClassifier(ClassifierMixin, Estimator):
         """Texts go in groups of similar lengths, so that a long one does not pad all the others."""
         check_is_fitted(self)
         scaler, model = self.module_
-        if self._table is not None or not (texts := self._strings(X)):
+        if self._table or self._structure or not (texts := self._strings(X)):
             return method(model, scaler(self.to_tensor(X))).cpu().numpy()
         chunks = bags.chunks(texts, _TOKENS)
         places, answers = zip(*((p, method(model, self._beside(x))) for p, x in chunks))

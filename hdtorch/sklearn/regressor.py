@@ -10,16 +10,19 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_targets
+from hdtorch.sklearn.structures import is_structures
 from hdtorch.tables.repeats import Scale
 from hdtorch.tables.targets import Target
-from hdtorch.tuning import supervised
+from hdtorch.tuning import structures, supervised
 from hdtorch.tuning.predictive import Network, Networks
 
 
 class HDRegressor(RegressorMixin, Estimator):
     """Ridge regression on an encoding that it tunes itself, with calibrated uncertainty.
 
-    Several targets [n, k] get a model each. One target may be dates or durations.
+    X is a table, a list of texts or of graphs, an array of signals [n, channels, time], or one of
+    images [n, channels, height, width]. Several targets [n, k] get a model each. One target may be
+    dates or durations.
 
     Args:
         dim: The total dimension. By default it follows from the number of rows.
@@ -47,23 +50,15 @@ class HDRegressor(RegressorMixin, Estimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDRegressor":
-        """Tunes and fits on an array, a DataFrame, or a list of texts."""
+        """Tunes and fits."""
         require_targets(y, self)
         columns = _columns(y)
         targets = [Target.learn(column) for column in columns]
         if len(targets) > 1 and any(target.is_time for target in targets):
             raise ValueError("y may hold dates or durations only if it is one column")
         numbers = np.stack([t.numbers(column) for t, column in zip(targets, columns)], 1)
-        training, numbers = self._training(X, numbers, Scale.NUMBERS, sample_weight)
-        networks = [
-            supervised.regressor(
-                training.observations(one), self._dim(), self._generator(), self._device()
-            )
-            for one in numbers.T
-        ]
-        self._adopt(
-            networks[0] if len(networks) == 1 else Networks(networks).eval(), training.table
-        )
+        fit = self._fit_structures if is_structures(X) else self._fit_table
+        fit(X, numbers, sample_weight)
         self._targets, self._stand_in = targets, None
         return self
 
@@ -105,6 +100,24 @@ class HDRegressor(RegressorMixin, Estimator):
         means = self.module_(x).reshape(-1, count).cpu().numpy()
         return float(r2_score(np.stack(truth, 1), means, sample_weight=sample_weight))
 
+    def _fit_table(self, X: Any, numbers: np.ndarray, weights: Any) -> None:
+        training, numbers = self._training(X, numbers, Scale.NUMBERS, weights)
+        networks = [
+            supervised.regressor(data, self._dim(), self._generator(), self._device())
+            for data in map(training.observations, numbers.T)
+        ]
+        self._adopt(_joined(networks), training.table)
+
+    def _fit_structures(self, X: Any, numbers: np.ndarray, weights: Any) -> None:
+        training, numbers = self._structures(X, numbers, Scale.NUMBERS, weights)
+        networks = []
+        for data in map(training.observations, numbers.T):
+            encoders = training.structure.encoders(
+                data.x, self._dim(), generator := self._generator()
+            )
+            networks.append(structures.regressor(encoders, data, generator, self._device()))
+        self._adopt(_joined(networks), None, training.structure)
+
     def _frame(self, X: Any, least_rows: int) -> tuple[pd.DataFrame, bool]:
         """One axis of strings is a table of one column."""
         if (texts := as_texts(X)) is None:
@@ -113,6 +126,10 @@ class HDRegressor(RegressorMixin, Estimator):
 
     def _present(self, values: Tensor, as_spread: bool = False) -> Any:
         return self._targets[0].present(values.cpu().numpy(), as_spread)
+
+
+def _joined(networks: list[Network]) -> Network | Networks:
+    return networks[0] if len(networks) == 1 else Networks(networks).eval()
 
 
 def _columns(y: Any) -> list[pd.Series]:

@@ -1,4 +1,4 @@
-"""Warnings about a column."""
+"""Warnings about a table and its columns."""
 
 import inspect
 import itertools
@@ -7,11 +7,15 @@ from collections.abc import Hashable, Iterable
 
 
 def warn(label: Hashable, message: str) -> None:
+    warn_caller(f"column {label!r}: {message}")
+
+
+def warn_caller(message: str) -> None:
     """Warns at the line that called the library."""
     frame, depth = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("hdtorch."):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(f"column {label!r}: {message}", stacklevel=depth)
+    warnings.warn(message, stacklevel=depth)
 
 
 def some(values: Iterable[object], most: int = 3) -> str:

@@ -11,7 +11,10 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from hdtorch.tables.observations import Field, Observations
 from hdtorch.tables.rounding import levels
 
 FEW = 16  # Up to this many values, a column of numbers counts as discrete.
@@ -43,6 +46,12 @@ class Merged:
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """How much of an observation each of the table's rows is."""
         return weights * (self.repeats / self.weights)[self.which]
+
+    def observations(self, x: Tensor, y: np.ndarray, fields: Sequence[Field]) -> Observations:
+        """With the distinct rows x, and the table's targets."""
+        arrays = y[self.first], self.weights, self.repeats, self.inputs
+        targets, weights, counts, inputs = map(torch.from_numpy, arrays)
+        return Observations(x, targets, weights, counts, inputs, fields)
 
 
 class _Column(NamedTuple):

@@ -7,7 +7,6 @@
 """
 
 import re
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -21,7 +20,7 @@ from hdtorch.tables.category import Category
 from hdtorch.tables.cells import Cells, fold, is_blank, is_no_value
 from hdtorch.tables.column import Column, Dropped, Presence, Reading
 from hdtorch.tables.date import Date
-from hdtorch.tables.notices import some, warn
+from hdtorch.tables.notices import some, warn, warn_caller
 from hdtorch.tables.number import Number
 from hdtorch.tables.observations import Field, Observations
 from hdtorch.tables.repeats import Scale
@@ -72,7 +71,7 @@ class Training:
             if after is not before:
                 self._keys[j] = self._key(after, self._series[j])
         if len(frame) > 1 and all(isinstance(c, Dropped) for c in self.table.columns):
-            warnings.warn(f"no column of X can be used:\n{self.table.readings}", stacklevel=4)
+            warn_caller(f"no column of X can be used:\n{self.table.readings}")
 
     def observations(self, y: np.ndarray) -> Observations:
         """For one target [n]."""
@@ -88,7 +87,7 @@ class Training:
                 fields += [Field(start + i, count) for i, count in enumerate(column.levels)]
             start += blocks[-1].shape[1]
         x = torch.from_numpy(np.concatenate(blocks, 1))
-        return _observations(x, y, merged, [fields[j] for j in merged.order])
+        return merged.observations(x, y, [fields[j] for j in merged.order])
 
     def texts(self, y: np.ndarray) -> tuple[list[str], Observations]:
         """For a table that is one text: the distinct texts, which the `inputs` count."""
@@ -96,7 +95,7 @@ class Training:
         assert isinstance(column, Text)
         merged = self._merge([column], self._keys, y)
         first = merged.first[np.unique(merged.inputs, return_index=True)[1]]
-        data = _observations(torch.zeros(len(merged.first), 0), y, merged, [])
+        data = merged.observations(torch.zeros(len(merged.first), 0), y, [])
         return column.strings(series.iloc[first]), data
 
     # A column alone
@@ -226,14 +225,6 @@ class Training:
     ) -> repeats.Merged:
         scales = _scales(columns, self._series)
         return repeats.merge(np.concatenate(keys, 1), scales, y, self._scale, self._weights)
-
-
-def _observations(
-    x: torch.Tensor, y: np.ndarray, merged: repeats.Merged, fields: Sequence[Field]
-) -> Observations:
-    arrays = y[merged.first], merged.weights, merged.repeats, merged.inputs
-    targets, weights, counts, inputs = map(torch.from_numpy, arrays)
-    return Observations(x, targets, weights, counts, inputs, fields)
 
 
 def _scales(columns: Sequence[Column], series: Sequence[pd.Series]) -> list[Scale]:

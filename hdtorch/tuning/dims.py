@@ -8,6 +8,7 @@ from hdtorch.tuning.kernels import Component, Gaussian
 MOST_EXACT = 3000  # Up to this many rows the fit is exact, and D costs little.
 # Of the encoded rows, in bytes: floats, and the bits of each packed term.
 _FLOAT_BYTES, _PACKED_BYTES = 3e8, 4e8
+_WINDOW_BYTES = 1.2e9  # The same for signals and images, which have one term.
 _MOST_WEIGHTS = 1 << 20  # Of a model.
 # With this many components a degree of freedom, more would gain about a percent.
 _ENOUGH, _ENOUGH_FLOATS, _ENOUGH_BITS = 50, 3, 6
@@ -23,7 +24,7 @@ def _within(size: float, least: int, most: int) -> int:
 def allot(components: Sequence[Component], rows: int, dim: int | None) -> None:
     """Shares out `dim`, or sizes that suit the rows. Packed terms are cheap, and so get most."""
     real = _within(min(4 * rows, _FLOAT_BYTES / 4 / rows), least=512, most=8192)
-    bits = _within(min(64 * rows, 8 * _PACKED_BYTES / rows), least=4096, most=65_536)
+    bits = _within(64 * rows, least=4096, most=of_bits(rows))
     sizes = [real if isinstance(c, Gaussian) else bits for c in components]
     for component, size in zip(components, sizes):
         component.dim = max(1, size * dim // sum(sizes)) if dim else size // 64 * 64 or 64
@@ -59,3 +60,13 @@ def of_one_gaussian(rows: int) -> int:
     """For a kernel with no other term."""
     least = 1024 if rows > MOST_EXACT else 4096
     return _within(min(4 * rows, _FLOAT_BYTES / 4 / rows), least, most=16_384) // 64 * 64
+
+
+def of_bits(rows: int) -> int:
+    """The most that a packed term gets."""
+    return _within(8 * _PACKED_BYTES / rows, least=4096, most=65_536)
+
+
+def of_windows(rows: int) -> int:
+    """For signals or images."""
+    return _within(_WINDOW_BYTES / 4 / rows, least=2048, most=10_240) // 64 * 64

@@ -46,7 +46,7 @@ class Encoding:
         encoder = self.encoder if device.type == "cpu" else copy.deepcopy(self.encoder).to(device)
         pieces = (x.to(device) for x in progress(data.x.split(step), "encode"))
         self.rows = [
-            Rows(encoder.encode_further(x, old.parts if old else []), x.new_ones(len(x)))
+            Rows(encoder.encode_further(x, old.parts if old else []), x.new_ones(len(x)).double())
             for x, old in itertools.zip_longest(pieces, known)
         ]
 

@@ -75,7 +75,8 @@ class Features(nn.Module):
         rank = ((level.unsqueeze(1) - self.ladder) / self.softness).sigmoid().mean(1)
         level = level.maximum(self.ladder[0]).minimum(self.ladder[-1])
         own = torch.stack([(1 + doubt.minimum(usual)).log() / 2, rank, level], 1)
-        return torch.cat([own, x[:, : self.columns].clamp(-self.farthest, self.farthest)], 1)
+        row = x.flatten(1)[:, : self.columns].to(own.dtype)
+        return torch.cat([own, row.clamp(-self.farthest, self.farthest)], 1)
 
 
 class Smooth(nn.Module):
@@ -129,8 +130,9 @@ def fit(
         return _Sizes(loss, regressor, relevance, fitted, left_out, limits)
 
     if data.count >= _LEAST_OBSERVATIONS:
+        root = max(columns, 1) ** 0.5
         relevances = (
-            features.new_tensor([doubt, level, level, *[row / columns**0.5] * columns]) / spread
+            features.new_tensor([doubt, level, level, *[row / root] * columns]) / spread
             for level, row, doubt in _TRIED
         )
         best = min((attempt(one, target, _ALPHAS) for one in relevances), key=lambda one: one.loss)

@@ -5,12 +5,16 @@ solved for on `device`.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.fitting.classifier import signed
+from hdtorch.regression.ridge import RidgeRegressor
 from hdtorch.tables.observations import Observations
 from hdtorch.tuning import calibration, details, dims, likelihood, networks, solving, warps
 from hdtorch.tuning.isotropic import hedged, simplify
@@ -23,6 +27,12 @@ _LEAST_NOISE = 0.02  # Of labels, over the kernel's variance, where the search f
 _MOST_LOGISTIC = 8  # Classes for which the cross-entropy is minimised too. More take too long.
 
 
+class Tuned(NamedTuple):
+    kernel: Kernel
+    numbers: int = 0  # How many of the first columns the size of an error may depend on.
+    columns: Sequence[details.Column] = ()  # In which many rows may show further terms.
+
+
 @torch.no_grad()
 def regressor(
     data: Observations, dim: int | None, generator: torch.Generator, device: torch.device
@@ -33,22 +43,30 @@ def regressor(
         replace(data, y=z), scaler.layout, SPREAD_FOR_NUMBERS, dim, generator
     )
     warp = warps.choose(kernel, data, generator)
-    z = warp(data.y)[:, None]
-    likelihood.refine(kernel, replace(data, y=z), dim, generator)
+    likelihood.refine(kernel, replace(data, y=warp(data.y)[:, None]), dim, generator)
+    tuned = Tuned(kernel, scaler.layout.numbers, _columns(scaler, kernel) if dim is None else [])
+    return Network(scaler, *regression_stages(tuned, warp, data, generator, device)).eval()
+
+
+def regression_stages(
+    tuned: Tuned,
+    warp: warps.Warp,
+    data: Observations,
+    generator: torch.Generator,
+    device: torch.device,
+) -> tuple[RidgeRegressor, Outcome]:
+    """Solves for all the rows, and learns the distribution of the errors."""
+    (kernel, numbers, columns), z, seed = tuned, warp(data.y)[:, None], draw_seed(generator)
     if len(data) <= dims.MOST_EXACT:
-        solved = solving.exactly(kernel, data, z, _seed(generator), device, doubts=True)
+        solved = solving.exactly(kernel, data, z, seed, device, doubts=True)
     else:
-        columns = _columns(scaler, kernel) if dim is None else []
-        solved = solving.iteratively(
-            kernel, data, z, columns, _seed(generator), device, doubts=True
-        )
+        solved = solving.iteratively(kernel, data, z, columns, seed, device, doubts=True)
     scores, unseen = solved.scores[:, 0], solved.unseen
     spread = (unseen.weights @ (warp(unseen.y) - scores).square() / unseen.count).sqrt()
     model = networks.regressor(solved.encoder, solved.solution, solved.centre, spread)
     assert solved.doubt is not None
-    settings = scaler.layout.numbers, kernel.settings
-    outcome = Outcome(warp, data, unseen, scores, solved.doubt, *settings, generator)
-    return Network(scaler, model, outcome).eval()
+    settings = numbers, kernel.settings
+    return model, Outcome(warp, data, unseen, scores, solved.doubt, *settings, generator)
 
 
 @torch.no_grad()
@@ -60,30 +78,41 @@ def classifier(
     device: torch.device,
 ) -> nn.Sequential:
     scaler, data = _scaled(data)
-    one_hot = (data.y[:, None] == torch.arange(classes)).double()
-    signs, layout = replace(data, y=signed(one_hot)), scaler.layout
+    signs, layout = replace(data, y=signed(one_hot_of(data, classes))), scaler.layout
     kernel = likelihood.sketch(signs, layout, SPREAD_FOR_LABELS, dim, generator)
     likelihood.refine(kernel, signs, dim, generator)
     # Flags for categories make no table wide.
     if len(scaler.numbers) > MOST_TRIANGLES and not layout.symbols and not layout.texts:
         kernel = simplify(kernel, signs, layout.numbers, dim, generator)
-    is_ridge = len(data) <= dims.MOST_EXACT or classes > _MOST_LOGISTIC
     if len(data) <= dims.MOST_EXACT:
         kernel = hedged(kernel, data, layout.numbers, dim)
-        solved = solving.exactly(kernel, data, signs.y, _seed(generator), device)
+    tuned = Tuned(kernel, layout.numbers, _columns(scaler, kernel) if dim is None else [])
+    return nn.Sequential(scaler, classifying_stage(tuned, data, classes, generator, device)).eval()
+
+
+def classifying_stage(
+    tuned: Tuned, data: Observations, classes: int, generator: torch.Generator, device: torch.device
+) -> RidgeClassifier:
+    """Solves for all the rows, and calibrates the probabilities."""
+    kernel, one_hot, seed = tuned.kernel, one_hot_of(data, classes), draw_seed(generator)
+    is_ridge = len(data) <= dims.MOST_EXACT or classes > _MOST_LOGISTIC
+    if len(data) <= dims.MOST_EXACT:
+        solved = solving.exactly(kernel, data, signed(one_hot), seed, device)
     else:
         kernel.log_noise.clamp_(min=math.log(_LEAST_NOISE * kernel.variance))
-        columns = _columns(scaler, kernel) if dim is None else []
         labels = None if is_ridge else one_hot[:, 1:] if classes == 2 else one_hot
         solved = solving.iteratively(
-            kernel, data, signs.y, columns, _seed(generator), device, labels
+            kernel, data, signed(one_hot), tuned.columns, seed, device, labels
         )
     calibrated = calibration.calibrated(solved.scores, solved.unseen, classes, is_ridge)
-    model = networks.classifier(solved.encoder, solved.solution, solved.centre, calibrated, classes)
-    return nn.Sequential(scaler, model).eval()
+    return networks.classifier(solved.encoder, solved.solution, solved.centre, calibrated, classes)
 
 
-def _seed(generator: torch.Generator) -> int:
+def one_hot_of(data: Observations, classes: int) -> Tensor:
+    return (data.y[:, None] == torch.arange(classes)).double()
+
+
+def draw_seed(generator: torch.Generator) -> int:
     return int(torch.randint(1 << 62, (), generator=generator))
 
 

@@ -110,6 +110,7 @@ ANY_WIDTH = {
     *((name, 0) for name in ("pack", "sign", "encode_ngram")),
     *((name, 0) for name in ("hadamard", "hadamard_adjoint", "encode_hadamard")),
     ("accumulate", 1),
+    ("count_windows", 0),
 }
 
 
@@ -123,8 +124,11 @@ def spoilt(name, args):
             if (name, i) not in ANY_WIDTH:
                 bad += [arg[..., :0], torch.cat([arg] * 3, -1)]
             is_checked = arg.dtype == torch.float64 or name in ("pack", "encode_projection")
+            is_checked |= (name, i) == ("count_windows", 0)
             if is_checked and name not in PASS_NAN:
                 bad += [torch.full_like(arg, value) for value in (math.nan, math.inf)]
+            if (name, i) in (("count_windows", 1), ("resonate", 3)):  # Places in another array.
+                bad += [torch.full_like(arg, value) for value in (-1, 2**31, 2**63 - 1)]
             if arg.shape[-1] == 2 and name not in ("bind", "hamming", "topk"):
                 bad.append(torch.full_like(arg, -1))  # Bits past dim.
         elif type(arg) is int and (name, i) != ("permute", 2):

@@ -49,7 +49,10 @@ def test_one_bit_models_are_small_and_keep_their_accuracy(digits):
     encoder, train, test = digits
     model = hd.RidgeClassifier(encoder).fit(*train)
     small = model.binarize(x=train[0], y=train[1])
-    assert accuracy(small, *test) > accuracy(model, *test) - 0.015
+    # Tuning through a sign amplifies rounding, so that CPUs differ by a few of these 597 rows.
+    assert accuracy(small, *test) > max(
+        accuracy(model, *test) - 0.02, accuracy(model.binarize(), *test)
+    )
     assert accuracy(model.binarize(), *test) >= accuracy(model.binarize(False), *test)
     assert torch.equal(model.binarize(False).hypervector, hd.sign(model.hypervector))
     assert sum(t.nbytes for t in small.state_dict().values()) < 10 * 4096 / 8 + 1000

@@ -7,9 +7,9 @@ from torch.autograd import forward_ad
 
 import hdtorch as hd
 from tests.checks import over, same
-from tests.zoo import ALL, MODELS, interval
+from tests.zoo import ALL, MODELS, PACKED, interval
 
-TOKENS = ("symbol", "ngram", "finite_set", "finite_density", "centroid", "packed_readout")
+TOKENS = ("symbol", "ngram", "graph", "finite_set", "finite_density", "centroid", *PACKED)
 SMOOTH = {name: case for name, case in ALL.items() if name not in TOKENS}
 
 

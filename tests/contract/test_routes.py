@@ -29,6 +29,9 @@ VARIED = (
     "iterative",
     "one_bit_ridge",
     "centroid",
+    "signal",
+    "graph",
+    "memory",
 )
 
 
@@ -50,7 +53,9 @@ def variants(name):
     x = ALL[name].data()[0]
     yield from (x, x[:1], x[:0])
     parts = list(ALL[name].make(0).modules())
-    if not any(isinstance(part, hd.NGramEncoder | hd.SymbolEncoder) for part in parts):
+    if not any(
+        isinstance(part, hd.NGramEncoder | hd.GraphEncoder | hd.SymbolEncoder) for part in parts
+    ):
         yield x * 0.87 + torch.rand_like(x)
     if name in ENCODERS or name in LAYERS:
         yield torch.cat([x[:2], x[:1] * torch.nan])

@@ -133,7 +133,7 @@ def test_forward_and_backward_on_meta(case):
     module = module.trainable() if case in MODELS.values() else module.train()
     y = module.to("meta")(x.to("meta").requires_grad_())
     assert y.is_meta and y.shape == shape
-    if case not in (ALL["ngram"], ALL["finite_set"]):  # Tokens have no gradient.
+    if case not in (ALL[name] for name in ("ngram", "graph", "finite_set", "memory")):  # Discrete.
         y.sum().backward()
 
 

@@ -19,6 +19,7 @@ from hdtorch.tuning import dims
 from tests import checks, zoo
 from tests.checks import over
 from tests.devices.simulated import DEVICE, Factories, at_most_waits, waits
+from tests.stored.estimators import structures
 from tests.zoo import ALL, DIM, ENCODERS, MODELS, interval, product
 
 matplotlib.use("Agg")
@@ -382,6 +383,34 @@ def test_estimators(kind, tmp_path, monkeypatch):
     for one in (estimator, load(tmp_path / "saved", "sim")):
         for pair in zip(answers(one, x, y), expected, strict=True):
             np.testing.assert_allclose(*pair, atol=2e-3, rtol=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["signals", "images", "graphs"])
+def test_estimators_of_structures(kind):
+    x, y = structures(kind, 40, 0)
+    for make, target in ((HDRegressor, y), (HDClassifier, y > 0.5)):
+        here, there = (make(dim=500, random_state=0, device=d) for d in (None, DEVICE))
+        for pair in zip(*(answers(one.fit(x, target), x, target) for one in (here, there))):
+            np.testing.assert_allclose(*pair, atol=2e-3, rtol=2e-3)
+
+
+def test_structures_and_memories():
+    x, graphs = zoo.SIGNALS.data()[0], [([], 1)] * 9 + [([[0], [1]], 99)]
+    keys = hd.packed.pack(torch.randn(3, 9, DIM))
+
+    def work(to):
+        books = to(keys)
+        memory = hd.ItemMemory(DIM).add(books[0], range(9)).add(books[1, 0], "x").remove(3)
+        labels, similarities = memory.query(books[0, 4:])
+        assert labels == [[4], [5], [6], [7], [8]]
+        return [
+            hd.SignalEncoder(2, 12, DIM, seed=0).fit(to(x))(to(x)),
+            to(hd.GraphEncoder(DIM, seed=0))(graphs),
+            *(similarities, memory.lookup(["x", 2])),
+            *hd.factorize(books[0] ^ books[1] ^ books[2], books, DIM),
+        ]
+
+    alike(work)
 
 
 def test_the_check_runs_on_a_device(capsys):

@@ -50,6 +50,6 @@ inline Floats permute(Floats table, Lanes index) {
 #define _mm512_mask_blend_pd loops::blend<loops::Doubles>
 #define _mm512_mask_add_ps(rest, mask, a, b) loops::blend<loops::Floats>(mask, rest, a + b)
 #define _mm512_mask_add_pd(rest, mask, a, b) loops::blend<loops::Doubles>(mask, rest, a + b)
-#define _mm512_cmp_ps_mask(a, zero, predicate) loops::against_zero<loops::Floats>(a, predicate)
+#define _mm512_cmp_ps_mask(a, b, predicate) loops::against_zero<loops::Floats>((a) - (b), predicate)
 #define _mm512_cmp_pd_mask(a, zero, predicate) loops::against_zero<loops::Doubles>(a, predicate)
 #define _mm512_maskz_permutevar_ps(all, table, index) loops::permute(table, loops::Lanes(index))

@@ -46,6 +46,11 @@ def sizes(name, args):
         return [first[0], int(args[1])]
     if name == "reciprocal_norms":
         return first
+    if name == "count_windows":
+        bank = *second, args[3].shape[1], *args[5].shape[:2], args[6].shape[1]
+        return [*first, args[7], *bank]
+    if name == "resonate":
+        return [*second[:2], len(args[2]), *args[4:]]
     if name == "bind":
         return [args[0].stride(0), args[1].stride(0), *first]
     if name == "permute":

@@ -76,6 +76,14 @@ void run(Device& d, const std::string& name, const std::vector<int64_t>& n, cons
   if (name == "interval_profiles") return d.interval_profiles(a[0], n[0], n[1], a[1]);
   if (name == "reciprocal_norms")
     return d.reciprocal_norms(a[0], a[1], a[2], n[0], n[1], a[3], a[4]);
+  if (name == "count_windows") {
+    const WindowSizes sizes{n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8]};
+    return d.count_windows(a[0], n[0], {a[1], a[2], a[3], a[4], a[5], a[6], sizes}, a[7]);
+  }
+  if (name == "resonate") {
+    const Resonance sizes{n[0], n[1], n[2], n[3], n[4], n[5], n[6]};
+    return d.resonate(a[0], a[1], a[2], a[3], sizes, a[4], a[5]);
+  }
   (n.back() == 8 ? run_real<double> : run_real<float>)(d, name, n.data(), a);
 }
 

@@ -2,7 +2,8 @@
 
 `PYTHONPATH=release python tests/stored/estimators.py format1_estimators`
 
-With `--save`, it writes them by their `save` into a folder of that name instead.
+With `--save`, it writes them by their `save` into a folder of that name instead. Further
+arguments name the estimators; by default it writes all.
 """
 
 import gzip
@@ -37,8 +38,26 @@ def table(count, seed):
     return frame, y.to_numpy(float) + frame.open * rng.normal(0, 0.5, count)
 
 
+def structures(kind, count, seed):
+    """Signals, images or graphs, and a number from 0 to 1 that shows in each."""
+    rng = np.random.default_rng(seed)
+    y = rng.random(count)
+    if kind == "graphs":
+        trees = [np.arange(1, size) for size in rng.integers(15, 30, count)]
+        return [
+            (np.stack([tree, rng.integers(tree)]), rng.random(len(tree) + 1) < share)
+            for tree, share in zip(trees, y)
+        ], y
+    waves = np.sin(np.outer(0.3 + y, np.arange(40)) + 9 * rng.random((count, 1)))
+    x = waves[:, None] + rng.normal(0, 0.3, (count, 2, 40))
+    return x if kind == "signals" else x.reshape(count, 2, 4, 10), y
+
+
 def inputs(name, seed):
     """Seed 0 gives the training rows, and seed 1 the rows that are answered."""
+    if name in ("signals", "images", "graphs"):
+        x, y = structures(name, 20 if seed else 70, seed)
+        return x, y if name == "signals" else y > 0.5
     frame, y = table(20 if seed else 70, seed)
     if name == "density":
         return frame[["size", "colour", "open", "when"]], None
@@ -59,12 +78,14 @@ def answers(name, model):
 
 
 if __name__ == "__main__":
-    kinds = {"regressor": HDRegressor, "array": HDRegressor, "density": HDDensity}
+    kinds = dict.fromkeys(("regressor", "array", "signals"), HDRegressor) | {"density": HDDensity}
+    names = [name for name in sys.argv[2:] if name != "--save"]
     models = {
         name: kinds.get(name, HDClassifier)(dim=256, random_state=0).fit(*inputs(name, 0))
-        for name in (*kinds, "classifier", "texts")
+        for name in names or (*kinds, "classifier", "texts", "images", "graphs")
     }
-    models["one bit"] = models["classifier"].binarize()
+    if "classifier" in models:
+        models["one bit"] = models["classifier"].binarize()
     stored = {name: (model, answers(name, model)) for name, model in models.items()}
     if "--save" in sys.argv:
         (folder := Path(__file__).with_name(sys.argv[1])).mkdir()

@@ -14,6 +14,8 @@
 #include "slopes.h"
 #include "hadamard.h"
 #include "dense.h"
+#include "windows.h"
+#include "resonator.h"
 
 #define HD_REAL_KERNELS(T)                                                        \
   {pack<T>, linear<T>, accumulate<T>, sign<T>, hashed_slopes<T>, hadamard<T>,     \
@@ -23,6 +25,6 @@
   Kernels {                                                                       \
     name, HD_REAL_KERNELS(float), HD_REAL_KERNELS(double), unpack, bind,          \
         transpose, bundle, hamming, encode_product, encode_record, encode_ngram,  \
-        peak_bits                                                                 \
+        count_windows, resonate, peak_bits                                        \
   }
 // clang-format on

@@ -13,6 +13,16 @@ HD_HOT uint32_t half_word(const Word* row, int64_t h) {
 // queries alike. A word's two differences then take three instructions to add, in place of four.
 HD_HOT Word folded(Word word) { return kCheapCount ? word : word ^ word << 32; }
 
+// From so many words of each key. Lanes past the last key repeat it.
+HD_HOT void fill_panel(const Word* keys, int64_t count, int64_t width, int64_t words, Bits* panel) {
+  for (int lane = 0; lane < kLanes; ++lane) {
+    const Word* key = keys + std::min<int64_t>(lane, count - 1) * width;
+    char* to = reinterpret_cast<char*>(panel) + 4 * lane;
+    for (int64_t h = 0; h < 2 * words; ++h) store(to + h * kBytes, half_word(key, h));
+  }
+  for (int64_t t = 0; !kCheapCount && t < words; ++t) panel[2 * t + 1] ^= panel[2 * t];
+}
+
 // Adds the differences in one word to `ones`, and returns the carry.
 struct Differences {
   const Bits* panel;
@@ -109,12 +119,7 @@ void hamming(const Word* a, int64_t n, const Word* b, int64_t m, int64_t width, 
       }
       for (int64_t j = 0; j < m; j += kLanes) {
         const int64_t keys = std::min<int64_t>(kLanes, m - j);
-        for (int lane = 0; lane < kLanes; ++lane) {
-          const Word* key = b + (j + std::min<int64_t>(lane, keys - 1)) * width + w;
-          char* to = reinterpret_cast<char*>(panel) + 4 * lane;
-          for (int64_t h = 0; h < 2 * words; ++h) store(to + h * kBytes, half_word(key, h));
-        }
-        for (int64_t t = 0; !kCheapCount && t < words; ++t) panel[2 * t + 1] ^= panel[2 * t];
+        fill_panel(b + j * width + w, keys, width, words, panel);
         int64_t i = first;
         for (; i + kTile <= last; i += kTile) {
           add_distances<kTile>(&queries[(i - first) * words], panel, words, w == 0, keys,

@@ -1,0 +1,92 @@
+import math
+
+import torch
+from torch import Tensor
+
+from hdtorch._inputs import as_count
+from hdtorch._limits import MAX_DIM, require_memory
+from hdtorch.encoders.seeds import generator, stream
+from hdtorch.encoders.windowed import Bank, Grid, Windowed, position_codes
+
+_TAPS = 8  # The values of a patch that a filter reads. It adds half, and subtracts the others.
+_LEVELS, _CODES, _GROUPS = 2, 8, 64
+
+
+class ImageEncoder(Windowed):
+    """Encodes an image as the transform of its thresholded patches, each bound to its position.
+
+    A position is the product of two interval encodings, so a patch that moves a little changes
+    little. The components are standardised. Call `fit` first: it sets thresholds and scales.
+
+    Args:
+        channels: C.
+        height: H.
+        width: W.
+        dim: D.
+        patch: The side of a patch. By default 1.5 times the root of the image's: 8 for 28 × 28.
+        length_scale: How far a patch may move until it is unlike itself, as a share of each side.
+        seed: Fixes the filters; by default drawn from torch's generator.
+
+    Shapes: [..., channels, height, width] -> [..., dim].
+
+    >>> x = torch.rand(20, 3, 16, 16)
+    >>> ImageEncoder(3, 16, 16, 4096, seed=0).fit(x)(x).shape
+    torch.Size([20, 4096])
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        height: int,
+        width: int,
+        dim: int,
+        *,
+        patch: int | None = None,
+        length_scale: float = 0.5,
+        seed: int | None = None,
+    ) -> None:
+        sizes = {"channels": channels, "height": height, "width": width}
+        sizes = {name: as_count(size, name, 1, MAX_DIM) for name, size in sizes.items()}
+        channels, height, width = sizes.values()
+        if patch is None:
+            patch = min(round(1.5 * (height * width) ** 0.25), max(height, width))
+        patch, seed = as_count(patch, "patch", 1, max(height, width)), stream(seed, "image")
+        if not 0 < length_scale < math.inf:
+            raise ValueError(f"length_scale must be positive and finite, got {length_scale}")
+        grid, length_scale = (
+            Grid(channels, height, width, patch // 2, patch // 2),
+            float(length_scale),
+        )
+        super().__init__(dim, sizes, grid, seed, patch=patch, length_scale=length_scale)
+        self.channels, self.height, self.width = channels, height, width
+        self.patch, self.length_scale = patch, length_scale
+        draws, count = generator(seed), -(-self.dim // (_LEVELS * _CODES))
+        with torch.device("cpu"):
+            bank = _bank(grid, count, patch, length_scale, seed, draws)
+        self._install(grid, bank, draws)
+
+    def extra_repr(self) -> str:
+        return (
+            f"channels={self.channels}, height={self.height}, width={self.width}, dim={self.dim}, "
+            f"patch={self.patch}, length_scale={self.length_scale}"
+        )
+
+    def _centres(self, values: Tensor) -> Tensor:
+        """In most images the median is the background."""
+        return values.median(1).values
+
+
+def _bank(
+    grid: Grid, count: int, patch: int, length_scale: float, seed: int, draws: torch.Generator
+) -> Bank:
+    groups, values = min(count, _GROUPS), grid.channels * patch**2
+    rows = position_codes(grid.height, length_scale, groups * _CODES, seed)
+    columns = position_codes(grid.width, length_scale, groups * _CODES, ~seed)
+    codes = (rows.unsqueeze(2) ^ columns.unsqueeze(1)).unflatten(0, (groups, _CODES))
+    size = min(_TAPS, max(values // 2 * 2, 1))
+    require_memory(8.0 * count * values, "the choice of the filters")
+    cells = torch.rand(count, values, generator=draws, dtype=torch.float64).topk(size).indices
+    down, right = cells // patch % patch - patch // 2, cells % patch - patch // 2
+    weights = (1.0 - 2 * (torch.arange(size) % 2)).repeat(count, 1)
+    masks = torch.ones(groups, grid.height, grid.width, dtype=torch.bool)
+    return Bank(grid.place(cells // patch**2, down, right), weights, _LEVELS, masks, codes)

@@ -1,0 +1,1 @@
+"""Packed vectors that are stored to be found again: by their neighbours, or as factors."""
