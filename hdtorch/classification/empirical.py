@@ -21,5 +21,7 @@ class EmpiricalClassifier(Classifier):
         super().__init__(encoder, True)
 
     def solve(self, batch: Batch) -> Fit:
-        vectors, mean = empirical_transform(batch, batch.one_hot)
-        return Fit(contrast(vectors), centre=mean, tensors={"classes_": batch.classes})
+        vectors, intercepts, mean = empirical_transform(batch, batch.one_hot)
+        return Fit(
+            contrast(vectors), contrast(intercepts), mean, tensors={"classes_": batch.classes}
+        )

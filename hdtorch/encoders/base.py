@@ -127,7 +127,7 @@ class Encoder(Module):
     def input_domain(self) -> Domain:
         """The domain with its measure. Raises ValueError if it has none."""
         raise ValueError(
-            f"the domain of a {type(self).__name__} has no measure; "
+            f"the domain of this {type(self).__name__} has no measure; "
             "wrap it in a FiniteSetEncoder to give it one"
         )
 

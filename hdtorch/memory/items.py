@@ -38,6 +38,7 @@ class ItemMemory(Module):
     _roles = Roles(learned=("words", "_spelled"))
     words: Tensor
     _spelled: Tensor  # The labels as lines of JSON, since a state holds tensors only.
+    _rooms: dict[str, Tensor]  # The larger tensors that those two lie in.
 
     def __init__(self, dim: int) -> None:
         dim = as_count(dim, "dim", 1, MAX_DIM)
@@ -45,7 +46,6 @@ class ItemMemory(Module):
         self.dim = dim
         self.register_buffer("words", torch.zeros(0, (dim + 63) // 64, dtype=torch.int64))
         self.register_buffer("_spelled", torch.zeros(0, dtype=torch.uint8))
-        self._rooms: dict[str, Tensor] = {}
         self._refresh()
 
     def __len__(self) -> int:

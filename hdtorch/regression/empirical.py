@@ -22,5 +22,6 @@ class EmpiricalRegressor(Regressor):
         super().__init__(encoder, True)
 
     def solve(self, batch: Batch) -> Fit:
-        vectors, mean = empirical_transform(batch, batch.y.reshape(len(batch), -1))
-        return Fit(vectors.reshape(*batch.y.shape[1:], -1), centre=mean)
+        vectors, intercepts, mean = empirical_transform(batch, batch.y.reshape(len(batch), -1))
+        outputs = batch.y.shape[1:]
+        return Fit(vectors.reshape(*outputs, -1), intercepts.reshape(outputs), mean)

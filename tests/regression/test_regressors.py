@@ -23,6 +23,22 @@ def test_the_empirical_transform_corrects_for_uneven_sampling():
     near(model(grid), (4 * grid).sin(), 0.07)
 
 
+@pytest.mark.parametrize("kind", ["projection", "signal", "signal, fitted on other rows"])
+def test_the_empirical_models_need_no_density_from_a_centred_kernel(kind):
+    y = torch.rand(400)
+    x = torch.sin(torch.arange(40.0)) * (4 * y[:, None] - 2) + torch.randn(400, 40)
+    if kind == "projection":
+        encoder = hd.ProjectionEncoder(40, 2000)
+    else:
+        x = x.unsqueeze(1)
+        encoder = hd.SignalEncoder(1, 40, 2000, timed=1).fit(x[:200] if kind == "signal" else x)
+        y = (2 * y - 1).abs()
+    model = hd.EmpiricalRegressor(encoder).fit(x[:200], 5 + y[:200])
+    assert (model(x[200:]) - 5 - y[200:]).square().mean().sqrt() < 0.6 * y.std()
+    scores = hd.EmpiricalClassifier(encoder).fit(x[:200], y[:200] > 0.7)(x[200:]).flatten()
+    assert ((scores > 0) == (y[200:] > 0.7)).float().mean() > 0.8 and scores.abs().max() < 3
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_generative_intervals_follow_heteroscedastic_noise(seed):
     torch.manual_seed(seed)
