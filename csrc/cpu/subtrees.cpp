@@ -1,5 +1,6 @@
 // The tokens of graphs; hdtorch/graphs/subtrees.py is its twin, and explains it. Graphs are read on
 // the host, as texts are, so this is a plain function for ctypes, and no operator.
+#include <algorithm>
 #include <vector>
 
 #include "../format.h"
@@ -10,24 +11,34 @@ namespace {
 // Counts how often each hash has come.
 class Tally {
  public:
+  // A slot is free unless it was filled since this call, so no table is ever cleared. Small ones
+  // are kept sparse, since a collision costs a mispredicted branch.
   void start(int64_t most) {
-    for (mask_ = 15; mask_ < uint64_t(3 * most);) mask_ = 2 * mask_ + 1;
-    counts_.assign(mask_ + 1, 0);
-    if (hashes_.size() <= mask_) hashes_.resize(mask_ + 1);
+    const uint64_t size = std::max(2 * most, std::min<int64_t>(16 * most, 1024));
+    for (mask_ = 15; mask_ < size;) mask_ = 2 * mask_ + 1;
+    if (slots_.size() <= mask_) slots_.resize(mask_ + 1);
+    zero_ += most_;
+    most_ = most;
   }
 
   // Adds it, and returns how often it came before.
   uint64_t add(uint64_t hash) {
-    uint64_t at = hash & mask_;
-    // One test, which is seldom true, where two would each be a coin toss.
-    while (counts_[at] * uint64_t(hashes_[at] != hash) != 0) at = (at + 1) & mask_;
-    hashes_[at] = hash;
-    return counts_[at]++;
+    for (uint64_t at = hash & mask_;; at = (at + 1) & mask_) {
+      Slot& slot = slots_[at];
+      const uint64_t count = std::max(slot.count, zero_) - zero_;
+      // One test, which is seldom true, where two would each be a coin toss.
+      if (count * uint64_t(slot.hash != hash) != 0) continue;
+      slot = {hash, zero_ + count + 1};
+      return count;
+    }
   }
 
  private:
-  std::vector<uint64_t> hashes_, counts_;
-  uint64_t mask_ = 0;
+  struct Slot {
+    uint64_t hash, count;
+  };
+  std::vector<Slot> slots_;
+  uint64_t mask_ = 0, most_ = 0, zero_ = 0;  // Counts start from `zero_`, above all earlier ones.
 };
 
 struct Edge {

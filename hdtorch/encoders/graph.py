@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count, require
+from hdtorch._inputs import as_count, is_concrete, require
+from hdtorch._modes import is_plain_eager
 from hdtorch.encoders.seeds import stream
 from hdtorch.encoders.tokens import Tokens
 from hdtorch.graphs import reading, subtrees
@@ -103,17 +104,26 @@ class GraphEncoder(Tokens):
         if x.is_floating_point():
             exact = 1 << 53 if x.dtype == torch.float64 else 1 << 8
             require(x.abs() <= exact, "x holds NaN, or tokens that its dtype has rounded")
-        width, shares = (self.dim + 63) // 64, self._shares
-        x = self._integers(x)
-        x = torch.constant_pad_nd(x, [0, (shares - x.shape[1] % shares) % shares], -1)
+        x, width = self._integers(x), (self.dim + 63) // 64
+        if not torch.jit.is_scripting():
+            if is_plain_eager() and is_concrete(x) and x.is_cpu and (x[:, :1] >= -1).all():
+                return self._bundled(x)
         given = torch.constant_pad_nd(x[:, : width + 1], [0, width + 1], -1)
         is_given = given[:, :1] == self._mark()
         require(is_given | (given[:, :1] >= -1), "x holds an unknown symbol, or another encoder's")
-        tokens = x.unflatten(1, [x.shape[1] // shares, shares]).transpose(1, 2)
-        tokens = tokens.masked_fill(is_given.unsqueeze(2), -1).flatten(0, 1)
+        words = self._bundled(x.masked_fill(is_given, -1))
+        return self._trimmed(torch.where(is_given, given[:, 1 : width + 1], words))
+
+    def _bundled(self, x: Tensor) -> Tensor:
+        """For rows that all hold tokens."""
+        shares = self._shares
+        x = torch.constant_pad_nd(x, [0, (shares - x.shape[1] % shares) % shares], -1)
+        tokens = x.unflatten(1, [x.shape[1] // shares, shares]).transpose(1, 2).flatten(0, 1)
         words = self._encode_ngram(tokens, self._column, 1, self._share_dim)
-        words = words.unflatten(0, [x.shape[0], shares]).transpose(1, 2).flatten(1)[:, :width]
-        words = torch.where(is_given, given[:, 1 : width + 1], words)
+        words = words.unflatten(0, [x.shape[0], shares]).transpose(1, 2).flatten(1)
+        return self._trimmed(words[:, : (self.dim + 63) // 64])
+
+    def _trimmed(self, words: Tensor) -> Tensor:
         if self._last_bits == 0:
-            return words
+            return words.contiguous()
         return torch.cat([words[:, :-1], torch.bitwise_and(words[:, -1:], self._last_bits)], 1)
