@@ -22,6 +22,10 @@ nav:
   - Classification: classification.md
   - Self-tuning estimators: estimators.md
   - Tables: tables.md
+  - Signals: signals.md
+  - Images: images.md
+  - Graphs: graphs.md
+  - Memories and factors: memory.md
   - Bayesian optimisation: optimisation.md
   - Batches and processes: batches.md
   - Networks and export: networks.md

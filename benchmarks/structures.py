@@ -84,7 +84,7 @@ def graphs(args: argparse.Namespace) -> None:
             scores.append(cross_val_score(HDClassifier(random_state=seed), x, y, cv=folds).mean())
         seconds = timed(lambda x=x, y=y: HDClassifier(random_state=0).fit(x, y))[0]
         mean, least, most = _percents([np.mean(scores), min(scores), max(scores)])
-        row(name, f"{len(x):,}", mean, f"{least} to {most}", f"{seconds:.1f}")
+        row(name, f"{len(x):,}", mean, f"{least} to {most}", f"{seconds:.2f}")
 
 
 def factors(args: argparse.Namespace) -> None:

@@ -6,6 +6,8 @@ import itertools
 import re
 import types
 
+import pytest
+
 import hdtorch as hd
 import hdtorch.optuna
 import hdtorch.plot
@@ -110,6 +112,12 @@ def test_importing_loads_no_optional_library():
     loaded = python("import sys, hdtorch; print(*sys.modules)").stdout.split()
     optional = {"sklearn", "matplotlib", "optuna", "pandas", "scipy", "triton", "torch._dynamo"}
     assert not optional & set(loaded)
+
+
+@pytest.mark.parametrize("switch", ["enable", "disable"])
+def test_importing_leaves_the_garbage_collector_as_it_was(switch):
+    printed = python(f"import gc; gc.{switch}(); import hdtorch; print(gc.isenabled())").stdout
+    assert printed.strip() == str(switch == "enable")
 
 
 def test_the_public_names():

@@ -52,6 +52,15 @@ def test_the_generator_matches_its_target():
     assert all(abs(share - 1 / 8) < 0.03 for share in numbers(r"0\.\d+", printed.splitlines()[-1]))
 
 
+@pytest.mark.parametrize("name, least", [("signals", 97), ("images", 90), ("graphs", 90)])
+def test_structures_are_classified(name, least):
+    assert numbers(r"(\S+)%", example(f"{name}.py"))[0] >= least
+
+
+def test_a_scene_is_read_back():
+    assert "blue cone in column 17 in row 140" in example("memory.py")
+
+
 def test_few_shot():
     assert min(numbers(r"(\S+)%", example("few_shot.py", "--shots", 3, "--tests", 50))) > 25
 
@@ -80,9 +89,10 @@ def test_the_papers_figures_and_tables(script, tmp_path):
 
 
 def test_the_speed_benchmark_runs_and_its_answers_agree(tmp_path):
-    options = ["--only", "algebra", "encoders", "networks", "one_row", "--seconds", "0.001"]
+    options = ["--only", "algebra", "encoders", "networks", "one_row", "structures"]
+    options += ["--seconds", "0.001"]
     run([sys.executable, "-m", "benchmarks.speed", *options, "--json", tmp_path / "speed.json"])
-    assert len(json.loads((tmp_path / "speed.json").read_text())["races"]) == 20
+    assert len(json.loads((tmp_path / "speed.json").read_text())["races"]) == 24
 
 
 @pytest.mark.skipif("HDTORCH_DATA" not in os.environ, reason="HDTORCH_DATA is not set")
@@ -106,6 +116,13 @@ def test_distributions_on_real_data():
     assert numbers(r"mean gain is (\S+),", printed)[0] >= 0.1
     assert numbers(r"the least (\S+)\.", printed)[0] >= -0.02
     assert numbers(r"insurance .* (\d+)% \| \S+ \|", printed) == [0]  # Negative charges.
+
+
+def test_the_benchmarks_of_images_and_factors_run():
+    options = "images", "factors", "--seeds", "1", "--problems", "5"
+    printed = run([sys.executable, "-m", "benchmarks.accuracy", *options]).stdout
+    assert numbers(r"As they are \| (\S+)%", printed)[0] >= 99
+    assert numbers(r"3 of 463 \| 0% \| (\S+)%", printed) == [100]
 
 
 def test_the_optimisation_benchmark_runs():

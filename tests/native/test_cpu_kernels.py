@@ -59,6 +59,13 @@ def test_the_popcount_variant_with_missing_instructions_replaced(tmp_path):
     check([build(tmp_path, sources, flags), "extra"], awkward())
 
 
+@pytest.mark.thorough
+@pytest.mark.skipif(bool(backends.unavailable("avx512")), reason="this CPU lacks AVX-512")
+def test_avx512_without_a_popcount_even_where_the_cpu_has_one(tmp_path):
+    runner = build(tmp_path, CPU_SOURCES, ["-O2", "-DHD_EXTRA_KERNELS=kAvx512"])
+    check([runner, "extra"], awkward())
+
+
 @x86
 @pytest.mark.parametrize("cpu, expected", [("Nehalem", "scalar"), ("Haswell", "avx2")])
 def test_the_library_picks_a_path_that_an_older_cpu_can_run(cpu, expected):
