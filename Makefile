@@ -12,6 +12,8 @@ NATIVE := $(shell find csrc -type f) hdtorch/backends/schemas.inc setup.py
 CPP_FILES := find csrc tests/native examples/cpp -name "*.h" -o -name "*.inc" -o -name "*.cpp" -o -name "*.cu*"
 OWN_TARGET := native backends/triton contract/test_routes.py install
 export HDTORCH_STRICT_BUILD := 1
+# The tests start many processes, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint format bench gpu-counts accuracy accuracy-signals paper docs build clean \
 	test-oldest test-native test-triton test-examples test-routes test-install test-slow
