@@ -59,8 +59,8 @@ def factorize(
         `indices` [..., F] into the codebooks, and `solved` [...]. Where that is False, the indices
         are no answer.
 
-    >>> books = [packed.pack(torch.randn(30, 1000)) for _ in range(3)]
-    >>> factorize(books[0][4] ^ books[1][17] ^ books[2][9], books, 1000)
+    >>> a, b, c = packed.pack(torch.randn(3, 30, 1000))
+    >>> factorize(a[4] ^ b[17] ^ c[9], [a, b, c], 1000)
     Factors(indices=tensor([ 4, 17,  9]), solved=tensor(True))
     """
     dim = as_count(dim, "dim", 1, MAX_DIM)

@@ -28,7 +28,8 @@ class ItemMemory(Module):
     >>> import hdtorch as hd
     >>> encoder, names = hd.NGramEncoder(128, 2, 1000, seed=0), ["vector", "matrix", "tensor"]
     >>> memory = ItemMemory(1000).add(encoder.packed(names), names)
-    >>> memory.query(encoder.packed(["matrics"]))[0]
+    >>> labels, similarities = memory.query(encoder.packed(["matrics"]))
+    >>> labels
     [['matrix']]
     """
 
