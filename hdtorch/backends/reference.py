@@ -125,8 +125,11 @@ def hamming(a: Tensor, b: Tensor) -> Tensor:
 
 
 def topk(queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    distances, indices = hamming(queries, keys).sort(dim=1, stable=True)
-    return distances[:, :k].contiguous(), indices[:, :k].contiguous()
+    """Ties go to the first key. ONNX has no stable sort, so no two ranks are equal."""
+    distances, count = hamming(queries, keys), keys.shape[0]
+    ranks = distances.to(torch.int64) * count + torch.arange(count, device=keys.device)
+    indices = ranks.topk(k, dim=1, largest=False)[1]
+    return distances.gather(1, indices), indices
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
