@@ -57,7 +57,9 @@ def background(x: Tensor, edges: Tensor, bounds: Bounds) -> Tensor:
     """A density that is uniform on a bounded column, and Cauchy around the data on the others."""
     cauchy = support.tails(x, edges, bounds.low, bounds.high)
     length = bounds.high - bounds.low + bounds.discrete.to(bounds.low.dtype)
-    return torch.where(length.isinf(), cauchy, 1 / length).prod(1).clamp(min=1e-280)
+    factors = torch.where(length.isinf(), cauchy, 1 / length).clamp(min=1e-300)
+    # The backward pass of `prod` would look for zeros, and so make the host wait for a GPU.
+    return factors.log().sum(1).exp().clamp(min=1e-280)
 
 
 def support_of(x: Tensor, domain: Domain, bounds: Bounds) -> Tensor:

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import hdtorch as hd
 from tests.checks import over, same
-from tests.zoo import ALL
+from tests.zoo import ALL, MODELS
 
 
 class Counting(TorchDispatchMode):
@@ -37,6 +37,37 @@ def test_a_step_takes_few_operators(make, widths, most):
     with Counting() as counting:
         module(*inputs).sum().backward()
     assert 0 < counting.count <= most
+
+
+def hidden_waits(step):
+    """The operators that read a value on the host from within their C++ code, where the simulated
+    device cannot see it. Our own reads in Python happen on the CPU only, and have no parent."""
+    with torch.profiler.profile() as profile:
+        step()
+    found = []
+    for event in profile.events():
+        if event.name in ("aten::_local_scalar_dense", "aten::nonzero", "aten::equal"):
+            while event := event.cpu_parent:
+                found += [event.name] * (event.name not in ("aten::item", "aten::is_nonzero"))
+    return found
+
+
+def test_the_profiler_sees_a_hidden_wait():
+    x = torch.rand(3, 2, requires_grad=True)
+    assert any("Prod" in name for name in hidden_waits(lambda: x.prod(1).sum().backward()))
+
+
+@over(ALL)
+def test_no_operator_of_a_step_reads_a_value(case):
+    module = case.ready().trainable() if case in MODELS.values() else case.ready().train()
+    x = case.data()[0].requires_grad_()
+
+    def step():
+        for name in ("forward", "log_prob", "predict_proba", "normalized"):
+            if callable(method := getattr(module, name, None)) and (y := method(x)).requires_grad:
+                y.square().sum().backward()
+
+    assert not hidden_waits(step)
 
 
 class Rounding(TorchDispatchMode):
