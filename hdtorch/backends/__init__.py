@@ -80,7 +80,8 @@ if _forced and unavailable(_forced):
 if cpu_library is None and _no_cpu != _overruled:
     warnings.warn(
         f"hdtorch is running on its slow reference back end, because {_no_cpu}. "
-        "Reinstall it where a C++ compiler works, or set HDTORCH_BACKEND=reference to accept this.",
+        f"Where a C++ compiler works, {native.REINSTALL}; "
+        "or set HDTORCH_BACKEND=reference to accept this.",
         RuntimeWarning,
         stacklevel=2,
     )

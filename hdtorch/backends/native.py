@@ -9,6 +9,8 @@ import torch
 
 FOLDER = Path(__file__).parent.parent / "_lib"
 CPU_BACKENDS = ("avx512", "avx2", "neon", "scalar")
+# pip would otherwise install the wheel that it built before, with the same libraries missing.
+REINSTALL = "reinstall hdtorch with pip's --force-reinstall --no-deps --no-cache-dir"
 
 
 def build_notes() -> list[str]:
@@ -32,7 +34,7 @@ def load_cpu() -> tuple[ctypes.CDLL | None, str]:
     except OSError as error:
         raise ImportError(
             f"{path} failed to load beside torch {torch.__version__}: {error.__cause__ or error}. "
-            "Reinstall hdtorch, or set HDTORCH_BACKEND=reference to run without it."
+            f"Either {REINSTALL}, or set HDTORCH_BACKEND=reference to run without it."
         ) from error
     library = ctypes.CDLL(str(path))
     library.hdtorch_selected.restype = library.hdtorch_cpu_features.restype = ctypes.c_char_p

@@ -131,3 +131,4 @@ def test_without_a_compiler_the_reference_serves_and_says_why(archive, tmp_path)
     done = run([python, "-c", code], cwd=tmp_path)
     assert done.stdout.strip() == "reference tensor([True])"
     assert done.stderr.count("slow reference back end, because no C++ compiler") == 1
+    assert "--no-cache-dir" in done.stderr
