@@ -3,57 +3,48 @@
 `hdtorch.sklearn` and `hdtorch.plot` need their own import.
 """
 
-import gc as _gc
-
-# The classes made here would set off a collection of all of torch's objects, which takes longer
-# than the import itself.
-_collects = _gc.isenabled()
-_gc.disable()
-try:
-    from hdtorch import _parallel, packed  # noqa: F401
-    from hdtorch._legacy import modules as _first_release  # noqa: F401
-    from hdtorch._module import portable
-    from hdtorch._progress import show_progress
-    from hdtorch._version import __version__
-    from hdtorch.classification.centroid import CentroidClassifier
-    from hdtorch.classification.empirical import EmpiricalClassifier
-    from hdtorch.classification.generative import GenerativeClassifier
-    from hdtorch.classification.iterative import IterativeClassifier
-    from hdtorch.classification.ridge import RidgeClassifier
-    from hdtorch.distributions.compare import deconvolve, mmd, mmd_test
-    from hdtorch.distributions.compose import mixture, product
-    from hdtorch.distributions.density import Density
-    from hdtorch.encoders.base import Encoder
-    from hdtorch.encoders.finite_set import FiniteSetEncoder
-    from hdtorch.encoders.fourier import FourierEncoder
-    from hdtorch.encoders.graph import GraphEncoder
-    from hdtorch.encoders.image import ImageEncoder
-    from hdtorch.encoders.interval import IntervalEncoder
-    from hdtorch.encoders.ngram import NGramEncoder
-    from hdtorch.encoders.product import ProductEncoder
-    from hdtorch.encoders.projection import ProjectionEncoder
-    from hdtorch.encoders.record import RecordEncoder
-    from hdtorch.encoders.signal import SignalEncoder
-    from hdtorch.encoders.sinusoid import SinusoidEncoder
-    from hdtorch.encoders.symbol import SymbolEncoder
-    from hdtorch.functional import bind, bundle, inner, permute, sign
-    from hdtorch.layers.freeze import freeze
-    from hdtorch.layers.head import Head
-    from hdtorch.layers.inverse import InverseTransform
-    from hdtorch.layers.mmd_loss import MMDLoss
-    from hdtorch.layers.readout import Readout
-    from hdtorch.layers.sign import Sign
-    from hdtorch.layers.transform import Transform
-    from hdtorch.memory.factors import factorize
-    from hdtorch.memory.items import ItemMemory
-    from hdtorch.regression.empirical import EmpiricalRegressor
-    from hdtorch.regression.equation import DifferentialEquation
-    from hdtorch.regression.generative import GenerativeRegressor
-    from hdtorch.regression.iterative import IterativeRegressor
-    from hdtorch.regression.ridge import RidgeRegressor
-finally:
-    if _collects:
-        _gc.enable()
+from hdtorch import packed
+from hdtorch._legacy import modules as _first_release  # noqa: F401
+from hdtorch._module import portable
+from hdtorch._parallel import spare_broadcast
+from hdtorch._progress import show_progress
+from hdtorch._version import __version__
+from hdtorch.classification.centroid import CentroidClassifier
+from hdtorch.classification.empirical import EmpiricalClassifier
+from hdtorch.classification.generative import GenerativeClassifier
+from hdtorch.classification.iterative import IterativeClassifier
+from hdtorch.classification.ridge import RidgeClassifier
+from hdtorch.distributions.compare import deconvolve, mmd, mmd_test
+from hdtorch.distributions.compose import mixture, product
+from hdtorch.distributions.density import Density
+from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.finite_set import FiniteSetEncoder
+from hdtorch.encoders.fourier import FourierEncoder
+from hdtorch.encoders.graph import GraphEncoder
+from hdtorch.encoders.image import ImageEncoder
+from hdtorch.encoders.interval import IntervalEncoder
+from hdtorch.encoders.ngram import NGramEncoder
+from hdtorch.encoders.product import ProductEncoder
+from hdtorch.encoders.projection import ProjectionEncoder
+from hdtorch.encoders.record import RecordEncoder
+from hdtorch.encoders.signal import SignalEncoder
+from hdtorch.encoders.sinusoid import SinusoidEncoder
+from hdtorch.encoders.symbol import SymbolEncoder
+from hdtorch.functional import bind, bundle, inner, permute, sign
+from hdtorch.layers.freeze import freeze
+from hdtorch.layers.head import Head
+from hdtorch.layers.inverse import InverseTransform
+from hdtorch.layers.mmd_loss import MMDLoss
+from hdtorch.layers.readout import Readout
+from hdtorch.layers.sign import Sign
+from hdtorch.layers.transform import Transform
+from hdtorch.memory.factors import factorize
+from hdtorch.memory.items import ItemMemory
+from hdtorch.regression.empirical import EmpiricalRegressor
+from hdtorch.regression.equation import DifferentialEquation
+from hdtorch.regression.generative import GenerativeRegressor
+from hdtorch.regression.iterative import IterativeRegressor
+from hdtorch.regression.ridge import RidgeRegressor
 
 __all__ = [
     "CentroidClassifier",
@@ -103,4 +94,5 @@ __all__ = [
     "product",
     "show_progress",
     "sign",
+    "spare_broadcast",
 ]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 
-from hdtorch._modes import is_plain_eager, is_transformed, unwrapped
+from hdtorch._modes import assert_async, is_fake, is_plain_eager, is_transformed
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -68,7 +69,7 @@ def is_concrete(x: Tensor) -> bool:
     """Whether Python may branch on the size of x: no graph is being recorded."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    return not x.is_meta and not isinstance(x, torch._subclasses.FakeTensor)
+    return not x.is_meta and not is_fake(x)
 
 
 def require(ok: Tensor, message: str) -> None:
@@ -84,8 +85,8 @@ def _require_eagerly(ok: Tensor, message: str) -> None:
     if torch.jit.is_tracing():
         return
     if not (ok.is_cpu and is_concrete(ok)):
-        torch._assert_async(ok.all(), message)
-    elif not unwrapped(ok).all():
+        assert_async(ok.all(), message)
+    elif not debug_unwrap(ok).all():
         raise ValueError(message)
 
 
@@ -103,7 +104,7 @@ def _is_seen_finite(x: Tensor) -> bool:
     """The quick check of eager code on the CPU, in one pass. False proves nothing."""
     if not (x.is_cpu and is_concrete(x)):
         return False
-    x = unwrapped(x)
+    x = debug_unwrap(x)
     return math.isfinite((x.detach() if x.requires_grad else x).sum().item())
 
 

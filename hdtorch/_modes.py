@@ -1,17 +1,72 @@
 """What torch is doing with the running code: recording it, transforming it, or tracking gradients.
 
 TorchScript compiles none of these; callers ask `torch.jit.is_scripting` first.
+
+Torch offers some of this under private names only. Each is looked up through `private`, and has a
+slower stand-in made of public ones, so that a rename in a new torch breaks nothing.
 """
 
+import contextlib
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch._C import _are_functorch_transforms_active, _AutoDispatchBelowAutograd, _functorch
+from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.func import debug_unwrap
+
+
+def private(module: str, name: str) -> Any:
+    """A name in one of the modules that `import torch` loads, or None if this torch lacks it."""
+    return getattr(sys.modules.get(module), name, None)
+
+
+class _Probe(torch.autograd.Function):
+    """torch.func refuses a function that has no `setup_context`."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
+
+
+def _raises(call: Callable[..., Any], *args: Any) -> bool:
+    try:
+        call(*args)
+    except RuntimeError:
+        return True
+    return False
+
+
+def _probe_torch_func() -> bool:
+    return not torch.compiler.is_dynamo_compiling() and _raises(_Probe.apply)
+
+
+def _probe_forward_mode() -> bool:
+    """A dual tensor can be made only inside a dual level."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    zero = torch.zeros((), device="cpu")
+    return not _raises(forward_ad.make_dual, zero, zero)
+
+
+def _assert_on_the_host(ok: Tensor, message: str) -> None:
+    if not (torch.compiler.is_compiling() or is_fake(ok) or ok.is_meta or debug_unwrap(ok).all()):
+        raise ValueError(message)
+
 
 # A context in which operators skip their autograd kernels.
-below_autograd = _AutoDispatchBelowAutograd
+below_autograd = private("torch._C", "_AutoDispatchBelowAutograd") or contextlib.nullcontext
+# Checks a Boolean tensor without making the host wait for it.
+assert_async = private("torch", "_assert_async") or _assert_on_the_host
+_is_in_torch_func = private("torch._C", "_are_functorch_transforms_active") or _probe_torch_func
+_shows_dual_level = private("torch.autograd.forward_ad", "_current_level") is not None
+_FakeTensor = private("torch._subclasses.fake_tensor", "FakeTensor")
+_global_hooks = [
+    private("torch.nn.modules.module", f"_global_{kind}_hooks")
+    for kind in ("forward", "forward_pre", "backward", "backward_pre")
+]
+_shows_global_hooks = None not in _global_hooks
 
 
 def is_recorded() -> bool:
@@ -30,12 +85,12 @@ vars(may_round_products)["_dynamo_marked_constant"] = True
 
 
 def is_forward_mode() -> bool:
-    return forward_ad._current_level >= 0
+    return forward_ad._current_level >= 0 if _shows_dual_level else _probe_forward_mode()
 
 
 def is_transformed() -> bool:
     """Whether torch.func or forward-mode differentiation is at work."""
-    return _are_functorch_transforms_active() or is_forward_mode()
+    return _is_in_torch_func() or is_forward_mode()
 
 
 def is_plain_eager() -> bool:
@@ -43,11 +98,9 @@ def is_plain_eager() -> bool:
     return not (torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed())
 
 
-def unwrapped(x: Tensor) -> Tensor:
-    """The plain tensor behind torch.func's wrappers, with every entry that `vmap` maps over."""
-    while _functorch.is_functorch_wrapped_tensor(x):
-        x = _functorch.get_unwrapped(x)
-    return x
+def is_fake(x: Tensor) -> bool:
+    """Whether x has a shape and a real device, but no values."""
+    return isinstance(x, _FakeTensor) if _FakeTensor else "Fake" in type(x).__name__
 
 
 def is_tracked(x: Tensor) -> bool:
@@ -56,6 +109,17 @@ def is_tracked(x: Tensor) -> bool:
         return x.requires_grad and torch.is_grad_enabled()
     if is_forward_mode() or torch.compiler.is_compiling():
         return x.is_floating_point()
-    while not x.requires_grad and _functorch.is_functorch_wrapped_tensor(x):
-        x = _functorch.get_unwrapped(x)
+    while not x.requires_grad and (inner := debug_unwrap(x, recurse=False)) is not x:
+        x = inner
     return x.requires_grad and torch.is_grad_enabled()
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether the module has hooks of its own, which run when it is called."""
+    forward = module._forward_hooks or module._forward_pre_hooks
+    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
+
+
+def may_have_global_hooks() -> bool:
+    """Whether hooks may be set that run for every module."""
+    return not _shows_global_hooks or any(_global_hooks)

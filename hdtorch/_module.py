@@ -262,18 +262,12 @@ def device_of(module: nn.Module) -> torch.device:
     return next(module.buffers()).device
 
 
-def constant_buffers(module: nn.Module) -> list[str]:
+def fixed_buffers(module: nn.Module) -> list[str]:
     """The names of those that no forward pass changes. A user's own might."""
     if not isinstance(module, Module):
         return []
     names = [name for name, _ in module.named_buffers(recurse=False)]
     return names if module._guards_tensors else ["_header", "_like"]
-
-
-def has_hooks(module: nn.Module) -> bool:
-    """Whether calling the module does more than its `forward`."""
-    forward = module._forward_hooks or module._forward_pre_hooks
-    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
 
 
 def portable(model: M) -> M:

@@ -1,41 +1,28 @@
-"""Keeps `DistributedDataParallel` from broadcasting our buffers at every step.
+"""Keeps `DistributedDataParallel` from broadcasting our buffers at every step."""
 
-No forward pass changes them, and a projection may hold tens of megabytes. The broadcast at its
-start still takes them in, since it is what gives all ranks the same encoders.
-"""
-
-from collections.abc import Container
-from typing import Any
-
-from torch import nn
-from torch.nn.modules.module import register_module_module_registration_hook
 from torch.nn.parallel import DistributedDataParallel
 
-from hdtorch._module import constant_buffers
+from hdtorch._module import fixed_buffers
 
 
-class _Ignored(set[str]):
-    """The names that a wrapper passes over. The constants join them once it has started."""
+def spare_broadcast(wrapper: DistributedDataParallel) -> DistributedDataParallel:
+    """Leaves hdtorch's buffers out of the broadcast that `wrapper` makes before each step.
 
-    wrapper: Any = None
-    constants: Container[str] = ()
+    No step changes them, and a dense projection may hold tens of megabytes. The broadcast that gave
+    all ranks the same encoders is over by now. Other buffers, such as those of a `BatchNorm1d` or
+    of your own encoder, are still sent. Call this on every rank.
 
-    def __contains__(self, name: object) -> bool:
-        has_started = hasattr(self.wrapper, "reducer")
-        return super().__contains__(name) or (has_started and name in self.constants)
+    Args:
+        wrapper: Around any network that holds hdtorch modules.
 
-
-def _on_registration(parent: nn.Module, name: str, child: nn.Module | None) -> None:
-    if not isinstance(parent, DistributedDataParallel) or name != "module" or child is None:
-        return
-    constants = {
-        f"{prefix}.{buffer}".removeprefix(".")
-        for prefix, module in child.named_modules()
-        for buffer in constant_buffers(module)
-    }
-    if constants and hasattr(parent, "parameters_to_ignore"):
-        parent.parameters_to_ignore = ignored = _Ignored(parent.parameters_to_ignore)
-        ignored.wrapper, ignored.constants = parent, constants
-
-
-register_module_module_registration_hook(_on_registration)
+    Returns:
+        The wrapper itself.
+    """
+    if not isinstance(wrapper, DistributedDataParallel):
+        raise TypeError(f"wrapper must be a DistributedDataParallel, got {type(wrapper).__name__}")
+    wrapper.parameters_to_ignore.update(
+        f"{prefix}.{name}".removeprefix(".")
+        for prefix, module in wrapper.module.named_modules()
+        for name in fixed_buffers(module)
+    )
+    return wrapper

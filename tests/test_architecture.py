@@ -6,8 +6,6 @@ import itertools
 import re
 import types
 
-import pytest
-
 import hdtorch as hd
 import hdtorch.optuna
 import hdtorch.plot
@@ -38,7 +36,7 @@ PUBLIC = {
         IterativeClassifier IterativeRegressor MMDLoss NGramEncoder ProductEncoder ProjectionEncoder
         Readout RecordEncoder RidgeClassifier RidgeRegressor Sign SignalEncoder SinusoidEncoder
         SymbolEncoder Transform __version__ bind bundle deconvolve factorize freeze inner mixture
-        mmd mmd_test packed permute portable product show_progress sign
+        mmd mmd_test packed permute portable product show_progress sign spare_broadcast
     """,
     hd.packed: """
         accumulate backend bind bundle from_faiss from_torchhd hamming inner linear pack permute
@@ -114,10 +112,21 @@ def test_importing_loads_no_optional_library():
     assert not optional & set(loaded)
 
 
-@pytest.mark.parametrize("switch", ["enable", "disable"])
-def test_importing_leaves_the_garbage_collector_as_it_was(switch):
-    printed = python(f"import gc; gc.{switch}(); import hdtorch; print(gc.isenabled())").stdout
-    assert printed.strip() == str(switch == "enable")
+def test_importing_changes_nothing_global():
+    code = """
+import gc, warnings, torch, numpy
+from unittest import mock
+
+def settings():
+    hooks = {k: len(v) for k, v in vars(torch.nn.modules.module).items() if k.endswith("_hooks")}
+    return hooks, list(warnings.filters), torch.get_rng_state().tolist(), gc.get_threshold()
+
+before = settings()
+with mock.patch("gc.disable") as disable:
+    import hdtorch
+assert settings() == before and not disable.called
+"""
+    python(code)
 
 
 def test_the_public_names():

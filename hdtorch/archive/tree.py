@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hdtorch._module import has_hooks
+from hdtorch._modes import has_hooks
 from hdtorch.archive.values import KINDS, kind_of
 
 _CONTAINERS = {kind.__name__: kind for kind in (nn.Sequential, nn.ModuleList, nn.Identity)}

@@ -4,17 +4,26 @@ Each of them is linear in one argument, or as `sign` pretends to be. So a tangen
 operator itself, and a gradient through its transpose.
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch.utils import enable_single_level_autograd_function
-from torch.autograd import forward_ad
-from torch.autograd.function import _SingleLevelFunction
 
-from hdtorch._modes import below_autograd, is_forward_mode, is_transformed
+from hdtorch._modes import below_autograd, is_forward_mode, is_plain_eager, is_transformed, private
+from hdtorch.backends import reference, shapes
+
+# What torch differentiates its own operators with. If any is gone, `_by_stock_operators` serves.
+_SingleLevelFunction = private("torch.autograd.function", "_SingleLevelFunction")
+_single_level = private("torch._functorch.utils", "enable_single_level_autograd_function")
+_forward_mode = private("torch.autograd.forward_ad", "_set_fwd_grad_enabled")
+_AFTER_AUTOGRAD = private("torch._C", "_after_autograd_keyset")
+_HAS_NODES = below_autograd is not contextlib.nullcontext and all(
+    part is not None
+    for part in (_SingleLevelFunction, _single_level, _forward_mode, _AFTER_AUTOGRAD)
+)
 
 # The place of the argument that gets a gradient. The other tensor, if any, holds integers.
 REAL_ARGUMENT = {"linear": 1, "accumulate": 1, "hadamard": 0, "hadamard_adjoint": 0, "sign": 0}
@@ -32,7 +41,7 @@ def _transposed(name: str, grad: Tensor, other: Tensor, size: int) -> Tensor:
     return grad if name == "sign" else _ops.hadamard(grad, other, size)
 
 
-class _Node(_SingleLevelFunction):
+class _Node(_SingleLevelFunction or object):  # type: ignore[misc]
     """One level of differentiation, as in torch's own operators.
 
     `torch.library.register_autograd` would drop tangents in silence, and torch.func refuses it.
@@ -41,7 +50,7 @@ class _Node(_SingleLevelFunction):
     @staticmethod
     def forward(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
         # torch turns both modes off around `forward`, but an outer transform still needs them.
-        with torch.enable_grad(), forward_ad._set_fwd_grad_enabled(True):
+        with torch.enable_grad(), _forward_mode(True):
             return _redispatch(name, keys, *args)
 
     @staticmethod
@@ -73,21 +82,35 @@ class _Node(_SingleLevelFunction):
 
 def _redispatch(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
     with below_autograd():
-        return getattr(_ops, name).default.redispatch(keys & torch._C._after_autograd_keyset, *args)
+        return getattr(_ops, name).default.redispatch(keys & _AFTER_AUTOGRAD, *args)
 
 
 def _differentiate(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
     wanted = torch.is_grad_enabled() and args[REAL_ARGUMENT[name]].requires_grad
     if not (wanted or is_forward_mode()):
         return _redispatch(name, keys, *args)
-    with enable_single_level_autograd_function():
-        return _Node.apply(name, keys, *args)  # type: ignore[attr-defined]
+    with _single_level():
+        return _Node.apply(name, keys, *args)
+
+
+def _by_stock_operators(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
+    """With public names only. The kernel still runs where no derivative can be asked for."""
+    wanted = torch.is_grad_enabled() and args[REAL_ARGUMENT[name]].requires_grad
+    if not is_plain_eager():
+        return getattr(reference, name)(*args)
+    if wanted:
+        getattr(shapes, name)(*args)  # Checks the arguments.
+        return getattr(reference, name)(*args)
+    with torch.inference_mode():  # It skips this kernel, but its result cannot enter a graph.
+        result = getattr(_ops, name)(*args)
+    return result.clone()
 
 
 def register(library: torch.library.Library, names: list[str]) -> None:
+    kernel = _differentiate if _HAS_NODES else _by_stock_operators
     for name in names:
         if name in REAL_ARGUMENT:
-            library.impl(name, partial(_differentiate, name), "Autograd", with_keyset=True)
+            library.impl(name, partial(kernel, name), "Autograd", with_keyset=True)
         elif name != "hashed_slopes":  # The rest give integers, or their own derivatives.
             library.impl(name, torch.library.fallthrough_kernel, "Autograd")
 

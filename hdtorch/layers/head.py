@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import set_aside_nan
-from hdtorch._modes import below_autograd, is_transformed
-from hdtorch._module import Module, has_hooks, like
+from hdtorch._modes import below_autograd, has_hooks, is_transformed, may_have_global_hooks
+from hdtorch._module import Module, like
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.surrogate import Surrogate
 from hdtorch.encoders.wrapped import altered, as_encoder
@@ -73,7 +73,11 @@ class Head(Module):
         """
         encoder: Any = self._modules["encoder"]
         readout: Any = self._modules["readout"]
-        if has_hooks(encoder) or has_hooks(readout):
+        if (
+            may_have_global_hooks()
+            or _is_wrapped(encoder, Encoder)
+            or _is_wrapped(readout, Readout)
+        ):
             return readout(encoder(x))
         if not isinstance(encoder, Surrogate):
             has_batch_axes = encoder.input_form().axes < 0 and getattr(x, "ndim", 2) != 2
@@ -94,6 +98,11 @@ class Head(Module):
         if torch.is_grad_enabled():
             return not any(tensor.requires_grad for tensor in (x, *self.parameters()))
         return True
+
+
+def _is_wrapped(part: nn.Module, kind: type) -> bool:
+    """Whether a tool takes part in its calls: by a hook, a wrapper, or a `forward` of its own."""
+    return not isinstance(part, kind) or has_hooks(part) or "forward" in part.__dict__
 
 
 def joined(encoder: Encoder, readout: Readout) -> Head:

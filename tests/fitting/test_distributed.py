@@ -93,7 +93,7 @@ def ddp_averages_the_gradients(rank):
         return torch.nn.Sequential(*layers)
 
     x, whole = LAYERS["slope"].data()[0][:, None], make(0)
-    net = torch.nn.parallel.DistributedDataParallel(copy.deepcopy(make(rank)))
+    net = hd.spare_broadcast(torch.nn.parallel.DistributedDataParallel(copy.deepcopy(make(rank))))
     with mock.patch.object(dist, "_broadcast_coalesced") as broadcast:
         for _ in range(2):
             net(x[rank::2]).square().mean().backward()
@@ -106,7 +106,7 @@ def ddp_averages_the_gradients(rank):
 def ddp_still_broadcasts_other_buffers(rank):
     own = Own(rank)
     net = torch.nn.Sequential(torch.nn.BatchNorm1d(3), hd.Head(own, 2))
-    net = torch.nn.parallel.DistributedDataParallel(net)
+    net = hd.spare_broadcast(torch.nn.parallel.DistributedDataParallel(net))
     for _ in range(2):
         own.weight.fill_(rank + 1)
         net(torch.randn(4, 3)).sum().backward()

@@ -79,6 +79,17 @@ def test_a_head_honours_hooks_and_parametrizations():
         assert not head(x).any()
 
 
+@pytest.mark.parametrize("kind", ["forward", "forward_pre"])
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.enable_grad])
+def test_global_hooks_see_the_parts_of_a_head(kind, mode):
+    head, x, seen = hd.Head(structured(0), 2), torch.randn(4, 3), set()
+    register = getattr(nn.modules.module, f"register_module_{kind}_hook")
+    with mode(), register(lambda module, *_: seen.add(module)):
+        y = head(x)
+    assert seen == {head, head.encoder, head.readout}
+    same(y, head(x))
+
+
 @pytest.mark.parametrize(
     "encoder",
     [
