@@ -38,7 +38,7 @@ def _kernel(
 
 def launch(words: Tensor, weights: Tensor, dim: int, out: Tensor) -> None:
     (batch, rows, k), depth = weights.shape, 2 * words.shape[2]
-    if fixed_point.pays(batch, rows, dim, k, weights.dtype):
+    if fixed_point.pays(batch, rows, dim, k, weights):
         fixed_point.multiply(words, weights, out, transposed=True)
         return
     tile = {"ROWS": 1, "HALVES": 64} if rows <= 32 else {"ROWS": 64, "HALVES": 2}

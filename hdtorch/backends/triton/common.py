@@ -26,6 +26,13 @@ def start(kernel: Any, programs: int, *args: Any, **fixed: Any) -> None:
     kernel[(programs,)](*args, **fixed)
 
 
+def multiplies_bytes(device: torch.device) -> bool:
+    """Whether `tl.dot` takes int8 there. On NVIDIA's GPUs it does from compute capability 8.0."""
+    if device.type != "cuda" or torch.version.hip:
+        return True
+    return torch.cuda.get_device_capability(device) >= (8, 0)
+
+
 class Cut(NamedTuple):
     span: int
     parts: int

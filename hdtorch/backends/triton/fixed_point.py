@@ -18,10 +18,12 @@ _STEP = 128  # Terms.
 _LONGEST_SPAN = 1 << 22  # Whose digits 32 bits can sum.
 
 
-def pays(batch: int, rows: int, dim: int, k: int, dtype: torch.dtype) -> bool:
+def pays(batch: int, rows: int, dim: int, k: int, reals: Tensor) -> bool:
     """Whether it makes up for its further launches, and for padding the rows. Doubles come here
     sooner, since most GPUs add them slowly."""
-    if dtype == torch.float64:
+    if not common.multiplies_bytes(reals.device):
+        return False
+    if reals.dtype == torch.float64:
         return rows > 32 and 16 * batch * rows * dim * k >= common.LAUNCH_WORK
     return rows > 32 and k > 2 and batch * rows * dim * k >= common.LAUNCH_WORK
 

@@ -50,7 +50,8 @@ def _kernel(
 def launch(a: Tensor, b: Tensor, out: Tensor) -> None:
     (n, m), depth = out.shape, 2 * a.shape[1]
     # A half word's popcount takes as long as two additions.
-    if min(n, m) > 4 and 2 * n * m * depth >= common.LAUNCH_WORK:
+    is_large = min(n, m) > 4 and 2 * n * m * depth >= common.LAUNCH_WORK
+    if is_large and common.multiplies_bytes(a.device):
         tile, unit = {"ROWS": _side(n), "KEYS": _side(m), "HALVES": 2, "num_warps": 8}, 8
     else:
         tile, unit = {"ROWS": 1, "KEYS": min(triton.next_power_of_2(m), 8), "HALVES": 128}, 2048

@@ -38,7 +38,7 @@ def _kernel(
 
 def launch(words: Tensor, weight: Tensor, out: Tensor) -> None:
     (batch, rows, k), dim, depth = out.shape, weight.shape[2], 2 * words.shape[2]
-    if fixed_point.pays(batch, rows, dim, k, weight.dtype):
+    if fixed_point.pays(batch, rows, dim, k, weight):
         fixed_point.multiply(words, weight, out, transposed=False)
     else:
         tall = 8 if batch * k * rows >= 8 * common.FULL_GRID and rows > 2 else 2

@@ -1,6 +1,7 @@
 """Runs in a process of its own, because Triton picks its interpreter at import."""
 
 import sys
+from unittest import mock
 
 import torch
 
@@ -40,6 +41,9 @@ def interpret(part):
     for name, args in large_products():
         assert_agree(run_op(name, *args), chunked.run(name, *args), name)
     check_fixed_point(torch.ops.hdtorch.linear)
+    with mock.patch.object(common, "multiplies_bytes", lambda device: False):
+        for name, args in list(large_products())[::3]:
+            assert_agree(run_op(name, *args), chunked.run(name, *args), name)
     common.FULL_GRID = butterflies.FULL_GRID = 1
     for name, args in [*cases(65, 9, outputs=(1,), projected=False), *projections(300, 1, 3)]:
         if name in ("linear", "bundle", "encode_product", "hadamard", "encode_hadamard"):
@@ -57,8 +61,13 @@ def compile_all(backend, architecture, warp):
     from triton.backends.compiler import GPUTarget
 
     from benchmarks.gpu import calls, triton_counts
+    from hdtorch.backends.triton import common
 
     target = GPUTarget(backend, int(architecture) if backend == "cuda" else architecture, int(warp))
+    if backend == "cuda":  # The launchers see meta tensors, so they are told which GPU is meant.
+        with mock.patch("torch.cuda.get_device_capability", lambda _: divmod(target.arch, 10)):
+            has_bytes = common.multiplies_bytes(torch.device("cuda"))
+        common.multiplies_bytes = lambda device: has_bytes
     small = [
         (n, [a.to("meta") if isinstance(a, torch.Tensor) else a for a in args])
         for n, args in cases(65, 3, outputs=(1,))

@@ -16,7 +16,8 @@ def test_the_interpreter_equals_the_reference(part):
 
 
 @pytest.mark.parametrize(
-    "target", ["cuda 80 32", pytest.param("cuda 90 32", marks=THOROUGH), "hip gfx942 64"]
+    "target",
+    ["cuda 75 32", "cuda 80 32", pytest.param("cuda 90 32", marks=THOROUGH), "hip gfx942 64"],
 )
 def test_every_operator_compiles(target, tmp_path):
     compiled = run([*CHECKS, *target.split()], TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
