@@ -29,6 +29,7 @@ nav:
   - Bayesian optimisation: optimisation.md
   - Batches and processes: batches.md
   - Networks and export: networks.md
+  - Training tools: tools.md
   - Inputs and limits: inputs.md
   - Back ends and installing: backends.md
   - GPUs: gpus.md

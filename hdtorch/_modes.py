@@ -7,14 +7,19 @@ slower stand-in made of public ones, so that a rename in a new torch breaks noth
 """
 
 import contextlib
+import itertools
+import math
+import operator
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.func import debug_unwrap
+
+T = TypeVar("T")
 
 
 def private(module: str, name: str) -> Any:
@@ -62,6 +67,8 @@ assert_async = private("torch", "_assert_async") or _assert_on_the_host
 _is_in_torch_func = private("torch._C", "_are_functorch_transforms_active") or _probe_torch_func
 _shows_dual_level = private("torch.autograd.forward_ad", "_current_level") is not None
 _FakeTensor = private("torch._subclasses.fake_tensor", "FakeTensor")
+# How often a tensor was written to. NaN differs from itself, as if that had happened each time.
+version = operator.attrgetter("_version") if hasattr(Tensor, "_version") else lambda x: math.nan
 _global_hooks = [
     private("torch.nn.modules.module", f"_global_{kind}_hooks")
     for kind in ("forward", "forward_pre", "backward", "backward_pre")
@@ -112,6 +119,40 @@ def is_tracked(x: Tensor) -> bool:
     while not x.requires_grad and (inner := debug_unwrap(x, recurse=False)) is not x:
         x = inner
     return x.requires_grad and torch.is_grad_enabled()
+
+
+def _autocast_devices() -> list[str]:
+    """The kinds of device on which autocast is on. A fit may work on the CPU and a GPU at once."""
+    accelerator = torch.accelerator.current_accelerator()
+    kinds = {"cpu", "cuda", accelerator.type if accelerator else "cpu"}
+    return [kind for kind in kinds if torch.is_autocast_enabled(kind)]
+
+
+@contextlib.contextmanager
+def _autocast(kinds: list[str], enabled: bool) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for kind in kinds:
+            stack.enter_context(torch.autocast(kind, enabled=enabled))
+        yield
+
+
+def without_autocast() -> contextlib.AbstractContextManager[None]:
+    return _autocast(_autocast_devices(), False)
+
+
+def keeping_autocast(items: Iterable[T]) -> Iterator[T]:
+    """The items, each made under the autocast of this call, even if that is off by then."""
+    kinds, source = _autocast_devices(), iter(items)
+
+    def drawn() -> Iterator[T]:
+        while True:
+            with _autocast(kinds, True):
+                some = list(itertools.islice(source, 1))
+            if not some:
+                return
+            yield some.pop()
+
+    return drawn()
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -1,16 +1,22 @@
 """The base of every hdtorch module, which guards its state and routes its operators."""
 
+import contextlib
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from hdtorch import _state
 from hdtorch._inputs import as_rows, like_rows, widen
 from hdtorch._modes import is_transformed
-from hdtorch._state import Roles
+from hdtorch._state import loading, pretrained
+from hdtorch._state.attributes import add_attributes
+from hdtorch._state.constants import HEADER, Constants, Owner
+from hdtorch._state.recovery import Tensors
+from hdtorch._state.roles import Names, Roles, StateError
+from hdtorch._state.rollback import rolled_back_on_error
+from hdtorch._state.upgrades import upgrade
 from hdtorch.backends import gradients, reference
 
 M = TypeVar("M", bound=nn.Module)
@@ -22,18 +28,23 @@ class Module(nn.Module):
 
     Floats never narrow below float32, so that `.half()` changes no bit of an encoding. It sets the
     dtype of the outputs, which the buffer `_like` records. Each class lists its own exceptions in
-    `_roles`, and inherits those of its bases.
+    `_roles`, and inherits those of its bases. Among them are its constants, which no averaging may
+    touch; `_state/constants.py` says how they are guarded.
 
     The operators are methods, which call `torch.ops.hdtorch`, or in a portable copy the reference.
     `_portable` is a constant, so TorchScript compiles one branch only.
     """
 
     __constants__ = ["_portable"]
+    __jit_ignored_attributes__ = ["_guarded_constants", "_blank_tensors"]
     _portable = False
-    _roles = Roles(ordinary=("_like",))
+    _roles = Roles(exact=(HEADER,), ordinary=("_like",))
     _guards_tensors = True  # False where the tensors are a user's, and follow torch's rules.
-    _header: Tensor
+    # False for parts of the estimators' networks, which keep the keys and casts of their release.
+    _has_header = True
+    _blank_tensors: Names = ()  # The tensors that `to_empty` has left without values.
     _like: Tensor
+    _is_hf_initialized = pretrained.InitialisationHook()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -41,11 +52,20 @@ class Module(nn.Module):
         for base in (*cls.__bases__, cls):
             roles |= vars(base).get("_roles", Roles())
         cls._roles = roles
+        add_attributes(cls, roles)
+        ignored = {*cls.__jit_ignored_attributes__, *Module.__jit_ignored_attributes__}
+        cls.__jit_ignored_attributes__ = sorted(ignored)
 
     def __init__(self, **config: Any) -> None:
         super().__init__()
-        self.register_buffer("_header", _state.header(self._kind(), config))
+        self._guarded_constants = Constants(
+            {"class": self._kind(), **config} if self._has_header else None
+        )
+        if self._has_header:
+            self.register_buffer(HEADER, None)
         self.register_buffer("_like", torch.ones(()), persistent=False)
+        self._non_persistent_buffers_set.update(self._roles.derived)
+        self._set_constants()
 
     @classmethod
     def _kind(cls) -> str:
@@ -53,104 +73,315 @@ class Module(nn.Module):
 
     def _follow(self, part: "Module") -> None:
         """Takes on the dtype and the device of a part, and is portable if that is."""
-        self._like, self._portable = like(part).clone(), part._portable
+        self._portable = part._portable
+        self._become_like(like(part))
 
-    # State
+    def _become_like(self, tensor: Tensor) -> None:
+        """Moves the header and the constants to its device, and gives outputs its dtype."""
+        self._like = torch.ones((), dtype=tensor.dtype, device=tensor.device)
+        self._set_constants()
 
-    def _store(self, **tensors: Tensor) -> None:
-        """Replaces tensors whatever their shape. A parameter stays one, and the same if it can."""
-        for name, value in tensors.items():
-            old = getattr(self, name)
-            value = value.to(self._like.device).contiguous()
-            if not is_transformed() and value.untyped_storage().nbytes() > value.nbytes:
-                value = value.clone()  # Or torch.save would write the rest of its storage too.
-            if name not in self._roles.exact and old.is_floating_point():
-                value = value.to(old.dtype)
-            if not isinstance(old, nn.Parameter):
-                setattr(self, name, value)
-            elif old.shape == value.shape:
-                old.data = value.detach().to(old.dtype)
-            else:
-                setattr(self, name, nn.Parameter(value.detach().to(old.dtype)))
-        self._refresh()
+    # What a subclass says about its tensors
+
+    def _derive_tensors(self, changed: Mapping[str, Tensor]) -> Tensors:
+        """The `derived` tensors that follow from these constants, if any do."""
+        return {}
+
+    def _redraw_constants(self, seed: int) -> Tensors:
+        """The integer constants that follow from a seed and the settings, on the CPU."""
+        return {}
+
+    def _initialize_tensors(self, names: Collection[str]) -> None:
+        """Gives these of its own tensors the values that they have after the constructor."""
+        if unknown := [
+            name
+            for name in names
+            if name in self._guarded_constants.unknown(self._constants_owner())
+        ]:
+            raise StateError(
+                f"this {self._kind()} got its {', '.join(unknown)} from tensors on the meta "
+                "device. Call load_state_dict, or build it from lists or arrays"
+            )
 
     def _refresh(self) -> None:
-        """Recomputes whatever derives from the stored tensors."""
+        """Recomputes the Python attributes that follow from the tensors."""
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         """What is wrong with a complete state of this module's own tensors; empty if nothing."""
         return ""
 
-    def _own_state(self) -> dict[str, Tensor]:
+    # Its own tensors
+
+    def _store(self, **tensors: Tensor) -> None:
+        """Replaces tensors whatever their shape. A parameter stays one, and the same if it can."""
+        self._notice_writes()
+        self._set_constants(**self._set_others(tensors))
+        self._blank_tensors = tuple(name for name in self._blank_tensors if name not in tensors)
+        self._refresh()
+
+    def _set_others(self, tensors: Tensors) -> Tensors:
+        """Sets those that are no constants, and returns the rest."""
+        constants = {}
+        for name, value in tensors.items():
+            value = value.contiguous()
+            # torch.save would write the rest of a larger storage, and two empty ones count as tied.
+            if not is_transformed() and not 0 < value.nbytes == value.untyped_storage().nbytes():
+                value = value.clone()
+            if name in self._roles.constant:
+                constants[name] = value.detach()
+                continue
+            old, value = getattr(self, name), value.to(self._like.device)
+            if name not in self._roles.exact and old.is_floating_point():
+                value = value.to(old.dtype)
+            if not isinstance(old, nn.Parameter):
+                setattr(self, name, value)
+            elif old.shape == value.shape and old.is_meta == value.is_meta:
+                old.data = value.detach().to(old.dtype)
+            else:
+                setattr(self, name, nn.Parameter(value.detach().to(old.dtype)))
+        return constants
+
+    def _set_constants(self, **constants: Tensor) -> None:
+        """Registers or replaces them. A constructor makes them on the CPU, whatever its device."""
+        self._guarded_constants.store(self._constants_owner(), constants, self._like.device)
+
+    def _known_constant(self, name: str) -> Tensor:
+        """A constant with its values, even where the module is on the meta device."""
+        value = getattr(self, name)
+        return self._guarded_constants.values[name] if value.is_meta else value
+
+    def _saved_tensors(self) -> Tensors:
+        """The parameters and the buffers that a state dict holds, as tools see them."""
         return {
             name: tensor
             for name, tensor in (*self._buffers.items(), *self._parameters.items())
             if tensor is not None and name not in self._non_persistent_buffers_set
         }
 
-    def _refusal(self, saved: Mapping[str, Any]) -> str:
-        """Why this module cannot load what was saved of its own tensors; empty if it can."""
-        own = self._own_state()
-        if (
-            mismatch := _state.mismatch(self._header, saved["_header"])
-            if "_header" in saved
-            else ""
-        ):
-            return mismatch
-        if not self._guards_tensors:
-            return ""
-        refusal = ""
-        for name, value in saved.items():
-            if not isinstance(value, Tensor):
-                return f"{name} is a {type(value).__name__}, not a tensor"
-            if name != "_header":
-                refusal = refusal or self._roles.refusal(name, own[name], value)
-        if not refusal and (flaw := self._flaw({**own, **saved})):
-            refusal = f"it is damaged: {flaw}"
-        missing = [name for name in own if name not in saved]
-        return f"it is cut short: {', '.join(missing)} missing" if refusal and missing else refusal
+    def _own_state(self) -> Tensors:
+        """Those tensors as the module computes with them."""
+        return {name: getattr(self, name) for name in self._saved_tensors()}
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
-        *_, errors = args
-        saved = {n: state_dict[prefix + n] for n in self._own_state() if prefix + n in state_dict}
-        if refusal := self._refusal(saved):
-            errors.append(f"cannot load {prefix}{self._kind()}: {refusal}")
+    def _constants_owner(self) -> Owner:
+        saved = self._saved_tensors()
+        shapes = {name: list(saved[name].shape) for name in self._roles.learned if name in saved}
+
+        def flaw(constants: Tensors) -> str:
+            return self._flaw(saved | constants)
+
+        hooks = self._derive_tensors, self._redraw_constants, flaw, self._refresh
+        return Owner(self._buffers, self._roles, shapes, *hooks)
+
+    # What tools write
+
+    def _changed_constant(self, name: str) -> Tensor:
+        try:
+            value = self._guarded_constants.get(self._constants_owner(), name)
+        except StateError as error:
+            raise StateError(f"cannot use the buffers of this {self._kind()}: {error}") from None
+        self._leave_meta()
+        return value
+
+    def _leave_meta(self) -> None:
+        """Where a tool has filled the saved tensors, and knew of no others."""
+        header = self._buffers.get(HEADER)
+        if self._like.is_meta and header is not None and not header.is_meta:
+            self._like = torch.ones((), dtype=self._like.dtype, device=header.device)
+
+    def _notice_writes(self, thoroughly: bool = False) -> None:
+        """Follows what tools wrote to the buffers. Only `thoroughly` does it read them all."""
+        if self._guarded_constants.values and (
+            thoroughly or self._guarded_constants.has_changed(self._buffers)
+        ):
+            self._guarded_constants.follow(self._constants_owner())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (isinstance(value, Tensor) and name in vars(self).get("_buffers", ())):
+            super().__setattr__(name, value)
+        elif name == HEADER:
+            pretrained.require_same_shapes(self._kind(), self._guarded_constants, value)
+            self._buffers[name] = value
+            self._leave_meta()
+        elif self._roles.is_guarded(name):
+            self._buffers[name] = value
+            if not self._guarded_constants.is_meta:
+                self._notice_writes()
+        else:
+            super().__setattr__(name, value)
+
+    def train(self: S, mode: bool = True) -> S:
+        """As torch's. It also reads all the constants, as no step can afford to."""
+        self._notice_writes(thoroughly=True)
+        return super().train(mode)
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name != pretrained.FLAG]
+
+    def _replicate_for_data_parallel(self: S) -> S:
+        self._notice_writes()
+        replica = super()._replicate_for_data_parallel()
+        replica._guarded_constants = copy.copy(self._guarded_constants)
+        return replica
+
+    # Initialising
+
+    def reset_parameters(self) -> None:
+        """Gives the parameters their first values, here and in every part.
+
+        Seeds stay, and so does what a fit has learned. After `to_empty` this is the way to a usable
+        module without a saved state; `to_empty` erases a fit, so fit again.
+        """
+        _reset_parts(self)
+        own = (name for name in self._parameters if name not in self._roles.learned)
+        self._fill_tensors({*own, *self._blank_tensors})
+
+    def _fill_tensors(self, names: Collection[str]) -> None:
+        with torch.no_grad():
+            self._initialize_tensors(names)
+        self._blank_tensors = tuple(name for name in self._blank_tensors if name not in names)
+
+    def _finish_from_pretrained(self) -> None:
+        """Checks the tensors that Hugging Face has assigned, and fills those that it lacked."""
+        own = self._saved_tensors()
+        loaded = {name: tensor for name, tensor in own.items() if pretrained.is_loaded(tensor)}
+        if self._guarded_constants.is_meta and not self._like.is_meta:
+            try:
+                self._set_constants(**self._accepted_constants(loaded))
+            except StateError as error:
+                raise StateError(f"cannot load {self._kind()}: {error}") from None
+            self._like = torch.ones_like(self._like)
+            self._blank_tensors = tuple(name for name in own if name != HEADER)
+            self._refresh()
+        if self._blank_tensors:
+            missing, self._blank_tensors = (
+                [name for name in self._blank_tensors if name not in loaded],
+                (),
+            )
+            self._fill_tensors(missing)
+
+    def _apply(self: S, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> S:
+        for child in self.children() if recurse else ():
+            child._apply(fn)
+        self._leave_meta()
+        empties = _is_to_empty(fn)
+        moves = empties or fn(self._like).device != self._like.device
+        self._notice_writes(thoroughly=moves)
+        names = {id(t): name for name, t in (*self._buffers.items(), *self._parameters.items())}
+        names.update({id(p.grad): name for name, p in self.named_parameters(recurse=False)})
+
+        def cast(tensor: Tensor) -> Tensor:
+            name = names[id(tensor)]
+            is_ours = (self._guards_tensors and self._has_header) or name == HEADER
+            return self._roles.cast(name, tensor, fn(tensor)) if is_ours else fn(tensor)
+
+        super()._apply(cast, recurse=False)
+        # Without a header, float constants follow a cast as the other tensors do.
+        held = {} if self._has_header else self._guarded_constants.values
+        recast = {name: value.to(self._saved_tensors()[name].dtype) for name, value in held.items()}
+        if empties or ((moves or recast) and not self._guarded_constants.problem):
+            self._set_constants(**recast)
+        if empties:
+            self._mark_blank()
+        return self
+
+    def _mark_blank(self) -> None:
+        """After `to_empty`. People who initialise by hand go by `parameters()`, so the buffers that
+        the constructor fills are filled at once."""
+        own, unknown = (
+            self._saved_tensors(),
+            self._guarded_constants.unknown(self._constants_owner()),
+        )
+        plain = [name for name in own if name != HEADER and name not in self._roles.constant]
+        self._like = torch.ones_like(self._like)
+        self._blank_tensors = (*(name for name in plain if own[name].numel()), *unknown)
+        if self._guards_tensors:
+            self._fill_tensors(
+                [n for n in plain if n in self._buffers and n not in self._roles.learned]
+            )
+        self._refresh()
+
+    # Saving and loading
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        self._notice_writes(thoroughly=True)
+        super()._save_to_state_dict(destination, prefix, *args)
+
+    def _accepted_constants(self, saved: Mapping[str, Any]) -> Tensors:
+        owner = self._constants_owner() if self._guards_tensors else None
+        return loading.accepted(saved, self._saved_tensors(), self._guarded_constants, owner)
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
+        _, missing_keys, _, errors = args
+        self._notice_writes()
+        own, roles = self._saved_tensors(), self._roles
+        saved = {name: state_dict[prefix + name] for name in own if prefix + name in state_dict}
+        assigns = bool(saved and metadata.get("assign_to_params_buffers"))
+        if assigns and pretrained.may_be_blank(saved, own, self._guarded_constants):
+            self._blank_tensors += tuple(saved)
+            return super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        try:
+            constants = self._accepted_constants(saved)
+        except StateError as error:
+            errors.append(f"cannot load {prefix}{self._kind()}: {error}")
             return
-        if resized := {n: saved[n].detach().clone() for n in self._roles.learned if n in saved}:
-            self._store(**resized)
-        header = {prefix + "_header": self._header} if "_header" in saved else {}
-        super()._load_from_state_dict({**state_dict, **header}, prefix, *args)
+        if assigns:  # Take the device and the dtype from the assigned tensors.
+            floats = [
+                t for n, t in saved.items() if t.is_floating_point() and not roles.is_exact(n)
+            ]
+            outputs = [t for name, t in saved.items() if name in roles.ordinary]
+            outputs += [t for t in floats if t.dtype == torch.float64 and self._has_header]
+            dtype, device = [*outputs, self._like][0].dtype, next(iter(saved.values())).device
+            self._like = torch.ones((), dtype=dtype, device=device)
+        plain = {
+            name: roles.widened(name, own[name], value) if self._guards_tensors else value
+            for name, value in saved.items()
+            if name != HEADER and name not in roles.constant
+        }
+        # Torch's loading cannot change a shape, and would write to what a fit shares with others.
+        for name in roles.learned:
+            if name in plain and (name in self._buffers or plain[name].shape != own[name].shape):
+                self._set_others({name: plain.pop(name).detach().clone()})
+        if constants or not self._guarded_constants.problem:
+            self._guarded_constants.load(
+                self._constants_owner(), constants, saved.get(HEADER), self._like.device
+            )
+        done = {prefix + name for name in saved if name not in plain}
+        rest = {key: value for key, value in state_dict.items() if key not in done}
+        rest |= {prefix + name: value for name, value in plain.items()}
+        super()._load_from_state_dict(rest, prefix, metadata, *args)
+        missing_keys[:] = [key for key in missing_keys if key not in done]
+        self._blank_tensors = tuple(name for name in self._blank_tensors if name not in saved)
         self._refresh()
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
         """As torch's, but a refused state leaves the module as it was."""
-        nn.Module.load_state_dict(copy.deepcopy(self), state_dict, strict, assign)
-        return super().load_state_dict(state_dict, strict, assign)
-
-    def _apply(self: S, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> S:
-        if not self._guards_tensors:
-            return super()._apply(fn, recurse)
-        for child in self.children() if recurse else ():
-            child._apply(fn)
-        names = {id(t): name for name, t in (*self._buffers.items(), *self._parameters.items())}
-        names.update({id(p.grad): name for name, p in self.named_parameters(recurse=False)})
-        return super()._apply(lambda t: self._roles.cast(names[id(t)], t, fn(t)), recurse=False)
+        with rolled_back_on_error(self):
+            return super().load_state_dict(state_dict, strict, assign)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Copies leave the graph of a differentiable fit behind."""
+        """It holds each constant once, and leaves the graph of a differentiable fit behind."""
 
         def leaf(value: Any) -> Any:
             return value.detach() if isinstance(value, Tensor) and not value.is_leaf else value
 
+        self._notice_writes(thoroughly=True)
         state = {name: leaf(value) for name, value in super().__getstate__().items()}
         state["_buffers"] = {name: leaf(value) for name, value in self._buffers.items()}
+        state["_guarded_constants"] = self._guarded_constants.pickled()
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _state.upgrade(self)
+        if "_like" not in self._buffers:  # It was a plain torch module when it was released.
+            self.register_buffer("_like", torch.ones((), device=device_of(self)), persistent=False)
+        self._non_persistent_buffers_set.update(self._roles.derived)
+        pickled, self._guarded_constants = state.get("_guarded_constants"), Constants(None)
+        self._guarded_constants.unpickle(self._constants_owner(), pickled, self._like.device)
+        upgrade(self)
 
     # Operators
 
@@ -258,6 +489,11 @@ def like(module: Module) -> Tensor:
     return module._like
 
 
+def replace_constants(module: Module, **constants: Tensor) -> None:
+    """Unchecked, for the upgrade of an older pickle."""
+    module._set_constants(**constants)
+
+
 def device_of(module: nn.Module) -> torch.device:
     return next(module.buffers()).device
 
@@ -267,7 +503,19 @@ def fixed_buffers(module: nn.Module) -> list[str]:
     if not isinstance(module, Module):
         return []
     names = [name for name, _ in module.named_buffers(recurse=False)]
-    return names if module._guards_tensors else ["_header", "_like"]
+    return names if module._guards_tensors else [HEADER, "_like"]
+
+
+def _reset_parts(module: nn.Module) -> None:
+    for part in module.children():
+        getattr(part, "reset_parameters", lambda: _reset_parts(part))()  # noqa: B023
+
+
+def _is_to_empty(fn: Callable[[Tensor], Tensor]) -> bool:
+    """Of the functions that torch applies to a module, only that one gets a tensor out of meta."""
+    with contextlib.suppress(Exception):
+        return not fn(torch.empty(1, device="meta")).is_meta
+    return False
 
 
 def portable(model: M) -> M:

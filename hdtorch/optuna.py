@@ -10,6 +10,7 @@ from optuna.samplers import BaseSampler
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from hdtorch._defaults import torch_defaults
 from hdtorch._inputs import as_count
 from hdtorch.search.axes import axis_of
 from hdtorch.search.record import Record
@@ -69,6 +70,7 @@ class HDSampler(BaseSampler):
         wanted = {param_name: param_distribution}
         return self._sample(study, trial, wanted, is_joint=False)[param_name]
 
+    @torch_defaults()
     def _sample(
         self,
         study: Study,

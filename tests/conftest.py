@@ -6,6 +6,8 @@ from hypothesis import HealthCheck, settings
 
 from benchmarks.data import Missing
 
+# Collecting their doctests would give every test a simulated accelerator.
+collect_ignore = ["devices/checks.py", "devices/simulated.py"]
 settings.register_profile(
     "quick",
     derandomize=True,

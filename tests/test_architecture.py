@@ -14,7 +14,7 @@ from hdtorch.fitting.model import Model
 from tests.support import ROOT, python
 
 LAYERS = [
-    {"_version", "_inputs", "_limits", "_modes", "_progress"},
+    {"_version", "_inputs", "_limits", "_modes", "_defaults", "_progress"},
     {"backends", "_interop", "_state"},
     {"functional", "packed", "_module"},
     {"measure", "graphs", "memory", "_parallel", "_check"},

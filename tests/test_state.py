@@ -6,19 +6,21 @@ import pytest
 import torch
 
 import hdtorch as hd
+from hdtorch._state.header import read_header
 from tests.checks import over
 from tests.zoo import DIM, MODELS, interval
 
 
-def header(state, **changes):
-    text = json.dumps({**json.loads(bytes(state["_header"].tolist())), **changes})
+def header(state, version=1, **changes):
+    """In format 1."""
+    text = json.dumps({"format": version, **read_header(state["_header"]).settings, **changes})
     return {"_header": torch.tensor(list(text.encode()), dtype=torch.uint8)}
 
 
 @pytest.mark.parametrize(
     "change, cause",
     [
-        (lambda s: header(s, format=2), "newer format 2"),
+        (lambda s: header(s, 3), "newer format 3"),
         (lambda s: header(s, **{"class": "Density"}), "class='Density'"),
         (lambda s: {"_header": s["_header"][:9]}, "header cannot be read"),
         (lambda s: {"weight": s["weight"][:50]}, "does not suit dim"),

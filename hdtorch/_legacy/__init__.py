@@ -9,7 +9,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from hdtorch._state import UPGRADES
+from hdtorch._state.upgrades import UPGRADES
 
 Upgrade = Callable[[Any], None]
 

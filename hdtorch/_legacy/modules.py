@@ -9,11 +9,13 @@ from torch import Tensor
 
 from hdtorch._legacy import serve, upgrades
 from hdtorch._legacy.density import TableDensity
-from hdtorch._module import Module
+from hdtorch._module import Module, replace_constants
 from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.encoders.record import RecordEncoder
 from hdtorch.encoders.rows import Rows
 from hdtorch.encoders.surrogate import Surrogate
+from hdtorch.encoders.windowed import Windowed
+from hdtorch.fitting.classifier import Classifier
 from hdtorch.fitting.model import Model
 from hdtorch.fitting.ridge import RidgeSums
 from hdtorch.regression.ridge import RidgeRegressor
@@ -39,14 +41,14 @@ serve("hdtorch.solvers.rows", Rows=Rows)
 def _drop_views(module: Module) -> None:
     """Some empty tensors were views of large ones, which must not be saved again."""
     for name, value in list(module.named_buffers(recurse=False)):
-        if value.numel() == 0:
+        if value.numel() == 0 and value.untyped_storage().nbytes():
             setattr(module, name, value.clone())
 
 
 @upgrades(RecordEncoder)
 def _add_roles(encoder: RecordEncoder) -> None:
     if not hasattr(encoder, "_role_words"):
-        encoder._refresh()
+        replace_constants(encoder, _column=encoder.get_buffer("_column"))
 
 
 @upgrades(Surrogate)
@@ -54,9 +56,22 @@ def _mark_fused(encoder: Surrogate) -> None:
     encoder.__dict__.setdefault("_fused", encoder.bipolar)
 
 
+@upgrades(Windowed)
+def _count_fits(encoder: Windowed) -> None:
+    if (seen := encoder.get_buffer("_seen")).dtype == torch.bool:
+        replace_constants(encoder, _seen=seen.byte())
+
+
 @upgrades(Model)
 def _add_statistics(model: Model) -> None:
     model.__dict__.setdefault("_statistics", None)
+
+
+@upgrades(Classifier)
+def _type_labels(model: Classifier) -> None:
+    """Before a fit they were empty floats."""
+    if model.classes_.is_floating_point():
+        replace_constants(model, classes_=model.classes_.long())
 
 
 @upgrades(RidgeRegressor, RidgeClassifier)

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from hdtorch._state import FORMAT
+from hdtorch._state.header import FORMAT
 from hdtorch.archive.tree import flatten, rebuild
 
 _TREE = "tree"

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_rows
+from hdtorch._state.roles import Roles
 from hdtorch.classification.sums import ROLES, ClassSums, without_empty
 from hdtorch.encoders.seeds import stream
 from hdtorch.fitting.batch import Batch
@@ -22,14 +23,14 @@ class GenerativeClassifier(Classifier):
     tensor([5])
     """
 
-    _roles, _sums_kind = ROLES, ClassSums
+    _roles = ROLES | Roles(constant=("_column",), seeded=("_column",))
+    _sums_kind = ClassSums
     _masses: Tensor
     _column: Tensor  # From which ψ is drawn.
 
     def __init__(self, encoder: nn.Module) -> None:
         super().__init__(encoder, True)
-        column = torch.tensor([[stream(0, "labels"), 0, 0]], device=self._like.device)
-        self.register_buffer("_column", column)
+        self._set_constants(_column=torch.tensor([[stream(0, "labels"), 0, 0]], device="cpu"))
 
     def statistics(self, batch: Batch) -> ClassSums:
         shares = batch.one_hot * batch.weights[:, None]

@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor, nn
 
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.fitting import ridge
 from hdtorch.fitting.batch import Batch
 from hdtorch.fitting.classifier import Classifier, by_class, signed
@@ -56,7 +56,11 @@ class RidgeClassifier(Classifier):
         is_pair = len(sums.classes) == 2
         fit, problem = ridge.solve(self, sums, () if is_pair else sums.shape, targets=signed)
         left_out = problem.solution.left_out
-        scale = torch.tensor(_PAPER_SCALE) if left_out is None else best_scale(left_out, is_pair)
+        scale = (
+            fit.hypervector.new_tensor(_PAPER_SCALE)
+            if left_out is None
+            else best_scale(left_out, is_pair)
+        )
         fit.tensors |= {"classes_": sums.classes, "scale_": scale}
         fit.notes["_link"] = None
         return fit

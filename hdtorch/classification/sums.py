@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from hdtorch._state import Names, Roles
+from hdtorch._state.roles import Names, Roles
 from hdtorch.encoders.base import Encoder
 from hdtorch.fitting.classifier import union, widened
 from hdtorch.fitting.sums import Sums

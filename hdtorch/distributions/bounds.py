@@ -22,7 +22,7 @@ def packed_bounds(domain: Domain) -> Tensor:
     """[4, F]. A finite set has no columns."""
     sides = domain.sides if isinstance(domain, Box) else []
     rows = [[side.low, side.high, side.discrete, side.periodic] for side in sides]
-    return torch.tensor(rows, dtype=torch.float64).reshape(-1, 4).T.contiguous()
+    return torch.tensor(rows, dtype=torch.float64, device="cpu").reshape(-1, 4).T.contiguous()
 
 
 def bounds_of(packed: Tensor) -> Bounds:
@@ -41,7 +41,8 @@ def in_bounds(x: Tensor, bounds: Bounds) -> Tensor:
 
 
 def in_support(x: Tensor, edges: Tensor, bounds: Bounds, portable: bool) -> Tensor:
-    lows, highs = edges[0::2], edges[1::2]
+    slack = 1e-10 * edges.abs()  # A mean of equal models may have moved an edge off its value.
+    lows, highs = (edges - slack)[0::2], (edges + slack)[1::2]
     if portable:  # ONNX has no searchsorted.
         stretch = (highs.unsqueeze(1) < x).sum(0)
     else:
@@ -65,9 +66,9 @@ def background(x: Tensor, edges: Tensor, bounds: Bounds) -> Tensor:
 def support_of(x: Tensor, domain: Domain, bounds: Bounds) -> Tensor:
     """The support that training rows give. It refuses rows outside the bounds."""
     if not isinstance(domain, Box):
-        return torch.zeros(2, 0, dtype=torch.float64)
+        return torch.zeros(2, 0, dtype=torch.float64, device="cpu")
     if len(x) == 0:
-        return torch.zeros(0, len(domain.sides), dtype=torch.float64)
+        return torch.zeros(0, len(domain.sides), dtype=torch.float64, device="cpu")
     columns = x.reshape(len(x), -1)
     ends = torch.stack([torch.stack(column.aminmax()) for column in columns.T], 1)
     if not in_bounds(ends, bounds).all():

@@ -61,7 +61,9 @@ def mmd_test(
     if len(a) == 0 or len(b) == 0:
         raise ValueError("x and y must each hold at least one row")
     rows = torch.cat(padded_alike(a, b))
-    signed = torch.tensor([1 / len(a)] * len(a) + [-1 / len(b)] * len(b), dtype=torch.float64)
+    signed = torch.tensor(
+        [1 / len(a)] * len(a) + [-1 / len(b)] * len(b), dtype=torch.float64, device="cpu"
+    )
 
     def distances(weights: Tensor) -> Tensor:
         return Points(encoder, rows, True).sum(weights.to(rows.device)).square().mean(1).sqrt()
@@ -70,7 +72,8 @@ def mmd_test(
     count = as_count(permutations, "permutations")
     for first in progress(range(0, count, 256), "permutations"):
         orders = [
-            torch.randperm(len(rows), generator=generator) for _ in range(min(256, count - first))
+            torch.randperm(len(rows), generator=generator, device="cpu")
+            for _ in range(min(256, count - first))
         ]
         reached += int(
             (distances(signed[torch.stack(orders, 1)]) >= statistic * (1 - 1e-9) - 1e-12).sum()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from hdtorch._inputs import as_tensor
-from hdtorch._state import fingerprint
+from hdtorch._state.checksums import fingerprint
 from hdtorch.distributions.density import Density, density_of, sums_of
 from hdtorch.distributions.sums import DensitySums
 from hdtorch.distributions.support import side_by_side, union

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_rows, as_tensor
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.distributions import sampling, support
 from hdtorch.distributions.bounds import (
     background,
@@ -47,7 +47,8 @@ class Density(Unsupervised):
     """
 
     _roles = Roles(
-        exact=("_totals", "_sides", "_support"),
+        constant=("_sides", "_support"),
+        exact=("_totals", "_support"),
         learned=("_totals", "_support"),
         unbounded=("_sides",),
     )
@@ -63,7 +64,7 @@ class Density(Unsupervised):
         self.background = float(background)
         domain = self.encoder.input_domain()
         self._boxed = isinstance(domain, Box)
-        self.register_buffer("_sides", packed_bounds(domain).to(self._like.device))
+        self._set_constants(_sides=packed_bounds(domain))
 
     def statistics(self, batch: Batch) -> DensitySums:
         domain = self.encoder.input_domain()

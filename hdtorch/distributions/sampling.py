@@ -37,7 +37,9 @@ class Target:
 
 
 def _uniform(beside: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
-    return torch.rand(shape, dtype=torch.float64, generator=generator).to(beside.device)
+    return torch.rand(shape, dtype=torch.float64, generator=generator, device="cpu").to(
+        beside.device
+    )
 
 
 def _default_proposal(box: Box, generator: torch.Generator | None) -> Proposal:

@@ -52,7 +52,9 @@ class Mixture(NamedTuple):
 
     def quadrature(self) -> Tensor:
         """Nodes and weights, [2, Q]."""
-        z = torch.linspace(-_REACH, _REACH, _NODES).to(self.widths)
+        z = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float32, device="cpu").to(
+            self.widths
+        )
         nodes = self.centres[:, None] + self.widths[:, None] * z
         return torch.stack([nodes, self.shares[:, None] * (-z * z / 2).softmax(0)]).flatten(1)
 
@@ -130,7 +132,7 @@ class Skewed(Distribution):
         low, high = self._errors.icdf(self.mean.new_tensor([[0.001], [0.999]]))
         for count in (129, 17, 17, 17, 17):
             step = (high - low) / (count - 1)
-            grid = low + step * torch.arange(count).to(low)[:, None]
+            grid = low + step * torch.arange(count, dtype=low.dtype, device=low.device)[:, None]
             y = landed(grid, self._frame, self._bound)
             best = self._log_density(y).argmax(0, keepdim=True)
             low = grid.expand_as(y).gather(0, best)[0] - step

@@ -29,7 +29,7 @@ def kept_gaps(domain: Domain) -> Tensor:
     """For each column, the widest gap that a support does not leave out."""
     sides = domain.sides if isinstance(domain, Box) else []
     widths = [math.inf if s.discrete or s.periodic else _WIDEST_KEPT_GAP * s.scale for s in sides]
-    return torch.tensor(widths, dtype=torch.float64)
+    return torch.tensor(widths, dtype=torch.float64, device="cpu")
 
 
 def union(supports: Sequence[Tensor], kept_gaps: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """What every encoder offers: to its users, and to the layers and models that hold it."""
 
+import warnings
+
 import torch
 from torch import Tensor, nn
 
@@ -65,7 +67,21 @@ class Encoder(Module):
         """Takes the dtype and the device of a user's tensors, and notes any parameters."""
         self.learnable = any(True for _ in module.parameters())
         if (own := first_float(module)) is not None:
-            self._like = own.detach().new_ones(())
+            self._become_like(own)
+
+    def reset_parameters(self) -> None:
+        """Gives the parameters their first values, here and in every part. The seed stays.
+
+        A subclass with tensors of its own extends this, as any torch module would.
+        """
+        if not self._guards_tensors and type(self).reset_parameters is Encoder.reset_parameters:
+            if self._blank_tensors:
+                warnings.warn(
+                    f"{', '.join(self._blank_tensors)} of {type(self).__name__} hold no values "
+                    "since to_empty. Give the class a reset_parameters, or call load_state_dict",
+                    stacklevel=2,
+                )
+        super().reset_parameters()
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"

@@ -48,4 +48,5 @@ class Builtin(Encoder):
 
     def _stream(self) -> int | None:
         """The seed that it draws from itself, if any."""
-        return None
+        self._notice_writes()
+        return self._guarded_constants.seed(self._roles)

@@ -54,19 +54,19 @@ def transform(encoding: Cells, x: Tensor, weights: Tensor) -> Tensor | None:
     # Component i leaves a cell at step 65,536 − phase. Steps between two such edges share a bin.
     # Further edges keep every bin so narrow that n(x) is constant over it, to 10⁻⁴.
     leaves = _STEPS - encoding.phases.long()
-    is_edge = torch.zeros(_STEPS + 1, dtype=torch.bool).index_fill_(0, leaves, True)
+    is_edge = torch.zeros(_STEPS + 1, dtype=torch.bool, device="cpu").index_fill_(0, leaves, True)
     is_edge[:: _WIDEST if dim < 8192 else 4 * _WIDEST] = True
     edges, bin_of_step = is_edge.nonzero()[:, 0], is_edge.cumsum(0, dtype=torch.int32) - 1
     bins = len(edges) - 1
     points, lookup = x.detach().double().contiguous(), bin_of_step.to(torch.uint16)
-    sums = torch.zeros(outputs, cells, bins, dtype=torch.float64)
+    sums = torch.zeros(outputs, cells, bins, dtype=torch.float64, device="cpu")
     for total, w in zip(sums, weights.double().T):
         rows = points.data_ptr(), w.data_ptr(), w.stride(0), count
         grid = origin, scale, int(lowest), cells, lookup.data_ptr(), bins
         backends.cpu_library.hdtorch_histogram(*rows, *grid, total.data_ptr())
 
     if encoding.reciprocal is not None:  # Between knots this close, 1 / n(x) is linear to 10⁻⁴.
-        knots = torch.arange(cells * _STEPS // _KNOT + 1, dtype=torch.float64) * _KNOT
+        knots = torch.arange(cells * _STEPS // _KNOT + 1, dtype=torch.float64, device="cpu") * _KNOT
         g = encoding.reciprocal(origin + scale * (knots / _STEPS + lowest))
         middles = (edges[:-1] + edges[1:]).double() / (2 * _KNOT)
         which = middles.long().expand(cells, -1)
@@ -76,6 +76,8 @@ def transform(encoding: Cells, x: Tensor, weights: Tensor) -> Tensor | None:
     below = sums.cumsum_(2)
     stay = below.gather(2, (bin_of_step[leaves].long() - 1).expand(outputs, cells, -1))
     leave = below[:, :, -1:] - stay
-    numbers = torch.arange(lowest, lowest + cells + 1, dtype=torch.float64).unsqueeze(1)
+    numbers = torch.arange(lowest, lowest + cells + 1, dtype=torch.float64, device="cpu").unsqueeze(
+        1
+    )
     signs = packed.unpack(torch.ops.hdtorch.encode_product(numbers, encoding.column, dim), dim)
     return (stay * signs[:-1] + leave * signs[1:]).sum(1)

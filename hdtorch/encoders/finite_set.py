@@ -1,3 +1,5 @@
+import contextlib
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -5,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_positive, in_chunks, widen, zeroed
-from hdtorch._state import Roles
+from hdtorch._modes import without_autocast
+from hdtorch._state.roles import Roles, StateError
 from hdtorch.encoders.builtin import Builtin
 from hdtorch.encoders.inputs import Flat
 from hdtorch.encoders.points import Points
@@ -35,7 +38,7 @@ class FiniteSetEncoder(Builtin):
     """
 
     __constants__ = [*Builtin.__constants__, "offset", "_selects", "_packs"]
-    _roles = Roles(exact=("universe", "_unit", "_least"), learned=("universe",))
+    _roles = Roles(constant=("universe", "_kept", "_unit", "_least"), learned=("universe",))
     universe: Tensor
     _kept: Tensor
     _unit: Tensor  # 1_X
@@ -55,13 +58,37 @@ class FiniteSetEncoder(Builtin):
         self._selects = dim < inner.dim
         self._packs = inner.bipolar
         self._follow(inner)
-        points = inner.read_rows(universe).rows.detach().clone()
+        with torch.no_grad(), without_autocast():
+            if self._like.is_meta:
+                self._set_constants(**self._measured_on_the_cpu(universe))
+            else:
+                self._set_constants(universe=self._points(universe))
+                self._set_constants(_kept=self._most_varied(self.universe))
+                self._normalize(self.universe)
+
+    def _points(self, universe: Any) -> Tensor:
+        points = self.encoder.read_rows(universe).rows.detach().clone()
         if len(points) == 0:
             raise ValueError("universe must hold at least one point")
-        self.register_buffer("universe", points)
-        with torch.no_grad():
-            self.register_buffer("_kept", self._most_varied(points))
-            self._normalize(points)
+        return points
+
+    def _measured_on_the_cpu(self, universe: Any) -> dict[str, Tensor]:
+        """The constants of an encoder on meta. They are on meta too if they cannot be known."""
+        kinds = (Builtin, nn.ModuleList)
+        is_ours = all(isinstance(part, kinds) for part in self.encoder.modules())
+        if is_ours and not getattr(universe, "is_meta", False):
+            twin = copy.deepcopy(self.encoder).to_empty(device="cpu")
+            with contextlib.suppress(StateError), torch.device("cpu"):
+                twin.reset_parameters()
+                real = FiniteSetEncoder(twin, universe, offset=self.offset, keep=self.dim)
+                return {name: real.get_buffer(name) for name in self._roles.constant}
+        points = self._points(universe).to("meta")
+        return {
+            "universe": points,
+            "_kept": points.new_empty(self.dim * self._selects, dtype=torch.int64),
+            "_unit": points.new_empty(self.dim, dtype=torch.float64),
+            "_least": points.new_empty((), dtype=torch.float64),
+        }
 
     def extra_repr(self) -> str:
         return f"size={len(self.universe)}, offset={self.offset}, dim={self.dim}"
@@ -111,8 +138,7 @@ class FiniteSetEncoder(Builtin):
             return rows.sum((share * g)[:, None])
 
         n = solve_normalizer(lambda g: rows.score(transform(g))[:, 0], torch.ones_like(share))
-        self.register_buffer("_unit", transform(1 / n)[0])
-        self.register_buffer("_least", n.min() / 100)
+        self._set_constants(_unit=transform(1 / n)[0].clone(), _least=n.min() / 100)
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         inside = ((state["_kept"] >= 0) & (state["_kept"] < self.encoder.dim)).all()

@@ -8,9 +8,14 @@ from torch import Tensor, nn
 from hdtorch._inputs import require, widen
 
 
+def _is_ours(name: str) -> bool:
+    """The `_like` of a part does count, since it has the dtype that the part gives."""
+    return name == "_like" or name.rpartition(".")[2] == "_header"
+
+
 def first_float(module: nn.Module) -> Tensor | None:
     """Of the user's own tensors, registered or not."""
-    buffers = (t for name, t in module.named_buffers() if name != "_like")
+    buffers = (t for name, t in module.named_buffers() if not _is_ours(name))
     loose = (t for t in vars(module).values() if isinstance(t, Tensor))
     tensors = itertools.chain(module.parameters(), buffers, loose)
     return next((t for t in tensors if t.is_floating_point()), None)

@@ -1,16 +1,17 @@
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_tensor, in_chunks, widen
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.backends import reference
 from hdtorch.encoders import waves
 from hdtorch.encoders.projected import Projected
 
 _CACHED = 1 << 18  # Real features that a CPU makes at a time. Larger arrays are three times slower.
+_LEAST_FEATURES = 8  # Fewer columns are padded to so many before they are reflected.
 
 
 class FourierEncoder(Projected):
@@ -38,7 +39,7 @@ class FourierEncoder(Projected):
     """
 
     __jit_unused_properties__ = ["length_scale"]
-    _roles = Roles(exact=("_geometry", "_waves", "_mirror"))
+    _roles = Roles(constant=("_geometry",), derived=("_waves", "_mirror"), source=("_seed",))
     _geometry: Tensor  # The centre and the length scale of each column.
     _waves: Tensor  # If structured: the length of each row of W, relative to 1, and its phase.
     _mirror: Tensor  # If structured: the normal of a reflection, of length √2.
@@ -58,22 +59,27 @@ class FourierEncoder(Projected):
         seed: int | None = None,
     ) -> None:
         super().__init__(in_features, dim, bipolar, seed, structured, learnable=bool(learnable))
-        rows = []
-        for name, value in (("center", center), ("length_scale", length_scale)):
-            row = as_tensor(value, name).detach().cpu().double()
-            if row.shape not in ((), (self.in_features,)) or not row.isfinite().all():
-                raise ValueError(f"{name} must be one finite number, or {self.in_features}")
-            rows.append(row.expand(self.in_features))
-        if not (rows[1] > 0).all():
+        rows = [self._per_column(center, "center"), self._per_column(length_scale, "length_scale")]
+        if any(row.is_meta for row in rows):
+            rows = [row.to("meta") for row in rows]
+        elif not (rows[1] > 0).all():
             raise ValueError("length_scale must be positive")
-        self.register_buffer("_geometry", torch.stack(rows))
-        if not structured:
-            self.register_buffer("phases", self._random_phases())
-        self._refresh()
-        if learnable:
-            self.log_stretch = nn.Parameter(torch.zeros(self.in_features))
+        self._set_constants(_geometry=torch.stack(rows))
+        if structured:
+            self._features = max(self._width, _LEAST_FEATURES)
         else:
-            self.register_buffer("log_stretch", torch.zeros(self.in_features))
+            self.register_buffer("phases", self._drawn("phases"))
+        stretch = widen(torch.zeros(self.in_features))
+        if learnable:
+            self.log_stretch = nn.Parameter(stretch)
+        else:
+            self.register_buffer("log_stretch", stretch)
+
+    def _per_column(self, value: float | Sequence[float] | Tensor, name: str) -> Tensor:
+        row = as_tensor(value, name).detach().double()
+        if row.shape not in ((), (self.in_features,)) or not (row.is_meta or row.isfinite().all()):
+            raise ValueError(f"{name} must be one finite number, or {self.in_features}")
+        return (row if row.is_meta else row.cpu()).expand(self.in_features)
 
     @property
     def length_scale(self) -> Tensor:
@@ -88,17 +94,21 @@ class FourierEncoder(Projected):
         _, scales = self._geometry.unbind()
         return scales * self.log_stretch.exp()
 
-    def _refresh(self) -> None:
-        if not self.structured:
-            return
-        self._features = max(self._width, 8)
-        shares = reference.uniform(self._seed, 2 * self.dim + self._features)
-        lengths, turns, mirror = shares.split([self.dim, self.dim, self._features])
+    def _derive_tensors(self, changed: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        if not (self.structured and "_seed" in changed):
+            return {}
+        features = max(self._width, _LEAST_FEATURES)
+        shares = reference.uniform(changed["_seed"], 2 * self.dim + features)
+        lengths, turns, mirror = shares.split([self.dim, self.dim, features])
         # Hadamard rows are all of one length, so they get to vary as much as normal rows do.
         radii = 1 + (lengths - 0.5) * math.sqrt(6 / reference.block_size(self._width))
-        self.register_buffer("_waves", torch.stack([radii, math.tau * turns]), persistent=False)
         mirror = (1 + mirror) * math.sqrt(2) / (1 + mirror).norm()
-        self.register_buffer("_mirror", mirror, persistent=False)
+        return {"_waves": torch.stack([radii, math.tau * turns]), "_mirror": mirror}
+
+    def _initialize_tensors(self, names: Collection[str]) -> None:
+        super()._initialize_tensors(names)
+        if "log_stretch" in names:
+            nn.init.zeros_(self.log_stretch)
 
     def _reflected(self, t: Tensor) -> Tensor:
         """Off the axes, along which the frequencies lie on a grid and the kernel would recur."""
@@ -107,7 +117,7 @@ class FourierEncoder(Projected):
 
     def _operands(self, x: Tensor) -> list[Tensor]:
         centres, scales = self._geometry.unbind()
-        t = (x.to(torch.float64) - centres) / (scales * self.log_stretch.exp())
+        t = (x.to(torch.float64) - centres) / (scales * widen(self.log_stretch).exp())
         if self.structured:
             return [self._reflected(t), self._seed, self._waves]
         else:
@@ -174,7 +184,9 @@ class FourierEncoder(Projected):
 
     def _matrix(self) -> Tensor:
         if self.structured:
-            eye = self._reflected(torch.eye(self._width, device=self._seed.device))
+            eye = self._reflected(
+                torch.eye(self._width, dtype=torch.float64, device=self._seed.device)
+            )
             radii, _ = self._waves.unbind()
             return (self._project(eye, self._seed) * radii).t()
         else:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hdtorch._inputs import widen
 from hdtorch._modes import is_plain_eager
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.backends.reference import named
 from hdtorch.encoders import norms
 from hdtorch.encoders.inputs import NUMBER
@@ -153,7 +153,7 @@ def positions(x: Tensor, geometry: Tensor) -> Tensor:
 class Column(Hashed):
     """An encoder of one number, which the fused kernels know as a row of their `columns`."""
 
-    _roles = Roles(exact=("_geometry",), unbounded=("_geometry",))
+    _roles = Roles(constant=("_column", "_geometry"), seeded=("_column",), unbounded=("_geometry",))
     _column: Tensor  # As `Columns` lists it.
     _geometry: Tensor  # As `Geometry` lists it.
 
@@ -162,8 +162,10 @@ class Column(Hashed):
     ) -> None:
         super().__init__(dim, bipolar, NUMBER, **config)
         self._fused = self.bipolar
-        self.register_buffer("_column", torch.tensor([column]))
-        self.register_buffer("_geometry", torch.tensor(geometry, dtype=torch.float64))
+        self._set_constants(
+            _column=torch.tensor([column], device="cpu"),
+            _geometry=torch.tensor(geometry, dtype=torch.float64, device="cpu"),
+        )
 
     def _cells(self) -> tuple[Tensor, Tensor]:
         """What a fused kernel needs of it: its geometry as now in use, and its row of `columns`."""
@@ -183,12 +185,9 @@ class Column(Hashed):
     def _dense(self, x: Tensor) -> Tensor:
         return self._unpacked(x, self._wants_grad(x))
 
-    def _stream(self) -> int:
-        return int(named(self._column).seed)
-
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         if state["_geometry"].dtype != torch.float64:
-            return "_geometry was narrowed from float64, which moves the cells"
+            return "_geometry was narrowed from float64, which moves the cells; keep its dtype"
         origin, scale, low, high = state["_geometry"].tolist()
         sound = abs(origin) < torch.inf and 0 < scale < torch.inf and low <= high
         column = named(state["_column"])

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from hdtorch._inputs import as_count
 from hdtorch._limits import MAX_DIM, require_memory
-from hdtorch.encoders.seeds import generator, stream
+from hdtorch.encoders.seeds import stream
 from hdtorch.encoders.windowed import Bank, Grid, Windowed, position_codes
 
 _TAPS = 8  # The values of a patch that a filter reads. It adds half, and subtracts the others.
@@ -57,13 +57,14 @@ class ImageEncoder(Windowed):
             Grid(channels, height, width, patch // 2, patch // 2),
             float(length_scale),
         )
-        super().__init__(dim, sizes, grid, seed, patch=patch, length_scale=length_scale)
+        super().__init__(dim, sizes, grid, patch=patch, length_scale=length_scale)
         self.channels, self.height, self.width = channels, height, width
         self.patch, self.length_scale = patch, length_scale
-        draws, count = generator(seed), -(-self.dim // (_LEVELS * _CODES))
-        with torch.device("cpu"):
-            bank = _bank(grid, count, patch, length_scale, seed, draws)
-        self._install(grid, bank, draws)
+        self._install(seed)
+
+    def _draw_bank(self, grid: Grid, seed: int, draws: torch.Generator) -> Bank:
+        count = -(-self.dim // (_LEVELS * _CODES))
+        return _bank(grid, count, self.patch, self.length_scale, seed, draws)
 
     def extra_repr(self) -> str:
         return (

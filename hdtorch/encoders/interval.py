@@ -1,11 +1,12 @@
 import math
+from collections.abc import Collection, Mapping
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_positive, require_finite, widen, zeroed
 from hdtorch._modes import is_plain_eager
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.backends.profiles import COEFFICIENTS, interval_profile, profile_span, spline
 from hdtorch.backends.reference import named
 from hdtorch.encoders import cumulative, norms
@@ -40,7 +41,7 @@ class IntervalEncoder(Column):
 
     __constants__ = [*Column.__constants__, "periodic", "_stretches"]
     __jit_unused_properties__ = ["low", "high", "length_scale"]
-    _roles = Roles(exact=("_profile",))
+    _roles = Roles(derived=("_profile",), source=("_geometry",))
     _profile: Tensor
 
     def __init__(
@@ -76,22 +77,20 @@ class IntervalEncoder(Column):
         self.periodic = bool(periodic)
         self._stretches = self.learnable
         if learnable:
-            self.log_stretch = nn.Parameter(torch.zeros(()))
-        self.register_buffer("_profile", None, persistent=False)
-        self._refresh()
+            self.log_stretch = nn.Parameter(widen(torch.zeros(())))
 
     @property
     def low(self) -> float:
-        return float(geometry_of(self._geometry).low)
+        return float(geometry_of(self._known_constant("_geometry")).low)
 
     @property
     def high(self) -> float:
-        return float(geometry_of(self._geometry).high)
+        return float(geometry_of(self._known_constant("_geometry")).high)
 
     @property
     def length_scale(self) -> float:
         """The length scale in use, after any rounding or training."""
-        return float(self._scale().detach())
+        return float(geometry_of(self._known_geometry()).scale)
 
     @torch.jit.export
     def derivative(self, x: Tensor, order: int = 1, normalized: bool = True) -> Tensor:
@@ -105,19 +104,34 @@ class IntervalEncoder(Column):
         return result.to(widen(self._like).dtype).reshape(shape + [self.dim])
 
     def extra_repr(self) -> str:
-        if self._geometry.is_meta:
+        if self._guarded_constants.problem or self._guarded_constants.unknown(
+            self._constants_owner()
+        ):
             return super().extra_repr()
         flags = f"bipolar={self.bipolar}, periodic={self.periodic}, learnable={self.learnable}"
         return f"{self.low:g}, {self.high:g}, {self.length_scale:g}, dim={self.dim}, {flags}"
 
-    def _refresh(self) -> None:
-        profiles = torch.ops.hdtorch.interval_profiles(self._geometry[None], self.bipolar)
-        self._profile = profiles[0, 0].clone()
+    def _derive_tensors(self, changed: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        if "_geometry" not in changed:
+            return {}
+        profiles = torch.ops.hdtorch.interval_profiles(changed["_geometry"][None], self.bipolar)
+        return {"_profile": profiles[0, 0].clone()}
+
+    def _initialize_tensors(self, names: Collection[str]) -> None:
+        super()._initialize_tensors(names)
+        if "log_stretch" in names:
+            nn.init.zeros_(self.log_stretch)
+
+    def _known_geometry(self) -> Tensor:
+        """As now in use; on the meta device, as it was built."""
+        geometry = self._cells()[0].detach()
+        return self._known_constant("_geometry") if geometry.is_meta else geometry
 
     def _cells(self) -> tuple[Tensor, Tensor]:
         if self._stretches:
             origin, scale, low, high = geometry_of(self._geometry)
-            scale = scale * self.log_stretch.to(torch.float64).exp()
+            # `fully_shard` takes no scalar parameter, so a user may have given it the shape [1].
+            scale = scale * self.log_stretch.reshape([]).to(torch.float64).exp()
             return torch.stack([origin, scale, low, high]), self._column
         else:
             return self._geometry, self._column
@@ -138,7 +152,7 @@ class IntervalEncoder(Column):
         return geometry_of(self._cells()[0]).scale
 
     def input_domain(self) -> Box:
-        _, scale, low, high = self._cells()[0].tolist()
+        _, scale, low, high = self._known_geometry().tolist()
         return Box([Side(low, high, scale, periodic=self.periodic)])
 
     def _phases(self) -> Tensor:

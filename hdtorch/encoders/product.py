@@ -86,7 +86,7 @@ class ProductEncoder(Hashed):
         if self._fused:
             return self._unpacked(x, self._wants_grad(x))
         else:
-            dense = widen(self._like)
+            dense = torch.ones(1, dtype=widen(self._like).dtype, device=x.device)
             for j, part in enumerate(self.encoders):
                 dense = dense * part._dense(x[:, j])
             return dense

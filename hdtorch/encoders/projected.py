@@ -1,5 +1,6 @@
 """What the encoders that start from a random projection share."""
 
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -8,11 +9,22 @@ from torch import Tensor, nn
 from hdtorch._inputs import as_count, widen
 from hdtorch._limits import MAX_DIM, require_memory
 from hdtorch._modes import is_recorded, is_tracked
+from hdtorch._state import pretrained
+from hdtorch._state.roles import Roles
 from hdtorch.backends import reference
 from hdtorch.backends.reference import matmul
 from hdtorch.encoders.inputs import InputForm
 from hdtorch.encoders.seeds import generator, stream
 from hdtorch.encoders.surrogate import Surrogate, carrier
+
+
+def _sharded_like(tensor: Any, whole: Tensor) -> Tensor:
+    """This rank's part of `whole`, if `fully_shard` has spread `tensor` over several."""
+    if not hasattr(tensor, "device_mesh"):
+        return whole
+    from torch.distributed.tensor import distribute_tensor
+
+    return distribute_tensor(whole, tensor.device_mesh, tensor.placements, src_data_rank=None)
 
 
 class Projected(Surrogate):
@@ -24,6 +36,7 @@ class Projected(Surrogate):
     """
 
     __constants__ = [*Surrogate.__constants__, "structured"]
+    _roles = Roles(constant=("_seed",), seeded=("_seed",))
     structured = False
     weight: Tensor
     _seed: Tensor
@@ -43,16 +56,16 @@ class Projected(Surrogate):
         super().__init__(dim, bipolar, InputForm(1, width), **config)
         self._fused = self.bipolar
         self.in_features, self.structured = width, bool(structured)
-        self.register_buffer("_seed", torch.tensor(stream(seed, self._kind())))
+        self._set_constants(_seed=torch.tensor(stream(seed, self._kind()), device="cpu"))
         if structured:
             self._features = width  # The columns that reach the transforms.
             return
-        require_memory(4.0 * self.dim * self.in_features, "the projection matrix")
-        weight = torch.randn(self.dim, self.in_features, generator=generator(int(self._seed)))
+        if not self._like.is_meta:
+            require_memory(4.0 * self.dim * self.in_features, "the projection matrix")
         if config.get("learnable") and self._learns_projection():
-            self.weight = nn.Parameter(widen(weight))
+            self.weight = nn.Parameter(self._drawn("weight"))
         else:
-            self.register_buffer("weight", widen(weight))
+            self.register_buffer("weight", self._drawn("weight"))
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, dim={self.dim}"
@@ -61,19 +74,32 @@ class Projected(Surrogate):
     def _learns_projection(self) -> bool:
         return False
 
-    def _random_phases(self) -> Tensor:
-        return 2 * torch.pi * torch.rand(self.dim, generator=generator(int(self._seed) ^ 1))
+    def _drawn(self, name: str) -> Tensor:
+        """`weight` or `phases`. A seed gives the same ones on every device and in every dtype."""
+        seed, like = self._stream(), widen(self._like)
+        options: Any = {"dtype": torch.float32, "device": "meta" if like.is_meta else "cpu"}
+        assert seed is not None
+        if name == "weight":
+            values = torch.randn(self.dim, self.in_features, generator=generator(seed), **options)
+        else:
+            values = 2 * torch.pi * torch.rand(self.dim, generator=generator(seed ^ 1), **options)
+        return values.to(like)
 
-    def _stream(self) -> int:
-        return int(self._seed)
+    def _initialize_tensors(self, names: Collection[str]) -> None:
+        super()._initialize_tensors(names)
+        for name in ("weight", "phases"):
+            # Hugging Face keeps torch's initialisers from what it has loaded, but not a copy.
+            if name in names and not pretrained.is_loaded(tensor := getattr(self, name)):
+                tensor.copy_(_sharded_like(tensor, self._drawn(name)))
 
     # The matrix
 
     def _source(self) -> Tensor:
+        seed = self._seed  # Reading it also refuses a `weight` that is a mean of two seeds'.
         if self.structured:
-            return self._seed
+            return seed
         else:
-            return self.weight
+            return widen(self.weight)
 
     def _project(self, x: Tensor, source: Tensor) -> Tensor:
         """[n, in_features] -> [n, dim]"""

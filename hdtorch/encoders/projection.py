@@ -56,7 +56,7 @@ class ProjectionEncoder(Projected):
 
     def _quick_words(self, x: Tensor) -> Tensor:
         if self.structured:
-            return _ENCODE(x.double(), self._buffers["_seed"], None, self.dim, False)[0]
+            return _ENCODE(x.double(), self._seed, None, self.dim, False)[0]
         return self._words(x)
 
     def _cleaned(self, operands: list[Tensor]) -> tuple[list[Tensor], Tensor | None]:

@@ -1,9 +1,11 @@
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, require_finite, widen
+from hdtorch._state.roles import Roles
 from hdtorch.backends import reference
 from hdtorch.encoders.hashed import Column, Hashed, positions
 from hdtorch.encoders.inputs import InputForm
@@ -31,6 +33,9 @@ class RecordEncoder(Hashed):
     torch.Size([1, 10])
     """
 
+    _roles = Roles(
+        constant=("_column",), seeded=("_column",), derived=("_role_words",), source=("_column",)
+    )
     _column: Tensor
     _role_words: Tensor
 
@@ -48,24 +53,21 @@ class RecordEncoder(Hashed):
         self.learnable = values.learnable
         self._fused = values.bipolar and isinstance(values, Column)
         self._follow(values)
-        self.register_buffer("_column", torch.tensor([[stream(seed, "record"), 0, 0]]))
-        self._refresh()
+        self._set_constants(_column=torch.tensor([[stream(seed, "record"), 0, 0]], device="cpu"))
 
     def extra_repr(self) -> str:
         return f"num_fields={self.num_fields}"
-
-    def _stream(self) -> int:
-        return int(reference.named(self._column).seed)
 
     def chunk_rows(self) -> int:
         return max(
             1, (1 << 21) // self._width if self._fused else (1 << 23) // (self._width * self.dim)
         )
 
-    def _refresh(self) -> None:
-        fields = torch.arange(self._width, dtype=torch.float64, device=self._column.device)
-        roles = self._encode_product(fields.unsqueeze(1), self._column, self.dim)
-        self.register_buffer("_role_words", roles, persistent=False)
+    def _derive_tensors(self, changed: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        if (column := changed.get("_column")) is None:
+            return {}
+        fields = torch.arange(self._width, dtype=torch.float64, device=column.device)
+        return {"_role_words": self._encode_product(fields.unsqueeze(1), column, self.dim)}
 
     def _operands(self, x: Tensor) -> list[Tensor]:
         geometry, column = self.value_encoder._cells()

@@ -3,7 +3,7 @@ from torch import Tensor
 
 from hdtorch._inputs import as_count
 from hdtorch._limits import MAX_DIM
-from hdtorch.encoders.seeds import generator, stream
+from hdtorch.encoders.seeds import stream
 from hdtorch.encoders.windowed import Bank, Grid, Windowed, position_codes
 
 _SPAN = 9  # Of a filter, in steps of its dilation.
@@ -45,12 +45,12 @@ class SignalEncoder(Windowed):
         widest, seed = max((length - 1) // (_SPAN - 1), 1), stream(seed, "signal")
         grid = Grid(channels, 1, length, 0, _SPAN // 2 * widest)
         sizes = {"channels": channels, "length": length}
-        super().__init__(dim, sizes, grid, seed, timed=float(timed))
+        super().__init__(dim, sizes, grid, timed=float(timed))
         self.channels, self.length, self.timed = channels, length, float(timed)
-        draws = generator(seed)
-        with torch.device("cpu"):
-            bank = _bank(grid, -(-self.dim // _LEVELS), self.timed, seed, draws)
-        self._install(grid, bank, draws)
+        self._install(seed)
+
+    def _draw_bank(self, grid: Grid, seed: int, draws: torch.Generator) -> Bank:
+        return _bank(grid, -(-self.dim // _LEVELS), self.timed, seed, draws)
 
     def extra_repr(self) -> str:
         timed = f", timed={self.timed}" if self.timed else ""

@@ -16,8 +16,8 @@ class SinusoidEncoder(Projected):
 
     def __init__(self, in_features: int, dim: int, *, seed: int | None = None) -> None:
         super().__init__(in_features, dim, False, seed)
-        self.register_buffer("phases", self._random_phases())
+        self.register_buffer("phases", self._drawn("phases"))
 
     def _dense(self, x: Tensor) -> Tensor:
-        angles = self._project(x, self.weight)
+        angles = self._project(x, self._source())
         return (angles + self.phases).cos() * angles.sin()

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import in_chunks
+from hdtorch._module import Module
+from hdtorch._state.roles import Roles
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.builtin import Builtin
 from hdtorch.encoders.inputs import InputForm
@@ -15,15 +17,16 @@ from hdtorch.encoders.rows import Part
 from hdtorch.encoders.surrogate import carrier
 
 
-class _Member(nn.Module):
+class _Member(Module):
     """One encoder of a stack: the columns that it reads, the components that it fills, its gain."""
 
+    _roles, _has_header = Roles(constant=("columns",)), False
     columns: Tensor
 
     def __init__(self, encoder: Encoder, columns: Sequence[int], start: int, gain: float) -> None:
         super().__init__()
         self.encoder, self.start, self.gain = encoder, start, gain
-        self.register_buffer("columns", torch.tensor(list(columns), dtype=torch.int64))
+        self._set_constants(columns=torch.tensor(list(columns), dtype=torch.int64, device="cpu"))
 
     def forward(self, x: Tensor) -> Tensor:
         if self.columns.shape[0] == 0:

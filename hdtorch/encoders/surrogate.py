@@ -89,7 +89,7 @@ class Surrogate(Builtin):
 
     def _infer(self, x: Tensor) -> Tensor | None:
         """The words of a plain float32 tensor, or None if it is no table of finite rows."""
-        if x.shape[1:] != (self._width,):
+        if x.ndim != 2 or x.shape[1] != self._width:
             return None
         try:
             return self._quick_words(x)

@@ -56,5 +56,5 @@ def of(
     chosen = found.masked_fill(is_flat, torch.inf).sort(1).values.gather(1, ranks)
     chosen = chosen.masked_fill(lively == 0, 0.0)
     # A threshold on a value that recurs would leave its bits to rounding.
-    nudges = torch.randint(2, chosen.shape, generator=draws) * 2 - 1
+    nudges = torch.randint(2, chosen.shape, generator=draws).float() * 2 - 1
     return chosen + nudges * _NUDGE * spreads.unsqueeze(1), spreads

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hdtorch._inputs import require, set_aside_nan, widen
-from hdtorch.backends.reference import named
+from hdtorch._state.roles import Roles
 from hdtorch.encoders.builtin import Builtin
 from hdtorch.encoders.inputs import ANY_ROW
 
@@ -14,14 +14,12 @@ from hdtorch.encoders.inputs import ANY_ROW
 class Tokens(Builtin):
     """A subclass writes `_words`. Tokens have no gradient."""
 
+    _roles = Roles(constant=("_column",), seeded=("_column",))
     _column: Tensor
 
     def __init__(self, dim: int, symbols: int, seed: int, **config: Any) -> None:
         super().__init__(dim, True, ANY_ROW, **config)
-        self.register_buffer("_column", torch.tensor([[seed, 0, symbols]]))
-
-    def _stream(self) -> int:
-        return int(named(self._column).seed)
+        self._set_constants(_column=torch.tensor([[seed, 0, symbols]], device="cpu"))
 
     def _wants_grad(self, x: Tensor) -> bool:
         return False

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from hdtorch._inputs import in_chunks, is_concrete, set_aside_nan, widen
 from hdtorch._limits import MAX_DIM, require_memory
-from hdtorch._modes import is_plain_eager
-from hdtorch._state import Roles
+from hdtorch._modes import is_plain_eager, without_autocast
+from hdtorch._state.roles import Roles
 from hdtorch.backends.reference import matmul
 from hdtorch.backends.windows import responses
 from hdtorch.encoders import thresholds
@@ -74,7 +74,13 @@ class Windowed(Builtin):
     """
 
     __constants__ = [*Builtin.__constants__, "_names", "_positions"]
-    _roles = Roles(exact=("_weights", "_thresholds", "_spreads", "_affine", "_units"))
+    _roles = Roles(
+        constant=(
+            *("_seed", "_taps", "_weights", "_thresholds", "_spreads"),
+            *("_masks", "_codes", "_affine", "_units", "_seen"),
+        ),
+        seeded=("_seed",),
+    )
     _seed: Tensor
     _taps: Tensor
     _weights: Tensor
@@ -84,11 +90,9 @@ class Windowed(Builtin):
     _codes: Tensor
     _affine: Tensor
     _units: Tensor  # The centre and the gain of each channel.
-    _seen: Tensor  # Whether `fit` has set those and the thresholds.
+    _seen: Tensor  # Whether `fit` has set those and the thresholds. Averaging refuses a Boolean.
 
-    def __init__(
-        self, dim: int, sizes: Mapping[str, int], grid: Grid, seed: int, **config: Any
-    ) -> None:
+    def __init__(self, dim: int, sizes: Mapping[str, int], grid: Grid, **config: Any) -> None:
         """A subclass then calls `_install`."""
         super().__init__(dim, False, InputForm(len(sizes)), shape=[*sizes.values()], **config)
         self._shape, self._names = list(sizes.values()), ", ".join(sizes)
@@ -98,28 +102,43 @@ class Windowed(Builtin):
         if self._positions > MAX_DIM:
             raise ValueError(f"an input may have {MAX_DIM} positions, margins included")
         require_memory(2000.0 * self._positions, "the encodings of the positions")
-        self.register_buffer("_seed", torch.tensor(seed))
 
-    def _install(self, grid: Grid, bank: Bank, draws: torch.Generator) -> None:
-        masks = grid.flat(bank.masks)
-        codes = grid.flat(bank.codes) & masks.unsqueeze(1)
-        spreads = bank.weights.norm(dim=1) / 2
-        shares = thresholds.shares(len(spreads), bank.levels, draws)
-        halves = (masks.sum(1) / 2).repeat(len(spreads) // len(masks) + 1)
-        halves = halves.repeat_interleave(bank.levels * codes.shape[1])[: self.dim]
-        for name, value in {
-            "_taps": bank.taps,
-            "_weights": bank.weights.float(),
-            "_thresholds": (spreads.unsqueeze(1) * torch.special.ndtri(shares)).float(),
-            "_spreads": spreads.float(),
-            "_masks": self._pack(1 - 2 * masks.float()),
-            "_codes": torch.stack([self._pack(1 - 2 * some.float()) for some in codes]),
-            "_affine": torch.stack([halves, 1 / halves]).float(),
-            "_units": torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, grid.channels),
-            "_seen": torch.tensor(False),
-        }.items():
-            self.register_buffer(name, value.to(self._like.device))
-        self._fitted = False
+    def _install(self, seed: int) -> None:
+        self._set_constants(**self._unfitted(seed))
+        self._refresh()
+
+    def _draw_bank(self, grid: Grid, seed: int, draws: torch.Generator) -> Bank:
+        """The filters, and the encodings of their positions. The default device is the CPU."""
+        raise NotImplementedError
+
+    def _unfitted(self, seed: int) -> dict[str, Tensor]:
+        """The constants before `fit`, on the CPU."""
+        grid, draws = Grid(*self._grid, *self._margins), generator(seed)
+        with torch.device("cpu"):
+            bank = self._draw_bank(grid, seed, draws)
+            masks = grid.flat(bank.masks)
+            codes = grid.flat(bank.codes) & masks.unsqueeze(1)
+            spreads = bank.weights.float().norm(dim=1) / 2
+            shares = thresholds.shares(len(spreads), bank.levels, draws)
+            halves = (masks.sum(1).float() / 2).repeat(len(spreads) // len(masks) + 1)
+            halves = halves.repeat_interleave(bank.levels * codes.shape[1])[: self.dim]
+            units = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, grid.channels)
+            return {
+                "_seed": torch.tensor(seed),
+                "_taps": bank.taps,
+                "_weights": bank.weights.float(),
+                "_thresholds": (spreads.unsqueeze(1) * torch.special.ndtri(shares)).float(),
+                "_spreads": spreads,
+                "_masks": self._pack(1 - 2 * masks.float()),
+                "_codes": torch.stack([self._pack(1 - 2 * some.float()) for some in codes]),
+                "_affine": torch.stack([halves, 1 / halves]),
+                "_units": units,
+                "_seen": torch.tensor(0, dtype=torch.uint8),
+            }
+
+    def _redraw_constants(self, seed: int) -> dict[str, Tensor]:
+        drawn = self._unfitted(seed)
+        return {name: drawn[name] for name in ("_taps", "_masks", "_codes")}
 
     @torch.no_grad()
     def fit(self: W, x: Any) -> W:
@@ -132,7 +151,14 @@ class Windowed(Builtin):
             raise ValueError("x must hold at least one row")
         if not rows.is_cpu:
             self.to(rows.device)
-        draws = generator(int(self._seed) ^ 1)
+        if rows.is_meta:  # There are no values to go by, and the shapes are right as they are.
+            return self
+        with torch.device("cpu"), without_autocast():
+            self._store(**self._fitted_to(rows))
+        return self
+
+    def _fitted_to(self, rows: Tensor) -> dict[str, Tensor]:
+        draws = generator(int(self._known_constant("_seed")) ^ 1)
         most = max(min(_MOST_FITTED, _MOST_VALUES // rows[0].numel()), 16)
         picks = torch.randperm(len(rows), generator=draws)[:most]
         rows = rows[picks.to(rows.device)].cpu().double()
@@ -150,14 +176,13 @@ class Windowed(Builtin):
             moments += torch.stack([counts.sum(0), counts.square().sum(0)])
         mean, square = moments / len(rows)
         affine = torch.stack([mean, (square - mean**2 + _LEAST_VARIANCE).rsqrt()]).float()
-        seen = torch.tensor(True)
-        self._store(_units=units, _thresholds=levels, _spreads=spreads, _affine=affine, _seen=seen)
-        return self
+        found = {"_units": units, "_thresholds": levels, "_spreads": spreads, "_affine": affine}
+        return found | {"_seen": torch.tensor(1, dtype=torch.uint8)}
 
     def read_rows(self, x: Tensor, strict: bool = True) -> Flat:
         if not torch.jit.is_scripting():
             x = self._convert(x)
-            if strict and not self._fitted and is_plain_eager():
+            if strict and is_plain_eager() and not self._is_fitted():
                 warnings.warn(
                     f"this {self._kind()} is not fitted, and so may be far less accurate. "
                     "Call its fit(x) before the model's",
@@ -180,17 +205,21 @@ class Windowed(Builtin):
         is_empty_list = not isinstance(x, Tensor) and rows.shape == (0,)
         return rows.reshape(0, *self._shape) if is_empty_list else rows
 
-    def _stream(self) -> int:
-        return int(self._seed)
+    def _is_fitted(self) -> bool:
+        """Asking for the tensor has the module follow any that a tool has written."""
+        return self._seen.is_meta or self._fitted
 
     def _refresh(self) -> None:
-        self._fitted = self._seen.is_meta or bool(self._seen)
+        seen = self._guarded_constants.values["_seen"]
+        self._fitted = seen.is_meta or bool(seen)
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         floats = [state[name].dtype for name in ("_weights", "_thresholds", "_affine", "_units")]
         if floats != [torch.float32] * 3 + [torch.float64]:
-            return "its floats were cast, which moves the thresholds"
-        length = self._laid_out(torch.zeros(0, *self._shape), state["_units"].cpu()).shape[1]
+            return "its floats were cast, which moves the thresholds; keep their dtypes"
+        length = self._laid_out(
+            torch.zeros(0, *self._shape, device="cpu"), state["_units"].cpu()
+        ).shape[1]
         is_inside = state["_taps"].min() >= 0 and state["_taps"].max() <= length - self._positions
         return "" if is_inside and state["_spreads"].min() > 0 else "its filters are impossible"
 
@@ -198,7 +227,8 @@ class Windowed(Builtin):
         return [self._taps, self._weights, self._thresholds, self._masks, self._codes, self._affine]
 
     def _host(self) -> list[Tensor]:
-        return [tensor.cpu() for tensor in self._bank()]
+        names = "_taps", "_weights", "_thresholds", "_masks", "_codes", "_affine"
+        return [self._known_constant(name).cpu() for name in names]
 
     def _laid_out(self, x: Tensor, units: Tensor) -> Tensor:
         """Rows in their units and between their margins of zeros: float32 [n, length]."""

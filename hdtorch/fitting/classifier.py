@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hdtorch._inputs import as_tensor
 from hdtorch._limits import require_memory
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.fitting.additive import if_additive
 from hdtorch.fitting.batch import Batch, Call, Given, with_targets
 from hdtorch.fitting.model import M, Model
@@ -18,7 +18,7 @@ from hdtorch.fitting.model import M, Model
 class Classifier(Model):
     """Scores classes. With two, a discriminative model has one score, positive for the greater."""
 
-    _roles = Roles(exact=("classes_",), learned=("classes_",))
+    _roles = Roles(constant=("classes_",), learned=("classes_",))
     classes_: Tensor
 
     def fit(

@@ -10,7 +10,7 @@ from typing import Any
 from torch import nn
 
 from hdtorch._module import device_of
-from hdtorch._state import fingerprint
+from hdtorch._state.checksums import fingerprint
 from hdtorch.fitting.batch import Batch
 from hdtorch.fitting.ranks import Ranks
 from hdtorch.fitting.sums import Sums

@@ -1,15 +1,16 @@
 """What every model shares: its state, the inverse transform that predicts, and its way to a fit."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import as_rows, widen
+from hdtorch._modes import keeping_autocast, without_autocast
 from hdtorch._module import Module
-from hdtorch._state import Names, Roles
+from hdtorch._state.roles import Names, Roles
 from hdtorch.encoders.inputs import Flat
 from hdtorch.encoders.points import Points
 from hdtorch.encoders.wrapped import as_encoder
@@ -33,7 +34,11 @@ class Model(Module):
 
     __jit_unused_properties__ = ["hypervector", "intercept_"]
     __jit_ignored_attributes__ = ["_statistics", "alpha", "loo_predictions"]
-    _roles = Roles(exact=("bias",), learned=("weight", "bias", "_bits", "_scale", "_centre"))
+    _roles = Roles(
+        constant=("_bits",),
+        exact=("bias",),
+        learned=("weight", "bias", "_bits", "_scale", "_centre"),
+    )
     _sums_kind: type[Sums] = Sums  # A model that names none has its sums kept in memory.
     _fleeting: Names = ()  # Notes that go with the statistics.
     _is_differentiable = False
@@ -52,9 +57,29 @@ class Model(Module):
         for name in self._roles.learned:
             dtype = torch.float64 if name in self._roles.exact else widen(self._like).dtype
             self.register_buffer(name, self._like.new_zeros(0, dtype=dtype))
-        self._bits = self._bits.long()
+        self._unfit()
+
+    def _unfit(self) -> None:
+        """Empties all that a fit sets. The constants among it hold integers, unless `exact` too."""
+        empty = {}
+        for name in self._roles.learned:
+            holds_integers = name in self._roles.constant and name not in self._roles.exact
+            dtype = torch.int64 if holds_integers else torch.float64
+            empty[name] = torch.zeros(0, dtype=dtype, device="cpu")
+        self._store(**empty)
         self._statistics: Sums | None = None
-        self._refresh()
+
+    def reset_parameters(self) -> None:
+        """Resets the encoder's parameters. A fit stays, unless the encoder has any, or `to_empty`
+        has erased it."""
+        super().reset_parameters()
+        if self.encoder.learnable:
+            self._initialize_tensors(self._roles.learned)
+
+    def _initialize_tensors(self, names: Collection[str]) -> None:
+        if any(name in self._roles.learned for name in names):
+            self._unfit()
+            self._forget()
 
     def __dir__(self) -> list[str]:
         lacking = () if is_additive(type(self)) else ("partial_fit", "fit_batches")
@@ -125,7 +150,9 @@ class Model(Module):
             raise ValueError(f"a {self._kind()} needs all its rows at once, in one process")
         call = Call.STREAM if call is Call.WHOLE and group is not None else call
         tracks = call is Call.WHOLE and self._is_differentiable and torch.is_grad_enabled()
-        with torch.set_grad_enabled(tracks and any(given.requires_grad for given in data)):
+        tracks = tracks and any(given.requires_grad for given in data)
+        data = keeping_autocast(data)  # A user's generator may run a network.
+        with torch.set_grad_enabled(tracks), without_autocast():
             sums = driver.summed(
                 self,
                 (self._batch(given, call) for given in data),
@@ -146,6 +173,11 @@ class Model(Module):
         """Checks training rows, and brings them and the model to one device."""
         if isinstance(x, Tensor) and not x.is_cpu and x.device != self._like.device:
             self.to(x.device)
+        if self._like.is_meta:
+            raise ValueError(
+                "a fit needs values, and the meta device has none. Build the model there unfitted, "
+                "and call to_empty and then fit or load_state_dict"
+            )
         rows, shape = self.encoder.read_rows(x)
         if len(shape) != 1:
             raise ValueError(f"x must have one axis of rows, got the batch shape {shape}")
@@ -196,7 +228,7 @@ class Model(Module):
             epochs: Passes over x.
         """
         self._require_fitted()
-        with torch.no_grad():
+        with torch.no_grad(), without_autocast():
             real = one_bit.Real(as_rows(self._vectors()), self.bias, self._centre, self._expand)
             if isinstance(x, one_bit.Encoded):  # An estimator's texts, which are too sparse for φ.
                 teacher = x.rows.score(real.vectors) + self.bias
@@ -241,14 +273,16 @@ class Model(Module):
     # State
 
     def _refresh(self) -> None:
-        self._binary = self._bits.numel() > 0
+        self._binary = self._guarded_constants.values["_bits"].numel() > 0
         self._fitted = self._binary or self.weight.numel() > 0
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
         super()._save_to_state_dict(destination, prefix, *args)
         if self.save_statistics and self._statistics is not None:
             for name, tensor in self._statistics.tensors().items():
-                destination[prefix + _SAVED + name] = tensor
+                # A moving average in place would ruin the integers.
+                is_lent = tensor.is_floating_point()
+                destination[prefix + _SAVED + name] = tensor if is_lent else tensor.clone()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
         start, (*_, errors) = prefix + _SAVED, args
@@ -257,7 +291,8 @@ class Model(Module):
             statistics = self._sums_kind.loaded(saved) if saved else None
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             errors.append(
-                f"cannot load {prefix}{self._kind()}: its statistics are damaged: {error}"
+                f"cannot load {prefix}{self._kind()}: its statistics are damaged: {error}. "
+                f"If the state was averaged, leave out the keys that start with {start!r}"
             )
             return
         rest = {k: v for k, v in state_dict.items() if not k.startswith(start)}

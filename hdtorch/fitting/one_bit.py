@@ -131,7 +131,7 @@ def fine_tuned(real: Real, data: Encoded, teacher: Tensor, epochs: int) -> OneBi
     least, best = snapshot()
     for _ in progress(range(epochs), "fine-tune"):
         for _ in range(rounds):
-            order = torch.randperm(len(rows), generator=generator).to(latent.device)
+            order = torch.randperm(len(rows), generator=generator, device="cpu").to(latent.device)
             for index in order.tensor_split(batches):
                 with torch.enable_grad():
                     value = loss(student(index), index)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from hdtorch._inputs import as_positive, as_tensor
-from hdtorch._state import Names
+from hdtorch._state.key_paths import KeyPath
+from hdtorch._state.roles import Names
 from hdtorch.fitting.batch import Batch, Call
 from hdtorch.fitting.classifier import union, widened
 from hdtorch.fitting.fit import Fit
@@ -63,6 +64,7 @@ class RidgeSums(Sums):
     classes: Tensor  # Of a classifier's one-hot targets.
     has_intercept: bool
     alpha: float | None = None  # That of the last solve.
+    total = mass = count = blocks = moments = KeyPath()  # The keys of `rows` in a state dict.
 
     @classmethod
     def of(cls, batch: Batch, y: Tensor, intercept: bool) -> "RidgeSums":
@@ -112,14 +114,18 @@ class RidgeSums(Sums):
 
     def tensors(self) -> dict[str, Tensor]:
         return flat.flattened(self.history) | {
-            "shape": torch.tensor(self.shape, dtype=torch.int64),
+            "shape": torch.tensor(self.shape, dtype=torch.int64, device="cpu"),
             "classes": self.classes.clone(),
-            "has_intercept": torch.tensor(self.has_intercept),
-            "alpha": torch.tensor([] if self.alpha is None else [self.alpha], dtype=torch.float64),
+            "has_intercept": torch.tensor(self.has_intercept, device="cpu"),
+            "alpha": torch.tensor(
+                [] if self.alpha is None else [self.alpha], dtype=torch.float64, device="cpu"
+            ),
         }
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "RidgeSums":
+        if any(tensors[name].is_floating_point() for name in ("shape", "classes", "count")):
+            raise ValueError("their integers have become floats")
         shape, alpha = tuple(tensors["shape"].tolist()), next(iter(tensors["alpha"].tolist()), None)
         rows = flat.restored(tensors, math.prod(shape))
         return cls(rows, shape, tensors["classes"], bool(tensors["has_intercept"]), alpha)

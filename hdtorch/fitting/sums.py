@@ -7,7 +7,7 @@ from typing import ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from hdtorch._state import Names
+from hdtorch._state.roles import Names
 from hdtorch.encoders.base import Encoder
 
 S = TypeVar("S", bound="Sums")

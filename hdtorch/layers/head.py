@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._inputs import set_aside_nan
-from hdtorch._modes import below_autograd, has_hooks, is_transformed, may_have_global_hooks
+from hdtorch._modes import below_autograd, has_hooks, is_plain_eager, may_have_global_hooks
 from hdtorch._module import Module, like
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.surrogate import Surrogate
@@ -37,7 +37,10 @@ class Head(Module):
     def __init__(self, encoder: nn.Module, out_features: int, *, bipolar: bool = False) -> None:
         encoder = as_encoder(encoder, calls_it=True)
         readout = Readout(encoder.dim, out_features, bipolar)
-        self._join(encoder, readout.to(like(encoder).device, like(encoder).dtype))
+        # Accelerate can put parameters alone on the meta device, from where they cannot be moved.
+        if like(readout).device != like(encoder).device:
+            readout.to(like(encoder).device)
+        self._join(encoder, readout.to(like(encoder).dtype))
 
     def _join(self, encoder: Encoder, readout: Readout) -> None:
         super().__init__()
@@ -82,7 +85,7 @@ class Head(Module):
         if not isinstance(encoder, Surrogate):
             has_batch_axes = encoder.input_form().axes < 0 and getattr(x, "ndim", 2) != 2
             return readout(encoder(x)) if has_batch_axes else None
-        if torch.compiler.is_compiling() or not self._only_infers(x):
+        if not (is_plain_eager() and self._only_infers(x)):
             return None
         with below_autograd():
             words = encoder._infer(x)
@@ -93,10 +96,8 @@ class Head(Module):
             return False
         if x.layout is not torch.strided or self._portable:
             return False
-        if is_transformed() or torch.jit.is_tracing():
-            return False
         if torch.is_grad_enabled():
-            return not any(tensor.requires_grad for tensor in (x, *self.parameters()))
+            return not (x.requires_grad or any(p.requires_grad for p in self.parameters()))
         return True
 
 

@@ -20,6 +20,7 @@ class MMDLoss(Module):
     def __init__(self, encoder: nn.Module) -> None:
         super().__init__()
         self.transform = Transform(encoder)
+        self._follow(self.transform)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         a, b = torch.broadcast_tensors(self._embed(x), self._embed(y))

@@ -1,5 +1,6 @@
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,7 @@ from hdtorch._inputs import as_count, as_rows, as_tensor, like_rows, widen
 from hdtorch._limits import MAX_DIM, require_memory
 from hdtorch._modes import is_recorded, is_tracked
 from hdtorch._module import Module
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.backends.reference import matmul
 
 _LINEAR, _HAMMING = torch.ops.hdtorch.linear.default, torch.ops.hdtorch.hamming.default
@@ -41,17 +42,22 @@ class Readout(Module):
         dim, out_features = as_count(dim, "dim", 1, MAX_DIM), as_count(out_features, "out_features")
         super().__init__(dim=dim, out_features=out_features, bipolar=bool(bipolar))
         self.dim, self.out_features, self.bipolar = dim, out_features, bool(bipolar)
-        require_memory(4.0 * out_features * dim, "the weight")
-        self.weight = nn.Parameter(torch.empty(out_features, dim))
+        if not self._like.is_meta:
+            require_memory(4.0 * out_features * dim, "the weight")
+        # It is drawn in float32, so that torch's seed gives the same weights in every dtype.
+        self.weight = nn.Parameter(torch.empty(out_features, dim, dtype=torch.float32))
         self.bias = nn.Parameter(torch.empty(out_features))
         if bipolar:
             self.scale = nn.Parameter(torch.empty(out_features))
         self.reset_parameters()
+        self.weight.data = self.weight.data.to(widen(self._like).dtype)
 
-    def reset_parameters(self) -> None:
-        nn.init.uniform_(self.weight, -(self.dim**-0.5), self.dim**-0.5)
-        nn.init.zeros_(self.bias)
-        if self.bipolar:
+    def _initialize_tensors(self, names: Collection[str]) -> None:
+        if "weight" in names:
+            nn.init.uniform_(self.weight, -(self.dim**-0.5), self.dim**-0.5)
+        if "bias" in names:
+            nn.init.zeros_(self.bias)
+        if "scale" in names:
             nn.init.ones_(self.scale)
 
     def extra_repr(self) -> str:
@@ -70,12 +76,13 @@ class Readout(Module):
 
     def _vectors(self, fixed: bool | None = None) -> Tensor:
         """W, or its signs: as words if they are `fixed`, and else as floats with a gradient."""
+        weight = widen(self.weight)  # Mixed-precision sharding narrows it for a step.
         if self.bipolar:
             if self._is_fixed() if fixed is None else fixed:
-                return self._pack(self.weight)
-            return self._sign(self.weight)
+                return self._pack(weight)
+            return self._sign(weight)
         else:
-            return self.weight
+            return weight
 
     def _is_fixed(self) -> bool:
         """Whether the weight needs no gradient."""
@@ -89,21 +96,22 @@ class Readout(Module):
 
     def _infer(self, words: Tensor) -> Tensor:
         """y for packed rows, in eager mode with no gradient, in as little Python as it takes."""
-        weight, bias = self._parameters.get("weight"), self._parameters.get("bias")
-        if self.bipolar or weight is None or bias is None or bias.dtype is not weight.dtype:
+        parameters: Any = self._parameters
+        weight, bias = parameters.get("weight"), parameters.get("bias")
+        is_plain = weight is not None and bias is not None and not self.bipolar
+        if not (is_plain and weight.dtype is bias.dtype is torch.float32):
             return self._outputs(self._dots(words, self._vectors(True), self.dim), self.dim)
         scores = _LINEAR(words.unsqueeze(0), weight.unsqueeze(0))
-        return torch.add(bias, scores.squeeze(0), alpha=self.dim)
+        return torch.add(bias, scores.squeeze_(0), alpha=self.dim)
 
     def _outputs(self, products: Tensor, factor: int) -> Tensor:
         """y, from W φ / factor."""
+        bias = self.bias
         if self.bipolar:
-            y = torch.addcmul(
-                self.bias, products, widen(self.scale), value=factor / math.sqrt(self.dim)
-            )
+            y = torch.addcmul(bias, products, widen(self.scale), value=factor / math.sqrt(self.dim))
         else:
-            y = torch.add(self.bias, products, alpha=factor)
-        return y.to(self._like.dtype)
+            y = torch.add(bias, products, alpha=factor)
+        return y.to(bias.dtype)
 
     def _is_packed(self, x: Tensor) -> bool:
         width = (self.dim + 63) // 64
@@ -122,6 +130,7 @@ class Readout(Module):
 class PackedReadout(Readout):
     """What `freeze` makes of a bipolar `Readout`: the signs of its weights, as packed words."""
 
+    _roles = Roles(constant=("words",))
     words: Tensor
 
     def __init__(self, readout: Readout) -> None:
@@ -130,12 +139,24 @@ class PackedReadout(Readout):
         if not (readout.weight.is_meta or readout.weight.isfinite().all()):
             raise ValueError("the weight of a Readout holds NaN or infinity, so it has no signs")
         self._follow(readout)
-        self.register_buffer("words", self._pack(readout.weight))
+        self._set_constants(words=self._pack(readout.weight))
         self.bias, self.scale = readout.bias, readout.scale
-        self._header = self._header.to(self._like.device)
 
     def reset_parameters(self) -> None:
-        raise RuntimeError("a frozen readout has no weights to reset")
+        """Nothing of it trains, so this only fills what `to_empty` has left without values."""
+        if self._blank_tensors:
+            super().reset_parameters()
+
+    def _initialize_tensors(self, names: Collection[str]) -> None:
+        super()._initialize_tensors(names)
+        if "words" in names:  # As a new readout would have, once frozen.
+            self._set_constants(
+                words=self._pack(
+                    self._like.new_empty(self.out_features, self.dim, dtype=torch.float32).uniform_(
+                        -1, 1
+                    )
+                )
+            )
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         stray = self.dim % 64 and (state["words"][:, -1] >> self.dim % 64).any()
@@ -145,7 +166,7 @@ class PackedReadout(Readout):
         return self.words
 
     def _infer(self, words: Tensor) -> Tensor:
-        distances = _HAMMING(words, self._buffers["words"])
+        distances = _HAMMING(words, self.words)
         return self._outputs(torch.rsub(distances, self.dim, alpha=2).float(), 1)
 
     def _is_fixed(self) -> bool:

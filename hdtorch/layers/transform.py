@@ -31,11 +31,13 @@ def values_at(
     return values
 
 
-def _equal_shares(one: Tensor, shape: list[int]) -> Tensor:
+def _equal_shares(shape: list[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     if not torch.jit.is_scripting():
         if is_plain_eager():
-            return one.new_full(shape, 1 / max(shape[-1], 1))
-    ones = one.expand(shape)  # A recorded graph takes any number of samples.
+            return torch.full(shape, 1 / max(shape[-1], 1), dtype=dtype, device=device)
+    ones = torch.ones(
+        shape, dtype=dtype, device=device
+    )  # A recorded graph takes any number of them.
     return ones / ones.sum(-1, keepdim=True)
 
 
@@ -65,7 +67,7 @@ class Transform(Module):
             raise ValueError("x must have a sample axis")
         dtype = self._like.dtype
         if weights is None:
-            shares = _equal_shares(widen(self._like), shape)
+            shares = _equal_shares(shape, widen(self._like).dtype, rows.device)
         else:
             if (
                 not torch.jit.is_tracing()

@@ -78,11 +78,15 @@ class Box:
                 for s in self.sides
             ]
             counts = [min(count, 32 * MOST_NODES) for count in counts]
-            axes = [(torch.arange(count, dtype=torch.float64) + 0.5) / count for count in counts]
+            axes = [
+                (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
+                for count in counts
+            ]
             shares = torch.cartesian_prod(*axes).reshape(-1, len(axes))
         else:
-            engine = torch.quasirandom.SobolEngine(len(self.sides), scramble=True, seed=0)
-            shares = engine.draw(most, dtype=torch.float64)
+            with torch.device("cpu"):
+                engine = torch.quasirandom.SobolEngine(len(self.sides), scramble=True, seed=0)
+                shares = engine.draw(most, dtype=torch.float64)
         nodes = torch.stack([side.at(s) for side, s in zip(self.sides, shares.T)], 1).to(device)
         volume = math.prod(side.length for side in self.sides)
         return nodes, nodes.new_full([len(nodes)], volume / len(nodes))

@@ -129,7 +129,10 @@ def _resonated(rows: Tensor, books: Sequence[Tensor], dim: int, steps: int, limi
     """The indices of each row's last step. All start from the bundles of the books."""
     keys, rule = torch.cat(list(books)), settings(books, dim)
     estimates = torch.stack([packed.bundle(book, dim) for book in books]).expand(len(rows), -1, -1)
-    indices, going = rows.new_zeros(len(rows), len(books)), torch.arange(len(rows)).to(rows.device)
+    indices, going = (
+        rows.new_zeros(len(rows), len(books)),
+        torch.arange(len(rows), device="cpu").to(rows.device),
+    )
 
     def rounds() -> Iterable[tuple[int, int]]:
         start, work = 0, _WORK * (1 if rows.is_cpu else 64) // keys.numel()
@@ -162,7 +165,9 @@ def _distances(rows: Tensor, books: Sequence[Tensor], indices: Tensor) -> Tensor
 def _searched(row: Tensor, books: Sequence[Tensor]) -> Tensor:
     """The best of all combinations. Beside a large book, a tiny one can hold the network fast."""
     largest = max(range(len(books)), key=lambda f: len(books[f]))
-    ranges = [torch.arange(1 if f == largest else len(book)) for f, book in enumerate(books)]
+    ranges = [
+        torch.arange(1 if f == largest else len(book), device="cpu") for f, book in enumerate(books)
+    ]
     tried = torch.cartesian_prod(*ranges).reshape(-1, len(books)).to(row.device)
     targets = _unbound(row, books, tried) ^ books[largest][0]
     distances, nearest = packed.topk(targets, books[largest], 1)

@@ -1,6 +1,6 @@
 import json
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from hdtorch._inputs import as_count, as_rows, as_tensor, like_rows, widen
 from hdtorch._limits import MAX_DIM
 from hdtorch._module import Module
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 
 Label = str | int
 
@@ -36,23 +36,27 @@ class ItemMemory(Module):
     __constants__ = [*Module.__constants__, "dim"]
     __jit_unused_properties__ = ["labels"]
     __jit_ignored_attributes__ = ["_labels", "_places", "_rooms"]
-    _roles = Roles(learned=("words", "_spelled"))
+    _roles = Roles(constant=("words", "_spelled"), learned=("words", "_spelled"))
     words: Tensor
     _spelled: Tensor  # The labels as lines of JSON, since a state holds tensors only.
-    _rooms: dict[str, Tensor]  # The larger tensors that those two lie in.
+    # Over-allocated storage behind those two and their buffers, keyed by (name, is_buffer).
+    _rooms: dict[tuple[str, bool], Tensor]
 
     def __init__(self, dim: int) -> None:
         dim = as_count(dim, "dim", 1, MAX_DIM)
         super().__init__(dim=dim)
         self.dim = dim
-        self.register_buffer("words", torch.zeros(0, (dim + 63) // 64, dtype=torch.int64))
-        self.register_buffer("_spelled", torch.zeros(0, dtype=torch.uint8))
-        self._refresh()
+        self._empty()
+
+    def _empty(self) -> None:
+        words = torch.zeros(0, (self.dim + 63) // 64, dtype=torch.int64, device="cpu")
+        self._store(words=words, _spelled=_spell([]))
 
     def __len__(self) -> int:
         return self.words.shape[0]
 
     def __contains__(self, label: object) -> bool:
+        self._notice_writes()
         return label in self._places
 
     def extra_repr(self) -> str:
@@ -61,6 +65,7 @@ class ItemMemory(Module):
     @property
     def labels(self) -> list[Label]:
         """One for each of `words`, and so for each position that `forward` gives."""
+        self._notice_writes()
         return list(self._labels)
 
     def add(self, words: Any, labels: Label | Iterable[Label]) -> "ItemMemory":
@@ -73,22 +78,29 @@ class ItemMemory(Module):
             )
         if not words.is_cpu and words.device != self.words.device:
             self.to(words.device)
-        grown = self._grown("words", as_rows(words)), self._grown("_spelled", _spell(labels))
-        self.words, self._spelled = grown
+        more = {"words": as_rows(words), "_spelled": _spell(labels)}
+        if self.words.is_meta:  # It has no buffers to grow, and the values may not be known.
+            self._store(**{name: self._joined(name, rows) for name, rows in more.items()})
+            return self
+        grown = {
+            name: (self._grown(name, False, rows), self._grown(name, True, rows))
+            for name, rows in more.items()
+        }
+        self._guarded_constants.extend(self._constants_owner(), grown)
         self._places.update((label, place) for place, label in enumerate(labels, len(self._labels)))
         self._labels += labels
         return self
 
     def remove(self, labels: Label | Iterable[Label]) -> "ItemMemory":
         """Forgets every vector with one of these labels; the rest move up. Returns the memory."""
-        gone = set(self._known(labels))
+        gone = set(self._held(labels))
         kept = [place for place, label in enumerate(self._labels) if label not in gone]
         self._store(words=self.words[kept], _spelled=_spell([self._labels[p] for p in kept]))
         return self
 
     def lookup(self, labels: Label | Iterable[Label]) -> Tensor:
         """The vector that was last added under each label: [n, W], or [W] for a single label."""
-        words = self.words[[self._places[label] for label in self._known(labels)]]
+        words = self.words[[self._places[label] for label in self._held(labels)]]
         return words[0] if _is_one(labels) else words
 
     def query(self, words: Any, k: int = 1) -> tuple[list[Any], Tensor]:
@@ -132,7 +144,8 @@ class ItemMemory(Module):
             )
         return self._permute(words, self.dim, 0) if self.dim % 64 != 0 else words  # Stray bits.
 
-    def _known(self, labels: Any) -> list[Label]:
+    def _held(self, labels: Any) -> list[Label]:
+        self._notice_writes()
         labels = _as_labels(labels)
         if unknown := [label for label in labels if label not in self._places]:
             raise ValueError(f"labels holds {unknown[0]!r}, which is not in the memory")
@@ -140,24 +153,29 @@ class ItemMemory(Module):
 
     # State
 
-    def _grown(self, name: str, more: Tensor) -> Tensor:
-        """A buffer with more rows. It lies in room to spare, so that few calls copy it."""
-        old = getattr(self, name)
-        room, size = self._rooms.get(name, old), len(old) + len(more)
+    def _joined(self, name: str, more: Tensor) -> Tensor:
+        old = self._guarded_constants.values[name]
+        return torch.cat(
+            [old.to("meta"), more.to("meta")] if old.is_meta or more.is_meta else [old, more]
+        )
+
+    def _grown(self, name: str, is_buffer: bool, more: Tensor) -> Tensor:
+        """A constant or its buffer with more rows, in room to spare so that few calls copy it."""
+        old: Any = self._buffers[name] if is_buffer else getattr(self, name)
+        room, size = self._rooms.get((name, is_buffer), old), len(old) + len(more)
         is_stale = room.data_ptr() != old.data_ptr() or room.device != old.device
         if is_stale or size > len(room) or room.is_inference():
             with torch.inference_mode(False):
                 room = old.new_zeros(size + len(old) // 2, *old.shape[1:])
             room[: len(old)] = old
-            self._rooms[name] = room
+            self._rooms[name, is_buffer] = room
         room[len(old) : size] = more
         return room[:size]
 
     def _trim(self) -> None:
         """Gives up the room, which a file would otherwise hold too."""
-        for name in self._rooms:
-            setattr(self, name, getattr(self, name).clone())
-        self._rooms = {}
+        if self._rooms:
+            self._store(words=self.words, _spelled=self._spelled)
 
     def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
         self._trim()
@@ -171,19 +189,24 @@ class ItemMemory(Module):
         self._trim()
         return self
 
+    def _initialize_tensors(self, names: Collection[str]) -> None:
+        if names:
+            self._empty()
+
     def _refresh(self) -> None:
-        self._labels = [] if self._spelled.is_meta else _read(self._spelled)
+        spelled = self._guarded_constants.values["_spelled"]
+        self._labels = [] if spelled.is_meta else _read(spelled)
         self._places = {label: place for place, label in enumerate(self._labels)}
         self._rooms = {}
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         try:
             labels = _as_labels(_read(state["_spelled"]))
-            self._checked(state["words"].cpu())
+            self._permute(state["words"].cpu(), self.dim, 0)  # Refuses other words.
         except (TypeError, ValueError):
             return "its words or their labels cannot be read"
         is_whole = _spell(labels).equal(state["_spelled"].cpu())
-        is_paired = state["words"].shape == (len(labels), self.words.shape[1])
+        is_paired = state["words"].shape == (len(labels), (self.dim + 63) // 64)
         return "" if is_whole and is_paired else "it has not one label for each vector"
 
 
@@ -205,7 +228,11 @@ def _as_labels(labels: Any) -> list[Label]:
 
 def _spell(labels: list[Label]) -> Tensor:
     text = bytearray("".join(json.dumps(label) + "\n" for label in labels).encode())
-    return torch.frombuffer(text, dtype=torch.uint8) if text else torch.zeros(0, dtype=torch.uint8)
+    return (
+        torch.frombuffer(text, dtype=torch.uint8)
+        if text
+        else torch.zeros(0, dtype=torch.uint8, device="cpu")
+    )
 
 
 def _read(spelled: Tensor) -> list[Label]:

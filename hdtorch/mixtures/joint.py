@@ -5,15 +5,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from hdtorch._inputs import in_chunks, is_concrete
+from hdtorch._module import Module
+from hdtorch._state.roles import Roles
 from hdtorch.mixtures import splines
 from hdtorch.mixtures.splines import Maps
 
 # A cluster's normal comes at these multiples of its covariance, which give it heavy tails.
 SPREADS = (0.3, 0.55, 1.0, 1.8, 4.0, 16.0)
 _CHUNK = 1 << 19  # Rows times columns times clusters, in eager mode.
+
+_UNBOUNDED = ("bounds", "log_weights", "log_gaps", "log_symbols")
 
 
 class Layout(NamedTuple):
@@ -40,7 +44,7 @@ class Clusters(NamedTuple):
     log_symbols: Tensor  # Of each code of each category in turn, [Σ levels, K].
 
 
-class JointDensity(nn.Module):
+class JointDensity(Module):
     """p(x) = Σₖ wₖ · Πⱼ pₖⱼ(category j) · Πⱼ zₖⱼ′(number j) · N(zₖ; meanₖ, covarianceₖ).
 
     zₖⱼ maps a number to its normal score within cluster k. So each cluster is a product of
@@ -48,8 +52,11 @@ class JointDensity(nn.Module):
     and such a row scores p(the rest, this one missing).
     """
 
-    __constants__ = ["_portable"]
-    _portable = False
+    _has_header = False
+    _roles = Roles(
+        constant=("numbers", "flagged", "symbols", "levels", "starts", *_UNBOUNDED),
+        unbounded=_UNBOUNDED,
+    )
     numbers: Tensor
     flagged: Tensor
     symbols: Tensor
@@ -79,7 +86,11 @@ class JointDensity(nn.Module):
             "starts": layout.levels.cumsum(0) - layout.levels,
         }
         for name, value in (layout._asdict() | clusters._asdict() | derived).items():
-            self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
+            value = value.clone(memory_format=torch.contiguous_format)
+            if name in self._roles.constant:
+                self._set_constants(**{name: value})
+            else:
+                self.register_buffer(name, value)
         self.width = len(layout.numbers) + len(layout.symbols)
         self.has_numbers, self.has_symbols = len(layout.numbers) > 0, len(layout.symbols) > 0
         self.gaps = len(layout.flagged)

@@ -2,7 +2,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.distributions.grid import GridDistribution
 from hdtorch.encoders.independence import require_independent
 from hdtorch.encoders.interval import IntervalEncoder

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from hdtorch._inputs import as_count, as_positive
 from hdtorch._progress import progress
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.backends.reference import hard_sign
 from hdtorch.fitting.batch import Batch
 from hdtorch.fitting.fit import Fit
@@ -110,7 +110,7 @@ class IterativeRegressor(Regressor):
         if self.clusters == 1:
             return w.new_zeros(1, self.encoder.dim)
         _, starts = next(data.epoch(self.clusters))
-        centres = starts.dense()[torch.arange(self.clusters) % len(starts)]
+        centres = starts.dense()[torch.arange(self.clusters, device=w.device) % len(starts)]
         for _ in range(_ROUNDS):
             units = centres / centres.square().mean(1, keepdim=True).sqrt().clamp(min=1e-300)
             similarities = data.rows.score(units)

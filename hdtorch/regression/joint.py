@@ -75,7 +75,7 @@ def _grid(side: Side) -> Tensor:
             "remove far values, or raise the length scale of y_encoder",
             stacklevel=6,
         )
-    return side.at((torch.arange(cells, dtype=torch.float64) + 0.5) / cells)
+    return side.at((torch.arange(cells, dtype=torch.float64, device="cpu") + 0.5) / cells)
 
 
 def above_noise(raw: Tensor, noise: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What a ridge regressor keeps of its posterior: a fixed set of draws, made when first needed."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hdtorch._modes import without_autocast
+from hdtorch._state.key_paths import KeyPath
 from hdtorch.encoders.seeds import stream
 from hdtorch.fitting.model import Model
 from hdtorch.solvers.posterior import Problem
@@ -54,6 +57,8 @@ class Posterior:
     """A fit that is never asked for its doubt does not pay for it. A copy shares the problem, and a
     pickle holds the fixed draws alone."""
 
+    vectors = intercepts = sigma = noise = KeyPath()  # The keys of the draws in a state dict.
+
     def __init__(self, source: Problem | Draws, dtype: torch.dtype) -> None:
         self.problem = source if isinstance(source, Problem) else None
         self.draws = source if isinstance(source, Draws) else None
@@ -89,13 +94,14 @@ class Posterior:
 
     def _drawn(self, count: int, seed: int) -> Draws:
         assert self.problem is not None
-        device = self.problem.history.total.device.type
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(device, enabled=False):
+        with torch.inference_mode(False), torch.no_grad(), without_autocast():
             (vectors, intercepts), noise = self.problem.draw(count, seed)
             return Draws(vectors.to(self.dtype).contiguous(), intercepts, *noise)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Posterior":
-        return self
+        clone = Posterior.__new__(Posterior)
+        vars(clone).update(vars(self), draws=copy.deepcopy(self.draws, memo))
+        return clone
 
     def __getstate__(self) -> dict[str, Any]:
         return {"draws": self.fixed(), "problem": None, "dtype": self.dtype}

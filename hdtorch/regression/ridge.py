@@ -8,7 +8,7 @@ from torch.distributions import Normal
 
 from hdtorch._inputs import as_count, as_rows
 from hdtorch._modes import is_recorded, is_transformed
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.fitting import ridge
 from hdtorch.fitting.batch import Batch, Call, Given, with_targets
 from hdtorch.fitting.fit import Fit
@@ -83,7 +83,7 @@ class RidgeRegressor(Regressor):
         fit, problem = ridge.solve(self, sums, sums.shape, equations=blocks)
         left_out = problem.solution.left_out
         fit.tensors["_noise"] = (
-            _spread(left_out).reshape(sums.shape) if left_out else torch.zeros(0)
+            _spread(left_out).reshape(sums.shape) if left_out else self.weight.new_zeros(0)
         )
         fit.notes["_posterior"] = (
             None if is_transformed() else Posterior(problem, self.weight.dtype)

@@ -12,10 +12,11 @@ from sklearn.utils import check_array, check_consistent_length, check_random_sta
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
+from hdtorch._defaults import torch_defaults
 from hdtorch._inputs import as_count
 from hdtorch._limits import MAX_DIM
 from hdtorch._module import device_of
-from hdtorch._state import upgrade
+from hdtorch._state.upgrades import upgrade
 from hdtorch.archive import file
 from hdtorch.sklearn import structures
 from hdtorch.tables import frames
@@ -45,6 +46,7 @@ class Estimator(BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
         return tags
 
+    @torch_defaults()
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         upgrade(self)
@@ -56,6 +58,7 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         return Readings() if self._structure else self._readings()
 
+    @torch_defaults()
     def to_tensor(self, X: Any) -> Tensor:
         """The numeric tensor that `module_` takes, on its device."""
         check_is_fitted(self)
@@ -64,6 +67,7 @@ class Estimator(BaseEstimator):
         assert self._table is not None
         return self._beside(self._table.to_tensor(*self._frame(X, 0), type(self).__name__))
 
+    @torch_defaults()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the fitted estimator to a safetensors file, for `load`. It holds no pickle."""
         check_is_fitted(self)
@@ -145,6 +149,7 @@ class Estimator(BaseEstimator):
                 self.feature_names_in_ = np.array(table.labels, dtype=object)
 
 
+@torch_defaults()
 def load(path: str | os.PathLike[str], device: Any = None) -> Any:
     """The estimator that `save` wrote, on `device` or else the CPU, wherever it was fitted.
 

@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
+from hdtorch._defaults import torch_defaults
 from hdtorch._module import device_of
 from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, on_cpu, require_targets
@@ -50,6 +51,7 @@ class HDClassifier(ClassifierMixin, Estimator):
     module_: nn.Sequential
     _text: text.Text  # How a list of texts is read, where there is no table.
 
+    @torch_defaults()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDClassifier":
         """Tunes and fits."""
         require_targets(y, self)
@@ -59,6 +61,7 @@ class HDClassifier(ClassifierMixin, Estimator):
         self.classes_ = classes
         return self
 
+    @torch_defaults()
     def to_tensor(self, X: Any) -> Tensor:
         """The numeric tensor that `module_` takes. For texts it holds their code points."""
         check_is_fitted(self)
@@ -79,6 +82,7 @@ class HDClassifier(ClassifierMixin, Estimator):
         """The probabilities [n, C]."""
         return self._answer(X, RidgeClassifier.predict_proba)
 
+    @torch_defaults()
     def binarize(self, X: Any = None, y: Any = None, epochs: int = 20) -> "HDClassifier":
         """A copy with one bit for each weight, fine-tuned through the sign if X is given."""
         check_is_fitted(self)
@@ -130,6 +134,7 @@ class HDClassifier(ClassifierMixin, Estimator):
             raise ValueError("X must be a list of texts, as in fit")
         return self._text.strings(texts)
 
+    @torch_defaults()
     def _answer(self, X: Any, method: Callable[[Any, Tensor], Tensor]) -> np.ndarray:
         """Texts go in groups of similar lengths, so that a long one does not pad all the others."""
         check_is_fitted(self)

@@ -10,6 +10,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from hdtorch._defaults import torch_defaults
 from hdtorch.mixtures import learning
 from hdtorch.mixtures.joint import JointDensity
 from hdtorch.sklearn.base import Estimator, on_cpu
@@ -56,6 +57,7 @@ class HDDensity(DensityMixin, Estimator):
         super().__init__(dim, random_state, device)
         self.bounds = bounds
 
+    @torch_defaults()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "HDDensity":
         """Tunes and fits on an array or a DataFrame; y is ignored."""
         self._device()  # Refuses a bad one before the work.
@@ -64,6 +66,7 @@ class HDDensity(DensityMixin, Estimator):
         self._adopt(learning.density(training.observations(zeros[:, 0]), *settings), training.table)
         return self
 
+    @torch_defaults()
     def to_tensor(self, X: Any) -> Tensor:
         """The numeric tensor that `module_` takes. X may also be an array as `sample` gives."""
         check_is_fitted(self)
@@ -73,6 +76,7 @@ class HDDensity(DensityMixin, Estimator):
             return self._beside(torch.from_numpy(x))
         return self._beside(self._table.to_tensor(frame, labelled, type(self).__name__))
 
+    @torch_defaults()
     def score_samples(self, X: Any) -> np.ndarray:
         """log p(x), which is finite everywhere within the bounds."""
         x = self.to_tensor(X)
@@ -82,6 +86,7 @@ class HDDensity(DensityMixin, Estimator):
         """The total log-likelihood."""
         return float(self.score_samples(X).sum())
 
+    @torch_defaults()
     def sample(
         self, n_samples: int = 1, random_state: Any = None, *, as_frame: bool = False
     ) -> Any:
@@ -94,6 +99,7 @@ class HDDensity(DensityMixin, Estimator):
         x = samples.draw(self._table, lambda n: joint.sample(n, generator).numpy(), n_samples)
         return self._table.to_frame(x) if as_frame else x
 
+    @torch_defaults()
     def marginal(self, keep: Hashable | Iterable[Hashable]) -> "HDDensity":
         """The density of one column or several, by name or position, in the order given."""
         table, joint = self._joint()
@@ -103,6 +109,7 @@ class HDDensity(DensityMixin, Estimator):
             raise ValueError("keep must name at least one column")
         return self._narrowed(joint.marginal(places), places)
 
+    @torch_defaults()
     def condition(self, values: Mapping[Hashable, Any] | pd.Series) -> "HDDensity":
         """The density of the other columns, given {name or position: value}.
 

@@ -9,6 +9,7 @@ from sklearn.utils import check_array
 from torch import Tensor
 from torch.distributions import Distribution
 
+from hdtorch._defaults import torch_defaults
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_targets
 from hdtorch.sklearn.structures import is_structures
 from hdtorch.tables.repeats import Scale
@@ -49,6 +50,7 @@ class HDRegressor(RegressorMixin, Estimator):
         tags.target_tags.multi_output = True
         return tags
 
+    @torch_defaults()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDRegressor":
         """Tunes and fits."""
         require_targets(y, self)
@@ -62,6 +64,7 @@ class HDRegressor(RegressorMixin, Estimator):
         self._targets, self._stand_in = targets, None
         return self
 
+    @torch_defaults()
     @torch.no_grad()
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictions [n] or [n, k], and with `return_std` their standard deviations too."""
@@ -71,6 +74,7 @@ class HDRegressor(RegressorMixin, Estimator):
         x = self.to_tensor(X)
         return self._present(self.module_(x))
 
+    @torch_defaults()
     @torch.no_grad()
     def predict_distribution(self, X: Any) -> Distribution:
         """p(y | x), with mean, mode, stddev, log_prob, cdf, icdf and sample.
@@ -81,6 +85,7 @@ class HDRegressor(RegressorMixin, Estimator):
         x = self.to_tensor(X)
         return (self._stand_in or self.module_).distribution(x)
 
+    @torch_defaults()
     @torch.no_grad()
     def predict_interval(self, X: Any, coverage: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The conformal interval, as (lower, upper). Each tail has half of what it leaves out."""
@@ -90,6 +95,7 @@ class HDRegressor(RegressorMixin, Estimator):
         found = (self._stand_in or self.module_).uncertainty(x, coverage)
         return self._present(found.lower), self._present(found.upper)
 
+    @torch_defaults()
     @torch.no_grad()
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², averaged over the targets. y is read as in `fit`."""

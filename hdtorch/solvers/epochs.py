@@ -26,7 +26,8 @@ class Shuffler:
 
     def epoch(self, size: int) -> Iterator[tuple[Tensor, Rows]]:
         """Blocks of shuffled rows, with their indices. Rows of no weight are left out."""
-        order = torch.randperm(len(self.used), generator=self.generator)
+        with torch.device("cpu"):  # Where the generator is.
+            order = torch.randperm(len(self.used), generator=self.generator)
         for index in self.used[order.to(self.used.device, non_blocking=True)].split(size):
             some = self.rows[index]
             yield index, some.encoded() if isinstance(some, Points) else some

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from hdtorch._state.recovery import is_rounded
 from hdtorch.encoders.rows import Part, Rows, is_packed
 from hdtorch.solvers.history import History, Sample
 from hdtorch.solvers.primal import Moments
@@ -13,7 +14,11 @@ from hdtorch.solvers.problem import Block, merged
 
 
 def flattened(history: History) -> dict[str, Tensor]:
-    tensors = {"total": history.total, "mass": history.mass, "count": torch.tensor(history.count)}
+    tensors = {
+        "total": history.total,
+        "mass": history.mass,
+        "count": torch.tensor(history.count, device="cpu"),
+    }
     for i, block in enumerate(merged(history.blocks, float("inf"))):
         tensors |= _of_block(block, f"blocks.{i}.")
     if history.moments:
@@ -55,10 +60,12 @@ def _of_block(block: Block, start: str) -> dict[str, Tensor]:
 def _block(tensors: Mapping[str, Tensor], start: str, dim: int, outputs: int) -> Block:
     count, parts = len(tensors[start + "w"]), []
     for j, (size, gain, offset) in enumerate(tensors[start + "forms"].tolist()):
-        data = tensors[f"{start}data.{j}"]
+        size, data = round(size), tensors[f"{start}data.{j}"]
         if data.shape != (count, (size + 63) // 64 if is_packed(data) else size):
             raise ValueError(f"{start}data.{j} has shape {tuple(data.shape)}")
-        parts.append(Part(data, int(size), gain, offset))
+        if is_packed(data) and is_rounded(data):
+            raise ValueError(f"{start}data.{j} was rounded")
+        parts.append(Part(data, size, gain, offset))
     w, u, scale = (_take(tensors, start + name, count) for name in ("w", "u", "scale"))
     if (rows := Rows(parts, scale)).dim != dim:
         raise ValueError(f"{start}forms do not suit dim {dim}")

@@ -31,7 +31,7 @@ class Sample:
         first = block.rows.parts[0].data[:64].cpu().contiguous()
         generator = torch.Generator().manual_seed(zlib.crc32(first.numpy().tobytes()))
         block = block if block.w.all() else block[block.w > 0]
-        keys = torch.rand(len(block), generator=generator, dtype=torch.float64)
+        keys = torch.rand(len(block), generator=generator, dtype=torch.float64, device="cpu")
         return _thinned(block, keys.to(block.w.device))
 
     def __add__(self, other: "Sample") -> "Sample":

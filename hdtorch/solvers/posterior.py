@@ -135,7 +135,9 @@ class Problem:
 
 
 def _normal(rows: int, columns: int, generator: torch.Generator, like: Tensor) -> Tensor:
-    return torch.randn(rows, columns, generator=generator, dtype=torch.float32).to(like)
+    return torch.randn(rows, columns, generator=generator, dtype=torch.float32, device="cpu").to(
+        like
+    )
 
 
 def _fitted(blocks: Sequence[Block], found: Solution) -> Tensor:

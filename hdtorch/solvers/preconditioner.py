@@ -30,7 +30,12 @@ class Preconditioner:
     """
 
     def __init__(self, blocks: Sequence[Block], weights: Tensor, size: int) -> None:
-        draws = torch.rand(len(weights), generator=torch.Generator().manual_seed(0))
+        draws = torch.rand(
+            len(weights),
+            generator=torch.Generator().manual_seed(0),
+            dtype=torch.float32,
+            device="cpu",
+        )
         keys = weights / -draws.to(weights).clamp(min=1e-12).log()
         drawn = torch.zeros_like(keys, dtype=torch.bool)
         drawn[keys.topk(min(size, max(int(keys.count_nonzero()), 1))).indices] = True

@@ -13,7 +13,7 @@ def warn(label: Hashable, message: str) -> None:
 def warn_caller(message: str) -> None:
     """Warns at the line that called the library."""
     frame, depth = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("hdtorch."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("hdtorch.", "contextlib")):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, stacklevel=depth)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from hdtorch._inputs import in_chunks, is_concrete, require, widen
-from hdtorch._state import Roles
+from hdtorch._state.roles import Roles
 from hdtorch.encoders.builtin import Builtin
 from hdtorch.encoders.inputs import ANY_ROW
 from hdtorch.texts import grams
@@ -30,7 +30,7 @@ class BagEncoder(Builtin):
         dim: D.
     """
 
-    _roles = Roles(exact=("keys", "halvings"), learned=("keys", "rarities", "halvings"))
+    _roles = Roles(constant=("keys", "halvings"), learned=("keys", "rarities", "halvings"))
     keys: Tensor
     rarities: Tensor
     halvings: Tensor  # A byte for each component: how often it is halved. Empty if none is.
@@ -38,9 +38,8 @@ class BagEncoder(Builtin):
     def __init__(self, keys: Tensor, rarities: Tensor, dim: int) -> None:
         super().__init__(dim, False, ANY_ROW)
         self.shares = [0.45, 0.17, 0.14, 0.24]  # Of the kinds that `grams.keys` gives.
-        self.register_buffer("keys", keys)
         self.register_buffer("rarities", rarities)
-        self.register_buffer("halvings", torch.zeros(0, dtype=torch.uint8))
+        self._set_constants(keys=keys, halvings=keys.new_zeros(0, dtype=torch.uint8))
 
     @classmethod
     def of(cls, chunks: Iterable[Tensor], most: int, dim: int | None) -> "BagEncoder":

@@ -7,8 +7,10 @@ posterior's doubt beyond what those rows had, and takes over where the data ends
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from hdtorch._module import Module
+from hdtorch._state.roles import Roles
 from hdtorch.distributions import skewed
 from hdtorch.distributions.skewed import FREE, Frame, Mixture, Skewed
 from hdtorch.tables.observations import Observations
@@ -21,7 +23,7 @@ _HIGHEST_FLOOR = 0.1  # Of a mean that stays above zero, over the targets' own.
 _MOST_TUNED = 1 / 3
 
 
-class Outcome(nn.Module):
+class Outcome(Module):
     """The last stage of a regressor's network: from scores to the mean of y, or to its `frame`.
 
     Args:
@@ -35,7 +37,8 @@ class Outcome(nn.Module):
         generator: For the random parts of the fit.
     """
 
-    __constants__ = ["bound", "is_relative"]
+    __constants__ = [*Module.__constants__, "bound", "is_relative"]
+    _roles, _has_header = Roles(constant=("floor",), unbounded=("floor",)), False
     vectors: Tensor  # The deviations from the scores, at σ = 1.
     intercepts: Tensor
     floor: Tensor  # Of the mean.
@@ -57,7 +60,7 @@ class Outcome(nn.Module):
         self.bound = shapes.bound_of(training, is_skewed=warp.power != PLAIN)
         self.is_relative = self.bound != FREE
         floor = _floor(training, unseen, self.unwarp(scores)) if self.is_relative else -math.inf
-        self.register_buffer("floor", scores.new_tensor(floor))
+        self._set_constants(floor=scores.new_tensor(floor))
         self.register_buffer("vectors", doubt.deviations.vectors.float().contiguous())
         self.register_buffer("intercepts", doubt.deviations.intercepts.clone())
 

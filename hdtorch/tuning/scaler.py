@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from hdtorch._module import Module
+from hdtorch._state.roles import Roles
 from hdtorch.tables.observations import Field, Observations
 from hdtorch.tables.rounding import is_constant
 from hdtorch.tuning import curves
@@ -32,7 +34,7 @@ class Layout(NamedTuple):
     width: int
 
 
-class Scaler(nn.Module):
+class Scaler(Module):
     """Maps [n, F], with NaN for missing values and integer codes for categories, to finite columns.
 
     These come in three groups. Numbers are standardised along a curve each. Flags mark missing
@@ -40,9 +42,8 @@ class Scaler(nn.Module):
     than flags, or with `codes_all` more than two, and then of the characters of texts.
     """
 
-    __constants__ = ["_portable"]
     __jit_ignored_attributes__ = ["layout"]
-    _portable = False
+    _roles, _has_header = Roles(constant=("numbers", "flagged", "coded", "marks")), False
     numbers: Tensor
     knots: Tensor
     scores: Tensor
@@ -77,11 +78,11 @@ class Scaler(nn.Module):
         texts = [field for field in data.fields if field.tokens]
         places = [field.start + i for field in coded + texts for i in range(field.tokens or 1)]
         for name, values in (("numbers", numbers), ("flagged", flagged), ("coded", places)):
-            self.register_buffer(name, torch.tensor(values, dtype=torch.int64))
+            self._set_constants(**{name: torch.tensor(values, dtype=torch.int64)})
         knots, scores = curves.stacked(lines)
         self.register_buffer("knots", knots.clone())
         self.register_buffer("scores", scores.clone())
-        self.register_buffer("marks", x.new_tensor(marks))
+        self._set_constants(marks=x.new_tensor(marks))
         self.width = x.shape[1]
         self.layout = _layout(data.fields, numbers + flagged, places, uncovered)
 

@@ -3,8 +3,10 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from hdtorch._module import Module
+from hdtorch._state.roles import Roles
 from hdtorch.distributions import skewed
 from hdtorch.distributions.skewed import FREE, POSITIVE, WITH_ZEROS, Mixture
 from hdtorch.tables.observations import Observations
@@ -18,9 +20,10 @@ _PULL = 3.0  # The same for the centres, which start at 0.
 _ROUNDS, _STEPS = 3, 25
 
 
-class Errors(nn.Module):
+class Errors(Module):
     """ε in two forms: as a mixture of normals, and as the sorted scores of unseen rows."""
 
+    _roles, _has_header = Roles(constant=("scores",), unbounded=("scores",)), False
     normals: Tensor
     quadrature: Tensor
     scores: Tensor  # From −inf to inf.
@@ -37,8 +40,8 @@ class Errors(nn.Module):
         ends = [-math.inf, min(low, float(scores[0]))], [max(high, float(scores[-1])), math.inf]
         self.register_buffer("normals", torch.stack(mixture))
         self.register_buffer("quadrature", mixture.quadrature())
-        self.register_buffer(
-            "scores", torch.cat([w.new_tensor(ends[0]), scores, w.new_tensor(ends[1])])
+        self._set_constants(
+            scores=torch.cat([w.new_tensor(ends[0]), scores, w.new_tensor(ends[1])])
         )
         self.register_buffer("tails", torch.cat([half[:, None], tails, half.flip(0)[:, None]], 1))
 

@@ -144,7 +144,7 @@ def test_a_bad_file_is_refused(path, monkeypatch):
         (whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:], "checksum"),
         (pickle.dumps(model), "no safetensors file"),
         (safetensors.torch.save({"a": torch.ones(1)}), "not written by"),
-        (whole.replace(b'"hdtorch":"1"', b'"hdtorch":"9"'), "newer format 9"),
+        (whole.replace(b'"hdtorch":"2"', b'"hdtorch":"9"'), "newer format 9"),
     ):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):

@@ -55,7 +55,7 @@ def test_one_bit_models_are_small_and_keep_their_accuracy(digits):
     )
     assert accuracy(model.binarize(), *test) >= accuracy(model.binarize(False), *test)
     assert torch.equal(model.binarize(False).hypervector, hd.sign(model.hypervector))
-    assert sum(t.nbytes for t in small.state_dict().values()) < 10 * 4096 / 8 + 1000
+    assert sum(t.nbytes for t in small.state_dict().values()) < 10 * 4096 / 8 + 1500  # Headers.
 
 
 def test_generative_probabilities():

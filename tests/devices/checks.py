@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import pickle
+from unittest import mock
 
 import matplotlib
 import numpy as np
@@ -106,6 +107,38 @@ def test_no_prediction_and_no_training_step_waits(case):
         return [t.grad for t in (x, *parameters) if t.grad is not None]
 
     same(step(module, rows), step(ready, x))
+
+
+@over(ALL)
+def test_a_default_device_builds_and_fits_there(case):
+    data, expected = case.data(), case.ready()
+    with torch.device(DEVICE), mock.patch.object(zoo.Case, "data", case_data_on_the_cpu):
+        module = case.make(0) if case is not ALL["own_ridge"] else None
+    if module is not None:
+        assert {t.device for t in (*module.parameters(), *module.buffers())} == {DEVICE}
+        with torch.device(DEVICE):
+            module = case.after(module.fit(*data)) if case.target else module
+            same(module.eval()(data[0].to(DEVICE)), expected(data[0]), 1e-3)
+
+
+def case_data_on_the_cpu(case, data=zoo.Case.data):
+    with torch.device("cpu"):
+        return data(case)
+
+
+@pytest.mark.parametrize("name", ["structured_head", "frozen", "centroid", "signal"])
+def test_averaging_and_copying_buffers_there(name):
+    case, x = ALL[name], ALL[name].data()[0]
+    module, other = case.ready().to(DEVICE), case.ready(1).to(DEVICE)
+    with torch.no_grad():
+        for buffer in module.buffers():
+            buffer.data.copy_(0.9 * buffer + 0.1 * buffer)
+        same(module(x.to(DEVICE)), case.ready()(x))
+        for ours, theirs in zip(module.state_dict().values(), other.state_dict().values()):
+            ours.data.copy_(theirs)
+        same(module.eval()(rows := x.to(DEVICE)), case.ready(1)(x))
+        with at_most_waits(0):
+            module(rows)
 
 
 def test_the_losses_and_the_optimiser_do_not_wait():

@@ -1,5 +1,6 @@
 """What was saved with a release opens, and what was written against it runs."""
 
+import functools
 import gzip
 import json
 import lzma
@@ -13,6 +14,7 @@ import safetensors.torch
 import torch
 
 import hdtorch as hd
+from hdtorch._state.header import FORMAT
 from hdtorch.sklearn import load
 from tests.checks import same
 from tests.stored import release
@@ -27,15 +29,21 @@ def part(tensors, prefix):
     return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
 
-@pytest.fixture(scope="module")
-def stored():
-    files = STORED.glob("format1*.safetensors")
+@functools.cache
+def tensors_of(format):
+    files = STORED.glob(f"format{format}*.safetensors")
     return {k: v for path in files for k, v in safetensors.torch.load_file(path).items()}
 
 
+@pytest.fixture
+def stored():
+    return tensors_of(1)
+
+
+@pytest.mark.parametrize("format", range(1, FORMAT + 1))
 @pytest.mark.parametrize("name", ALL)
-def test_stored_models_open_with_their_bits_and_predictions(name, stored):
-    saved, module = part(stored, name + "/"), ALL[name].make(7).eval()
+def test_stored_models_open_with_their_bits_and_predictions(name, format):
+    saved, module = part(tensors_of(format), name + "/"), ALL[name].make(7).eval()
     module.load_state_dict(part(saved, "state/"))
     same(module(saved["x"]), saved["y"])
     if "words" in saved:
