@@ -1,22 +1,15 @@
 """The hyperdimensional transform for PyTorch, on bit-packed kernels.
 
-`hdtorch.sklearn` and `hdtorch.plot` need their own import.
+`hdtorch.sklearn`, `hdtorch.optuna` and `hdtorch.plot` need their own import.
 """
 
 from hdtorch import packed
+from hdtorch._core.progress import show_progress
 from hdtorch._legacy import modules as _first_release  # noqa: F401
+from hdtorch._legacy import paths as _old_paths
 from hdtorch._module import portable
 from hdtorch._parallel import spare_broadcast
-from hdtorch._progress import show_progress
 from hdtorch._version import __version__
-from hdtorch.classification.centroid import CentroidClassifier
-from hdtorch.classification.empirical import EmpiricalClassifier
-from hdtorch.classification.generative import GenerativeClassifier
-from hdtorch.classification.iterative import IterativeClassifier
-from hdtorch.classification.ridge import RidgeClassifier
-from hdtorch.distributions.compare import deconvolve, mmd, mmd_test
-from hdtorch.distributions.compose import mixture, product
-from hdtorch.distributions.density import Density
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.finite_set import FiniteSetEncoder
 from hdtorch.encoders.fourier import FourierEncoder
@@ -31,20 +24,30 @@ from hdtorch.encoders.signal import SignalEncoder
 from hdtorch.encoders.sinusoid import SinusoidEncoder
 from hdtorch.encoders.symbol import SymbolEncoder
 from hdtorch.functional import bind, bundle, inner, permute, sign
+from hdtorch.layers.factorize import factorize
 from hdtorch.layers.freeze import freeze
 from hdtorch.layers.head import Head
 from hdtorch.layers.inverse import InverseTransform
+from hdtorch.layers.item_memory import ItemMemory
 from hdtorch.layers.mmd_loss import MMDLoss
 from hdtorch.layers.readout import Readout
 from hdtorch.layers.sign import Sign
 from hdtorch.layers.transform import Transform
-from hdtorch.memory.factors import factorize
-from hdtorch.memory.items import ItemMemory
-from hdtorch.regression.empirical import EmpiricalRegressor
-from hdtorch.regression.equation import DifferentialEquation
-from hdtorch.regression.generative import GenerativeRegressor
-from hdtorch.regression.iterative import IterativeRegressor
-from hdtorch.regression.ridge import RidgeRegressor
+from hdtorch.models.classification.centroid import CentroidClassifier
+from hdtorch.models.classification.empirical import EmpiricalClassifier
+from hdtorch.models.classification.generative import GenerativeClassifier
+from hdtorch.models.classification.iterative import IterativeClassifier
+from hdtorch.models.classification.ridge import RidgeClassifier
+from hdtorch.models.distributions.compare import deconvolve, mmd, mmd_test
+from hdtorch.models.distributions.compose import mixture, product
+from hdtorch.models.distributions.density import Density
+from hdtorch.models.regression.empirical import EmpiricalRegressor
+from hdtorch.models.regression.equation import DifferentialEquation
+from hdtorch.models.regression.generative import GenerativeRegressor
+from hdtorch.models.regression.iterative import IterativeRegressor
+from hdtorch.models.regression.ridge import RidgeRegressor
+
+_old_paths.serve_old_modules()
 
 __all__ = [
     "CentroidClassifier",

@@ -18,7 +18,7 @@ _SLOW = ("hamming", "topk", "hashed_slopes", "record_margin", "count_windows", "
 _SECONDS = 0.03  # For each timing.
 
 
-class Trial(NamedTuple):
+class OperatorCase(NamedTuple):
     label: str
     name: str
     args: tuple[Any, ...]
@@ -41,7 +41,7 @@ def name_of(device: torch.device) -> str:
     return f"{torch.cuda.get_device_name(device)}, capability {major}.{minor}"
 
 
-def _trials(device: torch.device) -> Iterator[Trial]:
+def _trials(device: torch.device) -> Iterator[OperatorCase]:
     generator = torch.Generator().manual_seed(0)
     half = torch.float32 if device.type == "cpu" else torch.float16
 
@@ -54,23 +54,25 @@ def _trials(device: torch.device) -> Iterator[Trial]:
 
     x, a, b = normal(_ROWS, _DIM), words(_ROWS), words(1000)
     p, q = (reference.unpack(rows, _DIM).to(half) for rows in (a, b))
-    yield Trial("pack", "pack", (x,), x.sign)
-    yield Trial("sign", "sign", (x,), x.sign)
-    yield Trial("unpack", "unpack", (a, _DIM), p.clone)
-    yield Trial("bind", "bind", (a, b[:_ROWS]), lambda: p * q[:_ROWS])
-    yield Trial("permute", "permute", (a, _DIM, 5), lambda: p.roll(5, 1))
-    yield Trial("transpose", "transpose", (a, _DIM), lambda: p.t().contiguous())
-    yield Trial("bundle", "bundle", (a[None], _DIM), lambda: p.sum(0).sign())
-    yield Trial("topk, 1,000 keys", "topk", (a, b, 10), lambda: (p @ q.t()).topk(10))
+    yield OperatorCase("pack", "pack", (x,), x.sign)
+    yield OperatorCase("sign", "sign", (x,), x.sign)
+    yield OperatorCase("unpack", "unpack", (a, _DIM), p.clone)
+    yield OperatorCase("bind", "bind", (a, b[:_ROWS]), lambda: p * q[:_ROWS])
+    yield OperatorCase("permute", "permute", (a, _DIM, 5), lambda: p.roll(5, 1))
+    yield OperatorCase("transpose", "transpose", (a, _DIM), lambda: p.t().contiguous())
+    yield OperatorCase("bundle", "bundle", (a[None], _DIM), lambda: p.sum(0).sign())
+    yield OperatorCase("topk, 1,000 keys", "topk", (a, b, 10), lambda: (p @ q.t()).topk(10))
     for k in (26, 1000):
-        yield Trial(f"hamming, {k:,} keys", "hamming", (a, b[:k]), partial(torch.mm, p, q[:k].t()))
+        yield OperatorCase(
+            f"hamming, {k:,} keys", "hamming", (a, b[:k]), partial(torch.mm, p, q[:k].t())
+        )
     for k, dtype in ((1, torch.float32), (26, torch.float32), (26, torch.float64)):
         weight, weights = normal(1, k, _DIM, dtype=dtype), normal(1, _ROWS, k, dtype=dtype)
         label = f"{k} of {str(dtype).removeprefix('torch.')}"
         dense = partial(torch.mm, p, weight[0].to(half).t())
-        yield Trial(f"linear, {label}", "linear", (a[None], weight), dense)
+        yield OperatorCase(f"linear, {label}", "linear", (a[None], weight), dense)
         dense = partial(torch.mm, weights[0].to(half).t(), p)
-        yield Trial(f"accumulate, {label}", "accumulate", (a[None], weights, _DIM), dense)
+        yield OperatorCase(f"accumulate, {label}", "accumulate", (a[None], weights, _DIM), dense)
 
     t, wide = (normal(_ROWS, count, dtype=torch.float64) for count in (4, _FEATURES))
     columns = torch.tensor([[seed, 0, 0] for seed in range(4)], device=device)
@@ -84,28 +86,32 @@ def _trials(device: torch.device) -> Iterator[Trial]:
         letters = q[tokens]
         return (letters[:, 1:] * letters[:, :-1].roll(1, 2)).sum(1).sign()
 
-    yield Trial(
+    yield OperatorCase(
         "encode_product", "encode_product", (t, columns, _DIM), lambda: q[tokens[:, :4]].prod(1)
     )
-    yield Trial("encode_record", "encode_record", record, recorded)
-    yield Trial("record_margin", "record_margin", record, recorded)
+    yield OperatorCase("encode_record", "encode_record", record, recorded)
+    yield OperatorCase("record_margin", "record_margin", record, recorded)
     alphabet = columns.new_tensor([[7, 0, 26]])
-    yield Trial("encode_ngram", "encode_ngram", (tokens, alphabet, 2, _DIM), grams)
+    yield OperatorCase("encode_ngram", "encode_ngram", (tokens, alphabet, 2, _DIM), grams)
     slopes = t, columns, None, a, None, x
-    yield Trial(
+    yield OperatorCase(
         "hashed_slopes", "hashed_slopes", slopes, lambda: (q[tokens[:, :4]] * p[:, None]).sum(2)
     )
 
     args: tuple[Any, ...]
     seed, matrix = columns[1, 0], normal(_DIM, _FEATURES)
     rows, narrow = wide.to(half), matrix.to(half)
-    yield Trial("hadamard", "hadamard", (wide.float(), seed, _DIM), lambda: rows @ narrow.t())
-    yield Trial("hadamard_adjoint", "hadamard_adjoint", (x, seed, _FEATURES), lambda: p @ narrow)
+    yield OperatorCase(
+        "hadamard", "hadamard", (wide.float(), seed, _DIM), lambda: rows @ narrow.t()
+    )
+    yield OperatorCase(
+        "hadamard_adjoint", "hadamard_adjoint", (x, seed, _FEATURES), lambda: p @ narrow
+    )
     for name, args in (
         ("encode_hadamard", (seed, None, _DIM)),
         ("encode_projection", (matrix, None)),
     ):
-        yield Trial(name, name, (wide, *args, False), lambda: (rows @ narrow.t()).sign())
+        yield OperatorCase(name, name, (wide, *args, False), lambda: (rows @ narrow.t()).sign())
 
     geometry = t.new_tensor([[0, 0.5, -2, 2]] * 4)
     profiles = reference.interval_profiles(geometry[:1].cpu(), True).to(device).expand(4, -1, -1)
@@ -113,7 +119,7 @@ def _trials(device: torch.device) -> Iterator[Trial]:
         ("interval_profiles", (geometry[:1], True)),
         ("reciprocal_norms", (t, geometry, profiles)),
     ):
-        yield Trial(name, name, args, partial(getattr(reference, name), *args))
+        yield OperatorCase(name, name, args, partial(getattr(reference, name), *args))
 
     # Filters of 6 taps and 8 thresholds, at 128 positions.
     signals, filters, levels = normal(_ROWS, 136), normal(128, 6).sign(), normal(128, 8)
@@ -125,16 +131,16 @@ def _trials(device: torch.device) -> Iterator[Trial]:
         found = torch.conv1d(signals.unsqueeze(1).to(half), kernels)
         return torch.stack([(found > level[:, None]).sum(2) for level in levels.to(half).T], 2)
 
-    yield Trial("count_windows", "count_windows", (signals, *bank, 128), convolved)
+    yield OperatorCase("count_windows", "count_windows", (signals, *bank, 128), convolved)
 
     books = columns.new_tensor([[100 * f, 100, 230, 130] for f in range(3)])
     args = a, a.unsqueeze(1) ^ b[:3], b[:300], books, _DIM, 0, 1, 0
-    yield Trial(
+    yield OperatorCase(
         "resonate", "resonate", args, lambda: [(p @ k.t() @ k).sign() for k in q[:300].split(100)]
     )
 
 
-def _error(trial: Trial, found: Any) -> str:
+def _error(trial: OperatorCase, found: Any) -> str:
     """How the result differs from the reference's on the CPU; empty if by rounding at most."""
     args = [arg.cpu() if isinstance(arg, Tensor) else arg for arg in trial.args]
     is_slow = trial.name in _SLOW

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_rows, as_tensor, like_rows, widen
+from hdtorch._core.inputs import as_rows, as_tensor, like_rows, widen
 
 
 def from_torchhd(x: Tensor) -> Tensor:

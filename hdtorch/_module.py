@@ -8,15 +8,15 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_rows, like_rows, widen
-from hdtorch._modes import is_transformed
-from hdtorch._state import loading, pretrained
-from hdtorch._state.attributes import add_attributes
-from hdtorch._state.constants import HEADER, Constants, Owner
-from hdtorch._state.recovery import Tensors
-from hdtorch._state.roles import Names, Roles, StateError
-from hdtorch._state.rollback import rolled_back_on_error
-from hdtorch._state.upgrades import upgrade
+from hdtorch._core.inputs import as_rows, like_rows, widen
+from hdtorch._core.modes import is_transformed
+from hdtorch._core.state import loading, pretrained
+from hdtorch._core.state.attributes import add_attributes
+from hdtorch._core.state.constants import HEADER, Constants, Owner
+from hdtorch._core.state.recovery import Tensors
+from hdtorch._core.state.roles import Names, Roles, StateError
+from hdtorch._core.state.rollback import rolled_back_on_error
+from hdtorch._core.state.upgrades import upgrade
 from hdtorch.backends import gradients, reference
 
 M = TypeVar("M", bound=nn.Module)
@@ -29,7 +29,7 @@ class Module(nn.Module):
     Floats never narrow below float32, so that `.half()` changes no bit of an encoding. It sets the
     dtype of the outputs, which the buffer `_like` records. Each class lists its own exceptions in
     `_roles`, and inherits those of its bases. Among them are its constants, which no averaging may
-    touch; `_state/constants.py` says how they are guarded.
+    touch; `_core/state/constants.py` says how they are guarded.
 
     The operators are methods, which call `torch.ops.hdtorch`, or in a portable copy the reference.
     `_portable` is a constant, so TorchScript compiles one branch only.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_rows, as_tensor, like_rows, widen
-from hdtorch._modes import is_recorded
+from hdtorch._core.inputs import as_rows, as_tensor, like_rows, widen
+from hdtorch._core.modes import is_recorded
 from hdtorch.backends import reference
 
 __all__ = ["bind", "bundle", "inner", "permute", "sign"]

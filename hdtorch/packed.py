@@ -6,7 +6,7 @@ Component i is bit `i % 64` of word `i // 64`. A set bit means −1, and bits pa
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_rows, as_tensor, is_concrete, like_rows, require_finite, widen
+from hdtorch._core.inputs import as_rows, as_tensor, is_concrete, like_rows, require_finite, widen
 from hdtorch._interop import from_faiss, from_torchhd, to_faiss, to_torchhd
 from hdtorch.backends import backend, gradients
 

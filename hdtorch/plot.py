@@ -13,15 +13,15 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_tensor
+from hdtorch._core.inputs import as_tensor
 from hdtorch._module import like
-from hdtorch.distributions.density import Density, sums_of
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.wrapped import as_encoder
+from hdtorch.encoders.shared.domain import Box, Side, as_box
+from hdtorch.encoders.shared.wrapped import as_encoder
 from hdtorch.functional import inner
 from hdtorch.layers.inverse import InverseTransform
 from hdtorch.layers.transform import Transform
-from hdtorch.measure.domain import Box, Side, as_box
+from hdtorch.models.distributions.density import Density, sums_of
 
 __all__ = ["band", "calibration", "density", "effect", "kernel", "reconstruction"]
 
@@ -170,7 +170,7 @@ def effect(
         _draw_band(ax, along, _predicted(model, rows, coverage), style)
         ax.set(xlabel=f"column {column}", ylabel="y")
         return ax
-    from hdtorch.tables.sweep import swept  # It needs pandas, as an estimator does.
+    from hdtorch.sklearn.tables.sweep import swept
 
     if not hasattr(model, "predict_distribution"):
         raise TypeError("model must be a regressor with predict_distribution")

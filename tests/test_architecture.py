@@ -1,6 +1,7 @@
 """Imports point one way, objects keep to themselves, and the public names are fixed."""
 
 import ast
+import collections
 import graphlib
 import itertools
 import re
@@ -10,23 +11,22 @@ import hdtorch as hd
 import hdtorch.optuna
 import hdtorch.plot
 import hdtorch.sklearn
-from hdtorch.fitting.model import Model
+from hdtorch.models.fitting.model import Model
 from tests.support import ROOT, python
 
 LAYERS = [
-    {"_version", "_inputs", "_limits", "_modes", "_defaults", "_progress"},
-    {"backends", "_interop", "_state"},
+    {"_version", "_core"},
+    {"backends", "_interop"},
     {"functional", "packed", "_module"},
-    {"measure", "graphs", "memory", "_parallel", "_check"},
+    {"_parallel", "_check"},
     {"encoders"},
-    {"layers"},
     {"solvers"},
-    {"fitting"},
-    {"regression", "classification", "distributions"},
-    {"tables"},
-    {"tuning"},
-    {"texts", "archive", "mixtures", "search"},
-    {"sklearn", "optuna", "plot", "_legacy", "__init__", "__main__"},
+    {"layers"},
+    {"models"},
+    {"auto"},
+    {"_legacy"},
+    {"sklearn", "optuna", "plot"},
+    {"__init__", "__main__"},
 ]
 PUBLIC = {
     hd: """
@@ -42,6 +42,7 @@ PUBLIC = {
         accumulate backend bind bundle from_faiss from_torchhd hamming inner linear pack permute
         to_faiss to_torchhd topk unpack
     """,
+    hd.models: "Batch Classifier Fit Regressor Sums Unsupervised",
     hd.optuna: "HDSampler",
     hd.plot: "band calibration density effect kernel reconstruction",
     hd.sklearn: "HDClassifier HDDensity HDRegressor load",
@@ -70,6 +71,28 @@ def test_imports_point_down():
     for file, tree in SOURCES.items():
         for other in imports(tree):
             assert rank[other.split(".")[1]] <= rank[file.split(".")[1]], (file, other)
+
+
+def test_the_packages_are_few_and_none_need_each_other():
+    graph = collections.defaultdict(set)
+    for file, tree in SOURCES.items():
+        place = file.split(".")[1]
+        graph[place] |= {o.split(".")[1] for o in imports(tree)} - {place}
+    graphlib.TopologicalSorter(graph).prepare()  # Raises on a cycle.
+    assert len(list(ROOT.glob("hdtorch/*/__init__.py"))) <= 11
+
+
+def test_the_column_reader_fits_no_model():
+    for file, tree in SOURCES.items():
+        if file.startswith("hdtorch.sklearn.tables."):
+            fitting = ("hdtorch.models", "hdtorch.solvers", "hdtorch.auto.tuning")
+            assert not [other for other in imports(tree) if other.startswith(fitting)], file
+
+
+def test_no_two_classes_share_a_name():
+    classes = (n for tree in SOURCES.values() for n in tree.body if isinstance(n, ast.ClassDef))
+    counts = collections.Counter(node.name for node in classes)
+    assert [name for name in counts if counts[name] > 1] == []
 
 
 def test_no_files_need_each_other():

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import hdtorch as hd
-from hdtorch import _progress, plot
+from hdtorch import plot
+from hdtorch._core import progress as _progress
 from hdtorch.sklearn import HDClassifier, HDRegressor
 
 matplotlib.use("Agg")

@@ -24,7 +24,7 @@ with contextlib.ExitStack() as stack:
         for name in names.split():
             del held[name]
     import hdtorch
-assert hdtorch._modes.below_autograd is contextlib.nullcontext
+assert hdtorch._core.modes.below_autograd is contextlib.nullcontext
 chosen = "(every_mode or vmap_equals or each_sample) and (structured_head or readout or image_c)"
 sys.exit(pytest.main(["-q", "tests/contract/test_func.py", "-k", chosen]))
 """

@@ -22,7 +22,7 @@ def test_the_report_covers_every_back_end_and_every_operator():
 def test_the_check_fails_on_a_wrong_bit_and_on_a_crash(monkeypatch, capsys):
     x = torch.ones(2, 64)
     trials = [
-        _check.Trial(name, name, args, x.clone)
+        _check.OperatorCase(name, name, args, x.clone)
         for name, args in [("pack", (x,)), ("sign", (x[0],))]
     ]
     monkeypatch.setattr(_check, "_trials", lambda device: trials)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import hdtorch as hd
-from hdtorch._state.header import read_header
+from hdtorch._core.state.header import read_header
 from tests.checks import over
 from tests.zoo import DIM, MODELS, interval
 

@@ -1,4 +1,4 @@
-// The one pass over the points that hdtorch/encoders/cumulative.py needs. That shortcut serves
+// The one pass over the points that hdtorch/encoders/shared/cumulative.py needs. That shortcut serves
 // eager fits on the CPU only, so this is a plain function for ctypes, and no operator.
 #include "../format.h"
 

@@ -1,4 +1,4 @@
-// The tokens of graphs; hdtorch/graphs/subtrees.py is its twin, and explains it. Graphs are read on
+// The tokens of graphs; hdtorch/encoders/graphs/subtrees.py is its twin, and explains it. Graphs are read on
 // the host, as texts are, so this is a plain function for ctypes, and no operator.
 #include <algorithm>
 #include <vector>

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from hdtorch.distributions.density import Density
+from hdtorch.models.distributions.density import Density
 
 
 class TableDensity(nn.Module):

@@ -7,18 +7,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hdtorch._legacy import serve, upgrades
-from hdtorch._legacy.density import TableDensity
+from hdtorch._core.state.upgrades import upgrades
 from hdtorch._module import Module, replace_constants
-from hdtorch.classification.ridge import RidgeClassifier
 from hdtorch.encoders.record import RecordEncoder
-from hdtorch.encoders.rows import Rows
-from hdtorch.encoders.surrogate import Surrogate
-from hdtorch.encoders.windowed import Windowed
-from hdtorch.fitting.classifier import Classifier
-from hdtorch.fitting.model import Model
-from hdtorch.fitting.ridge import RidgeSums
-from hdtorch.regression.ridge import RidgeRegressor
+from hdtorch.encoders.shared.surrogate import Surrogate
+from hdtorch.encoders.shared.windowed import Windowed
+from hdtorch.models.classification.ridge import RidgeClassifier
+from hdtorch.models.fitting.classifier import Classifier
+from hdtorch.models.fitting.model import Model
+from hdtorch.models.fitting.ridge import RidgeSums
+from hdtorch.models.regression.ridge import RidgeRegressor
 from hdtorch.solvers.history import History
 from hdtorch.solvers.primal import Moments
 from hdtorch.solvers.problem import Block
@@ -29,12 +27,6 @@ class FirstHistory:
 
     blocks: Sequence[Block]
     moments: Moments | None
-
-
-serve("hdtorch.solvers.ridge", History=FirstHistory)
-serve("hdtorch.tuning.density", TableDensity=TableDensity)
-# `Part` is still found in encoders.base, which imports it.
-serve("hdtorch.solvers.rows", Rows=Rows)
 
 
 @upgrades(Module)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._legacy.normal_mixture import Errors, NormalMixture, side_by_side
-from hdtorch.regression.ridge import RidgeRegressor
-from hdtorch.tuning.likelihood import Kernel
-from hdtorch.tuning.predictive import Uncertainty
+from hdtorch.auto.tuning.likelihood import Kernel
+from hdtorch.auto.tuning.predictive import Uncertainty
+from hdtorch.models.regression.ridge import RidgeRegressor
 
 _NEIGHBOURS, _FARTHEST = 24, 4.0
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from hdtorch._inputs import as_tensor
+from hdtorch._core.inputs import as_tensor
 
 
 class Errors(NamedTuple):

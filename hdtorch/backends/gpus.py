@@ -13,7 +13,7 @@ ORDER = ("cuda", "triton", "reference")
 _SEE = "See python -m hdtorch --check"
 
 
-class Choice(NamedTuple):
+class BackendChoice(NamedTuple):
     name: str
     reasons: list[str]  # Why it is none of those before it.
 
@@ -47,12 +47,12 @@ class Router:
 
     def __init__(self, refusal: Callable[[str, torch.device], str], forced: str = "") -> None:
         self.refusal, self.forced = refusal, forced
-        self.choices: dict[torch.device, Choice] = {}
+        self.choices: dict[torch.device, BackendChoice] = {}
         self.broken: set[tuple[torch.device, str]] = set()  # Operators that Triton failed on.
         self.used: set[torch.device] = set()
         self.warned: set[str] = set()
 
-    def choice(self, device: torch.device) -> Choice:
+    def choice(self, device: torch.device) -> BackendChoice:
         if device not in self.choices:
             reasons = []
             for name in (self.forced,) if self.forced else ORDER:
@@ -61,7 +61,7 @@ class Router:
                 if self.forced:
                     raise RuntimeError(f"HDTORCH_BACKEND is {name}, but on {device} {reason}")
                 reasons.append(reason)
-            self.choices[device] = Choice(name, reasons)
+            self.choices[device] = BackendChoice(name, reasons)
         return self.choices[device]
 
     def run(self, operator: str, *args: Any) -> Any:

@@ -12,7 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hdtorch._modes import below_autograd, is_forward_mode, is_plain_eager, is_transformed, private
+from hdtorch._core.modes import (
+    below_autograd,
+    is_forward_mode,
+    is_plain_eager,
+    is_transformed,
+    private,
+)
 from hdtorch.backends import reference, shapes
 
 # What torch differentiates its own operators with. If any is gone, `_by_stock_operators` serves.

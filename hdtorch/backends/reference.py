@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import require
-from hdtorch._modes import is_recorded, may_round_products
+from hdtorch._core.inputs import require
+from hdtorch._core.modes import is_recorded, may_round_products
 from hdtorch.backends import profiles, resonator, windows
 from hdtorch.backends.format import (
     bits_of,

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import require
-from hdtorch._limits import MAX_DIM
+from hdtorch._core.inputs import require
+from hdtorch._core.limits import MAX_DIM
 from hdtorch.backends.format import bits_of, golden, hash_half, mix, popcount, words_of
 
 

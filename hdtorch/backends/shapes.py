@@ -6,8 +6,8 @@ csrc/checks.h is their twin.
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import is_concrete
-from hdtorch._limits import MAX_DIM, MAX_GRAM, require_memory
+from hdtorch._core.inputs import is_concrete
+from hdtorch._core.limits import MAX_DIM, MAX_GRAM, require_memory
 from hdtorch.backends.profiles import COEFFICIENTS
 
 _MOST_STEPS = 1 << 48

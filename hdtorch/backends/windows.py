@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import require
+from hdtorch._core.inputs import require
 from hdtorch.backends.format import popcount, words_of, xor
 
 

@@ -5,14 +5,14 @@ import warnings
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_count, as_tensor, in_chunks, require_finite, widen
-from hdtorch._limits import MAX_DIM
-from hdtorch._modes import is_tracked
+from hdtorch._core.inputs import as_count, as_tensor, in_chunks, require_finite, widen
+from hdtorch._core.limits import MAX_DIM
+from hdtorch._core.modes import is_tracked
 from hdtorch._module import Module
-from hdtorch.encoders.foreign import checked_words, first_float, one_a_row, suited
-from hdtorch.encoders.inputs import UNKNOWN, Flat, InputForm, as_table, flatten
-from hdtorch.encoders.rows import Part, Rows
-from hdtorch.measure.domain import Domain
+from hdtorch.encoders.shared.domain import Domain
+from hdtorch.encoders.shared.foreign import checked_words, first_float, one_a_row, suited
+from hdtorch.encoders.shared.inputs import UNKNOWN, Flat, InputForm, as_table, flatten
+from hdtorch.encoders.shared.rows import Part, Rows
 
 
 class Encoder(Module):

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_count, as_positive, in_chunks, widen, zeroed
-from hdtorch._modes import without_autocast
-from hdtorch._state.roles import Roles, StateError
-from hdtorch.encoders.builtin import Builtin
-from hdtorch.encoders.inputs import Flat
-from hdtorch.encoders.points import Points
-from hdtorch.encoders.rows import Part, is_packed
-from hdtorch.encoders.wrapped import as_encoder
-from hdtorch.measure.domain import FiniteSet
-from hdtorch.measure.normalization import solve_normalizer
+from hdtorch._core.inputs import as_count, as_positive, in_chunks, widen, zeroed
+from hdtorch._core.modes import without_autocast
+from hdtorch._core.state.roles import Roles, StateError
+from hdtorch.encoders.shared.builtin import Builtin
+from hdtorch.encoders.shared.domain import FiniteSet
+from hdtorch.encoders.shared.inputs import Flat
+from hdtorch.encoders.shared.normalization import solve_normalizer
+from hdtorch.encoders.shared.points import Points
+from hdtorch.encoders.shared.rows import Part, is_packed
+from hdtorch.encoders.shared.wrapped import as_encoder
 
 
 class FiniteSetEncoder(Builtin):

@@ -4,11 +4,11 @@ from collections.abc import Collection, Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_tensor, in_chunks, widen
-from hdtorch._state.roles import Roles
+from hdtorch._core.inputs import as_tensor, in_chunks, widen
+from hdtorch._core.state.roles import Roles
 from hdtorch.backends import reference
-from hdtorch.encoders import waves
-from hdtorch.encoders.projected import Projected
+from hdtorch.encoders.shared import waves
+from hdtorch.encoders.shared.projected import Projected
 
 _CACHED = 1 << 18  # Real features that a CPU makes at a time. Larger arrays are three times slower.
 _LEAST_FEATURES = 8  # Fewer columns are padded to so many before they are reflected.

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count, is_concrete, require
-from hdtorch._modes import is_plain_eager
-from hdtorch.encoders.seeds import stream
-from hdtorch.encoders.tokens import Tokens
-from hdtorch.graphs import reading, subtrees
+from hdtorch._core.inputs import as_count, is_concrete, require
+from hdtorch._core.modes import is_plain_eager
+from hdtorch.encoders.graphs import reading, subtrees
+from hdtorch.encoders.shared.seeds import stream
+from hdtorch.encoders.shared.tokens import Tokens
 
 _MOST_ROUNDS = 64
 _MOST_PADDED = 2  # A row of tokens is at most this many times as long as the mean graph's.

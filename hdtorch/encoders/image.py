@@ -3,10 +3,10 @@ import math
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count
-from hdtorch._limits import MAX_DIM, require_memory
-from hdtorch.encoders.seeds import stream
-from hdtorch.encoders.windowed import Bank, Grid, Windowed, position_codes
+from hdtorch._core.inputs import as_count
+from hdtorch._core.limits import MAX_DIM, require_memory
+from hdtorch.encoders.shared.seeds import stream
+from hdtorch.encoders.shared.windowed import Bank, Grid, Windowed, position_codes
 
 _TAPS = 8  # The values of a patch that a filter reads. It adds half, and subtracts the others.
 _LEVELS, _CODES, _GROUPS = 2, 8, 64

@@ -4,18 +4,18 @@ from collections.abc import Collection, Mapping
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_positive, require_finite, widen, zeroed
-from hdtorch._modes import is_plain_eager
-from hdtorch._state.roles import Roles
+from hdtorch._core.inputs import as_positive, require_finite, widen, zeroed
+from hdtorch._core.modes import is_plain_eager
+from hdtorch._core.state.roles import Roles
 from hdtorch.backends.profiles import COEFFICIENTS, interval_profile, profile_span, spline
 from hdtorch.backends.reference import named
-from hdtorch.encoders import cumulative, norms
-from hdtorch.encoders.hashed import Column, Layout, geometry_of
-from hdtorch.encoders.seeds import stream
-from hdtorch.measure.domain import Box, Side
+from hdtorch.encoders.shared import cumulative, norms
+from hdtorch.encoders.shared.domain import Box, Side
+from hdtorch.encoders.shared.hashed import ColumnEncoder, FusedColumns, geometry_of
+from hdtorch.encoders.shared.seeds import stream
 
 
-class IntervalEncoder(Column):
+class IntervalEncoder(ColumnEncoder):
     """Encodes real numbers, so that those closer than a length scale are similar.
 
     Each component cuts the line into cells of width l at a random phase, and has a random sign in
@@ -39,7 +39,7 @@ class IntervalEncoder(Column):
     0.5
     """
 
-    __constants__ = [*Column.__constants__, "periodic", "_stretches"]
+    __constants__ = [*ColumnEncoder.__constants__, "periodic", "_stretches"]
     __jit_unused_properties__ = ["low", "high", "length_scale"]
     _roles = Roles(derived=("_profile",), source=("_geometry",))
     _profile: Tensor
@@ -136,7 +136,7 @@ class IntervalEncoder(Column):
         else:
             return self._geometry, self._column
 
-    def _layout(self) -> Layout | None:
+    def _layout(self) -> FusedColumns | None:
         if type(self) is not IntervalEncoder:
             return None
         geometry = self._cells()[0].unsqueeze(0)
@@ -146,7 +146,7 @@ class IntervalEncoder(Column):
             profiles = geometry.new_full((1, 2, COEFFICIENTS), 1.0 if self.bipolar else 2.0)
         else:
             profiles = self._profile.expand(1, 2, -1)
-        return Layout(geometry, self._column, profiles)
+        return FusedColumns(geometry, self._column, profiles)
 
     def _scale(self) -> Tensor:
         return geometry_of(self._cells()[0]).scale
@@ -246,5 +246,5 @@ class IntervalEncoder(Column):
             return None
         origin, scale, _, _ = self._cells()[0].tolist()
         reciprocal = (lambda x: self._reciprocal(x, 0)) if normalized else None
-        cells = cumulative.Cells(origin, scale, self._phases(), self._column, reciprocal)
+        cells = cumulative.IntervalCells(origin, scale, self._phases(), self._column, reciprocal)
         return cumulative.transform(cells, x, weights)

@@ -5,10 +5,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count
-from hdtorch._limits import MAX_GRAM, require_memory
-from hdtorch.encoders.seeds import stream
-from hdtorch.encoders.tokens import Tokens
+from hdtorch._core.inputs import as_count
+from hdtorch._core.limits import MAX_GRAM, require_memory
+from hdtorch.encoders.shared.seeds import stream
+from hdtorch.encoders.shared.tokens import Tokens
 
 CODE_POINTS = 0x110000  # As an alphabet, this takes text in any script.
 

@@ -4,14 +4,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import require_finite, widen
+from hdtorch._core.inputs import require_finite, widen
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.hashed import Column, Hashed, Layout, positions
-from hdtorch.encoders.independence import require_independent
-from hdtorch.encoders.inputs import InputForm
-from hdtorch.encoders.points import Points, integral
-from hdtorch.encoders.wrapped import as_encoder
-from hdtorch.measure.domain import Box, as_box
+from hdtorch.encoders.shared.domain import Box, as_box
+from hdtorch.encoders.shared.hashed import ColumnEncoder, FusedColumns, Hashed, positions
+from hdtorch.encoders.shared.independence import require_independent
+from hdtorch.encoders.shared.inputs import InputForm
+from hdtorch.encoders.shared.points import Points, integral
+from hdtorch.encoders.shared.wrapped import as_encoder
 
 
 def columns_of(encoder: Encoder) -> list[Encoder]:
@@ -45,7 +45,7 @@ class ProductEncoder(Hashed):
         super().__init__(parts[0].dim, bipolar, InputForm(1, len(parts)))
         self.encoders: Any = nn.ModuleList(parts)
         self.learnable = any(part.learnable for part in parts)
-        self._fused = bipolar and all(isinstance(part, Column) for part in parts)
+        self._fused = bipolar and all(isinstance(part, ColumnEncoder) for part in parts)
         self._follow(parts[0])
 
     def derivative(self, x: Tensor, order: Iterable[int], normalized: bool = True) -> Tensor:
@@ -67,11 +67,11 @@ class ProductEncoder(Hashed):
             columns.append(column)
         return [positions(x, torch.stack(geometries)), torch.cat(columns)]
 
-    def _layout(self) -> Layout | None:
+    def _layout(self) -> FusedColumns | None:
         if type(self) is not ProductEncoder:
             return None
         layouts = [part._layout() for part in self.encoders]
-        return Layout(*map(torch.cat, zip(*layouts))) if all(layouts) else None
+        return FusedColumns(*map(torch.cat, zip(*layouts))) if all(layouts) else None
 
     def _words(self, x: Tensor) -> Tensor:
         if self._fused:

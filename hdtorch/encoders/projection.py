@@ -1,9 +1,9 @@
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import set_aside_nan
+from hdtorch._core.inputs import set_aside_nan
 from hdtorch.backends.reference import matmul, unit_factors
-from hdtorch.encoders.projected import Projected
+from hdtorch.encoders.shared.projected import Projected
 
 _ENCODE = torch.ops.hdtorch.encode_hadamard.default
 

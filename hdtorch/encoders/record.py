@@ -4,14 +4,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_count, require_finite, widen
-from hdtorch._state.roles import Roles
+from hdtorch._core.inputs import as_count, require_finite, widen
+from hdtorch._core.state.roles import Roles
 from hdtorch.backends import reference
-from hdtorch.encoders.hashed import Column, Hashed, positions
-from hdtorch.encoders.inputs import InputForm
-from hdtorch.encoders.seeds import stream
-from hdtorch.encoders.surrogate import carrier
-from hdtorch.encoders.wrapped import as_encoder
+from hdtorch.encoders.shared.hashed import ColumnEncoder, Hashed, positions
+from hdtorch.encoders.shared.inputs import InputForm
+from hdtorch.encoders.shared.seeds import stream
+from hdtorch.encoders.shared.surrogate import carrier
+from hdtorch.encoders.shared.wrapped import as_encoder
 
 
 class RecordEncoder(Hashed):
@@ -51,7 +51,7 @@ class RecordEncoder(Hashed):
         self.value_encoder: Any = values
         self.num_fields = self._width
         self.learnable = values.learnable
-        self._fused = values.bipolar and isinstance(values, Column)
+        self._fused = values.bipolar and isinstance(values, ColumnEncoder)
         self._follow(values)
         self._set_constants(_column=torch.tensor([[stream(seed, "record"), 0, 0]], device="cpu"))
 

@@ -1,10 +1,10 @@
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count
-from hdtorch._limits import MAX_DIM
-from hdtorch.encoders.seeds import stream
-from hdtorch.encoders.windowed import Bank, Grid, Windowed, position_codes
+from hdtorch._core.inputs import as_count
+from hdtorch._core.limits import MAX_DIM
+from hdtorch.encoders.shared.seeds import stream
+from hdtorch.encoders.shared.windowed import Bank, Grid, Windowed, position_codes
 
 _SPAN = 9  # Of a filter, in steps of its dilation.
 _WEIGHTS = (1.0, 1.0, 1.0, -1.0, -1.0, -1.0)  # At random places in the span.

@@ -1,6 +1,6 @@
 from torch import Tensor
 
-from hdtorch.encoders.projected import Projected
+from hdtorch.encoders.shared.projected import Projected
 
 
 class SinusoidEncoder(Projected):

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import in_chunks
+from hdtorch._core.inputs import in_chunks
+from hdtorch._core.state.roles import Roles
 from hdtorch._module import Module
-from hdtorch._state.roles import Roles
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.builtin import Builtin
-from hdtorch.encoders.inputs import InputForm
-from hdtorch.encoders.rows import Part
-from hdtorch.encoders.surrogate import carrier
+from hdtorch.encoders.shared.builtin import Builtin
+from hdtorch.encoders.shared.inputs import InputForm
+from hdtorch.encoders.shared.rows import Part
+from hdtorch.encoders.shared.surrogate import carrier
 
 
 class _Member(Module):

@@ -1,14 +1,14 @@
 import torch
 from torch import Tensor
 
-from hdtorch._inputs import as_count, require, zeroed
+from hdtorch._core.inputs import as_count, require, zeroed
 from hdtorch.backends.profiles import COEFFICIENTS
-from hdtorch.encoders.hashed import Column, Layout
-from hdtorch.encoders.seeds import stream
-from hdtorch.measure.domain import Box, Side
+from hdtorch.encoders.shared.domain import Box, Side
+from hdtorch.encoders.shared.hashed import ColumnEncoder, FusedColumns
+from hdtorch.encoders.shared.seeds import stream
 
 
-class SymbolEncoder(Column):
+class SymbolEncoder(ColumnEncoder):
     """Independent bipolar vectors for the integers below `num_symbols`, under the counting measure.
 
     Shapes: [...] -> [..., dim].
@@ -29,10 +29,10 @@ class SymbolEncoder(Column):
     def input_domain(self) -> Box:
         return Box([Side(0, self.num_symbols - 1, discrete=True)])
 
-    def _layout(self) -> Layout | None:
+    def _layout(self) -> FusedColumns | None:
         if type(self) is not SymbolEncoder:
             return None
-        return Layout(
+        return FusedColumns(
             self._geometry.unsqueeze(0), self._column, self._geometry.new_ones(1, 2, COEFFICIENTS)
         )
 

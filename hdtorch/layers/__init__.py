@@ -1,1 +1,1 @@
-"""Layers, and the base of the models. Import them from `hdtorch`."""
+"""Layers, losses and memories. Import them from `hdtorch`."""

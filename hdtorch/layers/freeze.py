@@ -4,7 +4,7 @@ import copy
 
 from torch import nn
 
-from hdtorch._modes import has_hooks
+from hdtorch._core.modes import has_hooks
 from hdtorch.encoders.base import Encoder
 from hdtorch.layers.head import joined
 from hdtorch.layers.readout import PackedReadout, Readout

@@ -3,12 +3,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import set_aside_nan
-from hdtorch._modes import below_autograd, has_hooks, is_plain_eager, may_have_global_hooks
+from hdtorch._core.inputs import set_aside_nan
+from hdtorch._core.modes import below_autograd, has_hooks, is_plain_eager, may_have_global_hooks
 from hdtorch._module import Module, like
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.surrogate import Surrogate
-from hdtorch.encoders.wrapped import altered, as_encoder
+from hdtorch.encoders.shared.surrogate import Surrogate
+from hdtorch.encoders.shared.wrapped import altered, as_encoder
 from hdtorch.layers.readout import Readout
 
 

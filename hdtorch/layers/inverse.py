@@ -3,11 +3,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_rows, as_tensor, in_chunks, set_aside_nan, widen
+from hdtorch._core.inputs import as_rows, as_tensor, in_chunks, set_aside_nan, widen
 from hdtorch._module import Module
 from hdtorch.backends.reference import matmul
 from hdtorch.encoders.product import derivative
-from hdtorch.encoders.wrapped import as_encoder
+from hdtorch.encoders.shared.wrapped import as_encoder
 
 
 class InverseTransform(Module):

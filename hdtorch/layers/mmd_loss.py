@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import widen
+from hdtorch._core.inputs import widen
 from hdtorch._module import Module
 from hdtorch.layers.transform import Transform
 

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_count, as_rows, as_tensor, like_rows, widen
-from hdtorch._limits import MAX_DIM, require_memory
-from hdtorch._modes import is_recorded, is_tracked
+from hdtorch._core.inputs import as_count, as_rows, as_tensor, like_rows, widen
+from hdtorch._core.limits import MAX_DIM, require_memory
+from hdtorch._core.modes import is_recorded, is_tracked
+from hdtorch._core.state.roles import Roles
 from hdtorch._module import Module
-from hdtorch._state.roles import Roles
 from hdtorch.backends.reference import matmul
 
 _LINEAR, _HAMMING = torch.ops.hdtorch.linear.default, torch.ops.hdtorch.hamming.default

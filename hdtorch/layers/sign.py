@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor, nn
 
-from hdtorch._inputs import as_rows, like_rows, widen
+from hdtorch._core.inputs import as_rows, like_rows, widen
 from hdtorch.backends import reference
 from hdtorch.functional import as_vectors
 

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from hdtorch._inputs import as_tensor, is_concrete, require_finite, set_aside_nan, widen
-from hdtorch._modes import is_plain_eager
+from hdtorch._core.inputs import as_tensor, is_concrete, require_finite, set_aside_nan, widen
+from hdtorch._core.modes import is_plain_eager
 from hdtorch._module import Module, like
 from hdtorch.backends.reference import matmul
 from hdtorch.encoders.base import Encoder
-from hdtorch.encoders.points import Points
-from hdtorch.encoders.rows import Part, is_packed
-from hdtorch.encoders.wrapped import as_encoder
-from hdtorch.measure.domain import Box, Domain
+from hdtorch.encoders.shared.domain import Box, Domain
+from hdtorch.encoders.shared.points import Points
+from hdtorch.encoders.shared.rows import Part, is_packed
+from hdtorch.encoders.shared.wrapped import as_encoder
 
 
 def values_at(

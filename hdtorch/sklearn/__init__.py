@@ -1,6 +1,6 @@
 """Estimators that tune themselves, for scikit-learn. They need the `sklearn` extra."""
 
-from hdtorch._legacy import estimators as _first_release  # noqa: F401
+from hdtorch.sklearn import first_release as _first_release  # noqa: F401
 from hdtorch.sklearn.base import load
 from hdtorch.sklearn.classifier import HDClassifier
 from hdtorch.sklearn.density import HDDensity

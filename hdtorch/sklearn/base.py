@@ -12,18 +12,19 @@ from sklearn.utils import check_array, check_consistent_length, check_random_sta
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
-from hdtorch._defaults import torch_defaults
-from hdtorch._inputs import as_count
-from hdtorch._limits import MAX_DIM
+from hdtorch._core.defaults import torch_defaults
+from hdtorch._core.inputs import as_count
+from hdtorch._core.limits import MAX_DIM
+from hdtorch._core.state.upgrades import upgrade
 from hdtorch._module import device_of
-from hdtorch._state.upgrades import upgrade
-from hdtorch.archive import file
+from hdtorch.auto.repeats import Scale
 from hdtorch.sklearn import structures
-from hdtorch.tables import frames
-from hdtorch.tables.column import Readings
-from hdtorch.tables.repeats import Scale
-from hdtorch.tables.table import Table
-from hdtorch.tables.training import Training
+from hdtorch.sklearn.archive import file
+from hdtorch.sklearn.tables import frames
+from hdtorch.sklearn.tables.column import Readings
+from hdtorch.sklearn.tables.table import Table
+from hdtorch.sklearn.tables.training import Training
+from hdtorch.sklearn.text_probe import RidgeProbe
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -123,15 +124,17 @@ class Estimator(BaseEstimator):
         if not (kept := w > 0).all():
             frame, y, w = frame[kept], None if y is None else y[kept], w[kept]
         targets = np.zeros((len(w), 1)) if y is None else y
-        return Training(frame, labelled, y, scale, w, as_text), targets
+        return Training(frame, labelled, y, scale, w, RidgeProbe, as_text), targets
 
     def _structures(
         self, X: Any, y: np.ndarray, scale: Scale, sample_weight: Any
-    ) -> tuple[structures.Training, np.ndarray]:
+    ) -> tuple[structures.StructureTraining, np.ndarray]:
         """As `_training`, for signals, images and graphs."""
         check_consistent_length(range(len(items := structures.listed(X))), y)
         w = _weights(sample_weight, len(items))
-        return structures.Training(items, w, scale, self._dim(), self._generator()), y[w > 0]
+        return structures.StructureTraining(items, w, scale, self._dim(), self._generator()), y[
+            w > 0
+        ]
 
     def _adopt(
         self,

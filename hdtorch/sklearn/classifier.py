@@ -11,18 +11,18 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
-from hdtorch._defaults import torch_defaults
+from hdtorch._core.defaults import torch_defaults
 from hdtorch._module import device_of
-from hdtorch.classification.ridge import RidgeClassifier
+from hdtorch.auto.repeats import Scale
+from hdtorch.auto.tuning import structures, supervised
+from hdtorch.encoders.bag import BagEncoder
+from hdtorch.models.classification.ridge import RidgeClassifier
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, on_cpu, require_targets
 from hdtorch.sklearn.structures import is_structures
-from hdtorch.tables import frames, targets, text
-from hdtorch.tables.column import Readings
-from hdtorch.tables.repeats import Scale
-from hdtorch.texts import bags
-from hdtorch.texts import classifier as text_classifier
-from hdtorch.texts.encoder import BagEncoder
-from hdtorch.tuning import structures, supervised
+from hdtorch.sklearn.tables import frames, targets, text
+from hdtorch.sklearn.tables.column import Readings
+from hdtorch.sklearn.texts import bags
+from hdtorch.sklearn.texts import classifier as text_classifier
 
 _TOKENS = 1 << 18  # Of the texts that are predicted at a time.
 

@@ -10,16 +10,16 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from hdtorch._defaults import torch_defaults
-from hdtorch.mixtures import learning
-from hdtorch.mixtures.joint import JointDensity
+from hdtorch._core.defaults import torch_defaults
+from hdtorch.auto.mixtures import learning
+from hdtorch.auto.mixtures.joint import JointDensity
+from hdtorch.auto.repeats import Scale
 from hdtorch.sklearn.base import Estimator, on_cpu
-from hdtorch.tables import samples
-from hdtorch.tables.cells import is_number
-from hdtorch.tables.date import Date
-from hdtorch.tables.duration import Duration
-from hdtorch.tables.repeats import Scale
-from hdtorch.tables.table import Table, convert
+from hdtorch.sklearn.tables import samples
+from hdtorch.sklearn.tables.cells import is_number
+from hdtorch.sklearn.tables.date import Date
+from hdtorch.sklearn.tables.duration import Duration
+from hdtorch.sklearn.tables.table import Table, convert
 
 _DIM = 16_384
 

@@ -9,13 +9,13 @@ from sklearn.utils import check_array
 from torch import Tensor
 from torch.distributions import Distribution
 
-from hdtorch._defaults import torch_defaults
+from hdtorch._core.defaults import torch_defaults
+from hdtorch.auto.repeats import Scale
+from hdtorch.auto.tuning import structures, supervised
+from hdtorch.auto.tuning.predictive import Network, Networks
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_targets
 from hdtorch.sklearn.structures import is_structures
-from hdtorch.tables.repeats import Scale
-from hdtorch.tables.targets import Target
-from hdtorch.tuning import structures, supervised
-from hdtorch.tuning.predictive import Network, Networks
+from hdtorch.sklearn.tables.targets import Target
 
 
 class HDRegressor(RegressorMixin, Estimator):

@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hdtorch.auto import repeats
+from hdtorch.auto.observations import Observations
+from hdtorch.auto.repeats import Scale
+from hdtorch.auto.tuning import dims
+from hdtorch.auto.tuning.supervised import draw_seed
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.graph import GraphEncoder
+from hdtorch.encoders.graphs import reading
 from hdtorch.encoders.image import ImageEncoder
 from hdtorch.encoders.signal import SignalEncoder
-from hdtorch.graphs import reading
-from hdtorch.tables import repeats
-from hdtorch.tables.notices import warn_caller
-from hdtorch.tables.observations import Observations
-from hdtorch.tables.repeats import Scale
-from hdtorch.tuning import dims
-from hdtorch.tuning.supervised import draw_seed
+from hdtorch.sklearn.tables.notices import warn_caller
 
 _TIMED = (0.0, 0.5)  # The settings that are tried. The first is the usual one.
 _LENGTH_SCALES = (0.5, 2.0)
@@ -75,7 +75,7 @@ def listed(X: Any) -> Any:
     return reading.as_list(X) if reading.is_graphs(X) else _numbers(X)
 
 
-class Training:
+class StructureTraining:
     """Structures as they are read for a fit.
 
     Args:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from hdtorch._limits import memory_limit, require_memory
+from hdtorch._core.limits import memory_limit, require_memory
 from hdtorch.solvers import conjugate, dual, primal
 from hdtorch.solvers.history import History, Sample
 from hdtorch.solvers.problem import Block, Data, Solution, joined, merged

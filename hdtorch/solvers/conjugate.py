@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hdtorch._progress import progress
+from hdtorch._core.progress import progress
 from hdtorch.solvers.losses import Squared
 from hdtorch.solvers.preconditioner import Preconditioner
 from hdtorch.solvers.problem import Block, Solution, merged, ratio, score, targets, weighted_sum

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hdtorch._limits import require_memory
-from hdtorch._progress import progress
+from hdtorch._core.limits import require_memory
+from hdtorch._core.progress import progress
 from hdtorch.solvers.factor import Inverses, by_cholesky, choose, least_alpha
 from hdtorch.solvers.problem import (
     Block,

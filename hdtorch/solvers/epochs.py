@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from hdtorch._limits import memory_limit
-from hdtorch.encoders.points import Points
-from hdtorch.encoders.rows import Rows
-from hdtorch.encoders.seeds import generator, stream
+from hdtorch._core.limits import memory_limit
+from hdtorch.encoders.shared.points import Points
+from hdtorch.encoders.shared.rows import Rows
+from hdtorch.encoders.shared.seeds import generator, stream
 
 
 class Shuffler:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hdtorch._progress import progress
+from hdtorch._core.progress import progress
 
 _BLOCK = 512  # Blocks keep each call short, so that Ctrl-C is heard, and let it work in place.
 _EIGEN_COST = 7  # In Cholesky factors with their inverses.
@@ -28,7 +28,7 @@ class Inverses:
         return ((b.T.contiguous() @ self.half.T * self.d[which]) @ self.half).T
 
 
-class Choice(NamedTuple):
+class BestAlpha(NamedTuple):
     inverses: Inverses
     which: int  # The place of the best α in them.
     predictions: Tensor
@@ -104,7 +104,7 @@ def choose(
     predict: Callable[[Inverses], Tensor],
     loss: Callable[[Tensor], Tensor],
     extra_cost: float = 0.0,
-) -> Choice:
+) -> BestAlpha:
     """The best of `alphas`, or of all α.
 
     Args:
@@ -128,7 +128,7 @@ def choose(
         predictions = predict(inverses)
         value, which = loss(predictions).detach().nan_to_num(math.inf).min(0)
         if best is None or value < least:
-            least, best = float(value), Choice(inverses, int(which), predictions[which])
+            least, best = float(value), BestAlpha(inverses, int(which), predictions[which])
         return float(value)
 
     cheaper = _EIGEN_COST + extra_cost < tries * (1 + extra_cost) or (

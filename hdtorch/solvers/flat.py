@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from hdtorch._state.recovery import is_rounded
-from hdtorch.encoders.rows import Part, Rows, is_packed
+from hdtorch._core.state.recovery import is_rounded
+from hdtorch.encoders.shared.rows import Part, Rows, is_packed
 from hdtorch.solvers.history import History, Sample
 from hdtorch.solvers.primal import Moments
 from hdtorch.solvers.problem import Block, merged

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from hdtorch._limits import require_memory
+from hdtorch._core.limits import require_memory
 from hdtorch.solvers.primal import Moments
 from hdtorch.solvers.problem import Block, Data, joined, merged
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hdtorch._limits import require_memory
+from hdtorch._core.limits import require_memory
 from hdtorch.solvers.factor import Inverses, choose, shifted_factor
 from hdtorch.solvers.problem import Block, LeftOut, Solution, ratio
 from hdtorch.solvers.products import add_covariance

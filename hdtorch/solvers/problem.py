@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hdtorch.encoders.points import Points
-from hdtorch.encoders.rows import Rows
+from hdtorch.encoders.shared.points import Points
+from hdtorch.encoders.shared.rows import Rows
 
 
 @dataclass

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from hdtorch.backends.reference import matmul
-from hdtorch.encoders.rows import Rows, is_packed, summed, times, with_data
+from hdtorch.encoders.shared.rows import Rows, is_packed, summed, times, with_data
 
 _BAND = 1024  # Rows of a symmetric matrix that are computed at a time.
 _LEAST_COUNTED = 64  # Fewer rows than fill a word are not worth transposing.

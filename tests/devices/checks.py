@@ -15,8 +15,8 @@ from torch import distributions, nn
 import hdtorch as hd
 import hdtorch.plot
 from hdtorch import _check
+from hdtorch.auto.tuning import dims
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor, load
-from hdtorch.tuning import dims
 from tests import checks, zoo
 from tests.checks import over
 from tests.devices.simulated import DEVICE, Factories, at_most_waits, waits

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hdtorch as hd
-from hdtorch.graphs import reading, subtrees
+from hdtorch.encoders.graphs import reading, subtrees
 
 ENCODER, DIRECTED = hd.GraphEncoder(1000, seed=0), hd.GraphEncoder(1000, directed=True, seed=0)
 PATH = [[0, 1, 2], [1, 2, 3]]

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import hdtorch as hd
 from hdtorch import backends
-from hdtorch.encoders import waves
+from hdtorch.encoders.shared import waves
 
 pytestmark = pytest.mark.skipif(backends.cpu_library is None, reason="it is in the CPU library")
 

@@ -8,7 +8,7 @@ from torch import distributions as td
 from torch.testing import assert_close
 
 import hdtorch as hd
-from hdtorch.encoders.points import Points
+from hdtorch.encoders.shared.points import Points
 from tests.checks import near
 
 D = 100_000

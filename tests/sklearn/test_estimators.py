@@ -14,8 +14,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks import data
+from hdtorch.auto.tuning import likelihood
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
-from hdtorch.tuning import likelihood
 from tests.checks import exported, reloaded
 
 

@@ -10,8 +10,8 @@ import torch
 from sklearn.datasets import load_digits
 from sklearn.model_selection import cross_val_score
 
+from hdtorch.auto.tuning import dims
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor, load
-from hdtorch.tuning import dims
 from tests.checks import reloaded
 from tests.stored.estimators import structures
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 from scipy import integrate, stats
 
+from hdtorch.auto.tuning import dims
 from hdtorch.sklearn import HDRegressor, load
-from hdtorch.tuning import dims
 from tests.checks import exported, reloaded
 
 

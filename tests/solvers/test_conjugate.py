@@ -6,7 +6,7 @@ from sklearn.linear_model import LogisticRegression
 from torch.testing import assert_close
 
 import hdtorch as hd
-from hdtorch.encoders.rows import Rows
+from hdtorch.encoders.shared.rows import Rows
 from hdtorch.solvers import auto, dual
 from hdtorch.solvers.conjugate import Descent
 from hdtorch.solvers.losses import CrossEntropy, Squared

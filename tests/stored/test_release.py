@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 
 import hdtorch as hd
-from hdtorch._state.header import FORMAT
+from hdtorch._core.state.header import FORMAT
 from hdtorch.sklearn import load
 from tests.checks import same
 from tests.stored import release
@@ -126,6 +126,23 @@ print(*pickle.load(gzip.open(sys.argv[2])))
 """
     files = STORED / "format1_modules.pickle.xz", STORED / "format1_estimators.pickle.gz"
     assert "regressor" in python(code, *files).stdout
+
+
+def test_every_class_that_a_pickle_may_name_is_found():
+    """In a new process, and with no optional library until a class needs one."""
+    code = """
+import io, pickle, sys
+find = pickle.Unpickler(io.BytesIO()).find_class
+assert find("hdtorch.tuning.scaler", "Scaler") and "pandas" not in sys.modules
+assert all(isinstance(find(*line.split()), type) for line in open(sys.argv[1]))
+
+import hdtorch.fitting.fit, hdtorch.models
+from hdtorch.fitting import sums
+from hdtorch.fitting.unsupervised import Unsupervised
+bases = hdtorch.fitting.fit.Fit, sums.Sums, Unsupervised
+assert all(getattr(hdtorch.models, base.__name__) is base for base in bases)
+"""
+    python(code, STORED / "format1_classes.txt")
 
 
 def test_every_released_call_still_binds():

@@ -12,7 +12,7 @@ from zipfile import ZipFile
 import safetensors.torch
 import torch
 
-from hdtorch._state.header import FORMAT
+from hdtorch._core.state.header import FORMAT
 from tests.zoo import ALL
 
 if __name__ == "__main__":

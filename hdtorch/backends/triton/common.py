@@ -14,7 +14,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch._inputs import require
+from hdtorch._core.inputs import require
 from hdtorch.backends.reference import named
 
 FULL_GRID = 128  # Programs that keep a large GPU busy.

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch._inputs import require
+from hdtorch._core.inputs import require
 from hdtorch.backends import chunked, reference
 from hdtorch.backends.triton import butterflies, common
 from hdtorch.backends.triton.butterflies import flipped, mixed_row, share, transform

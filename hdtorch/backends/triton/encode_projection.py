@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch._inputs import require
+from hdtorch._core.inputs import require
 from hdtorch.backends import reference
 from hdtorch.backends.triton import common
 from hdtorch.backends.triton.common import (

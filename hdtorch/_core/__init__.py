@@ -1,0 +1,1 @@
+"""What all else builds on: inputs, limits, torch's modes, and a module's state. Private."""

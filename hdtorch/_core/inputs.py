@@ -1,0 +1,166 @@
+"""Takes inputs in: conversion to tensors, checks of values, and chunking."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.func import debug_unwrap
+
+from hdtorch._core.modes import assert_async, is_fake, is_plain_eager, is_transformed
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Returns a tensor as it is, and converts anything else without losing precision."""
+    if not isinstance(value, Tensor):
+        value = _convert(value, name).to(device)
+    if value.is_complex():
+        raise ValueError(f"{name} must hold real numbers, got {value.dtype}")
+    if value.layout != torch.strided:
+        raise ValueError(f"{name} must be a dense tensor, got {value.layout}")
+    return value
+
+
+def _convert(value: Any, name: str) -> Tensor:
+    try:
+        if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+            return torch.stack(list(value))
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufcO" or value is None:
+            raise TypeError(f"got {type(value).__name__} of dtype {array.dtype}")
+        kind, size = array.dtype.kind, array.dtype.itemsize
+        if kind == "O" or (kind == "f" and size > 8):
+            array = array.astype(np.float64)
+        elif kind == "u" and size > 1:
+            array = array.astype(np.int64)
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "E"]))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def as_count(value: Any, name: str, least: int = 1, most: int = 1 << 62) -> int:
+    """Checks an integer argument."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if not least <= int(value) <= most:
+        bound = f"at least {least}" if int(value) < least else f"at most {most}"
+        raise ValueError(f"{name} must be {bound}, got {value}")
+    return int(value)
+
+
+def as_positive(value: Any, name: str, or_zero: bool = False) -> float:
+    """Checks a real argument."""
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        kind = "not negative" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {kind}, got {value}")
+    return number
+
+
+def widen(x: Tensor) -> Tensor:
+    """At least float32."""
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def is_concrete(x: Tensor) -> bool:
+    """Whether Python may branch on the size of x: no graph is being recorded."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return not x.is_meta and not is_fake(x)
+
+
+def require(ok: Tensor, message: str) -> None:
+    """Raises unless all of `ok` holds. A GPU or a compiled graph asserts, with no host sync."""
+    if torch.jit.is_scripting():
+        if ok.is_cpu and not bool(ok.all()):
+            raise ValueError(message)
+    else:
+        _require_eagerly(ok, message)
+
+
+def _require_eagerly(ok: Tensor, message: str) -> None:
+    if torch.jit.is_tracing():
+        return
+    if not (ok.is_cpu and is_concrete(ok)):
+        assert_async(ok.all(), message)
+    elif not debug_unwrap(ok).all():
+        raise ValueError(message)
+
+
+def _is_finite(x: Tensor) -> Tensor:
+    """Inductor takes 0 · x for 0, and ONNX's `isinf` rounds doubles to float32 first."""
+    return x.detach().abs() < math.inf
+
+
+def zeroed(x: Tensor) -> Tensor:
+    """x with zeros for what is not finite."""
+    return torch.where(_is_finite(x), x, torch.zeros_like(x))
+
+
+def _is_seen_finite(x: Tensor) -> bool:
+    """The quick check of eager code on the CPU, in one pass. False proves nothing."""
+    if not (x.is_cpu and is_concrete(x)):
+        return False
+    x = debug_unwrap(x)
+    return math.isfinite((x.detach() if x.requires_grad else x).sum().item())
+
+
+def require_finite(x: Tensor, name: str) -> None:
+    """Refuses NaN and infinity on the CPU. Elsewhere they pass on into float outputs."""
+    if x.is_cpu and x.is_floating_point():
+        if not torch.jit.is_scripting():
+            if _is_seen_finite(x):
+                return
+        require(_is_finite(x), name + " holds NaN or infinity")
+
+
+def set_aside_nan(x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Lets NaN pass around kernels that refuse it.
+
+    Returns rows with zeros for what is not finite, and a factor [n, 1] for their results: NaN for
+    those rows and 1 for the others, or None if there are known to be none.
+    """
+    if not x.is_floating_point():
+        return x, None
+    if not torch.jit.is_scripting():
+        if _is_seen_finite(x):
+            return x, None
+        if is_plain_eager():  # In half the operators. A compiler would take x − x for 0.
+            zeros = x.detach() - x.detach()
+            factors = zeros.unsqueeze(-1).flatten(1).sum(1, keepdim=True) + 1
+            return x.masked_fill(zeros.isnan(), 0), factors
+    whole = _is_finite(x).unsqueeze(-1).flatten(1).all(1, keepdim=True)
+    return zeroed(x), torch.ones_like(whole, dtype=x.dtype).masked_fill(
+        whole.logical_not(), math.nan
+    )
+
+
+def in_chunks(function: Callable[..., Tensor], x: Tensor, rows: int, *args: Any) -> Tensor:
+    """A row-wise `function(x, *args)`, on at most `rows` rows at a time in eager mode."""
+    if not is_concrete(x) or len(x) <= rows:
+        return function(x, *args)
+    results = (function(some, *args) for some in x.split(rows))
+    first = next(results)
+    if first.requires_grad or is_transformed():
+        return torch.cat([first, *results])
+    # Small results that stayed between a chunk's large temporaries would fragment the heap.
+    out = first.new_empty(len(x), *first.shape[1:])
+    out[:rows] = first
+    for start in range(rows, len(x), rows):
+        out[start : start + rows] = next(results)
+    return out
+
+
+def as_rows(x: Tensor) -> Tensor:
+    """[..., F] -> [n, F], also where F is 0."""
+    return x if x.dim() == 2 else x.unsqueeze(0).flatten(0, -2)
+
+
+def like_rows(result: Tensor, x: Tensor) -> Tensor:
+    """Undoes `as_rows(x)` on a result [n, K]."""
+    if x.dim() == 2:
+        return result
+    return result.reshape(list(x.shape[:-1]) + [result.shape[-1]])

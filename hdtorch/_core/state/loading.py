@@ -1,0 +1,69 @@
+"""Decides whether a module can take what was saved of its own tensors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from hdtorch._core.state.constants import HEADER, Constants, Owner
+from hdtorch._core.state.header import Header
+from hdtorch._core.state.recovery import Tensors
+from hdtorch._core.state.roles import StateError
+
+# The settings that may differ where some keys are left out, as for fine-tuning on other classes.
+_SIZES = ("dim", "width", "out_features")
+
+
+def accepted(
+    saved: Mapping[str, Any], own: Tensors, constants: Constants, owner: Owner | None
+) -> Tensors:
+    """The constants to load. Raises StateError, with the cause, if the state must be refused.
+
+    Args:
+        saved: What the state holds for some or all of `own`.
+        own: The module's parameters and saved buffers, without those of its parts.
+        constants: The module's.
+        owner: None where the tensors are a user's, of which only the header is checked.
+    """
+    for name, value in saved.items():
+        if not isinstance(value, Tensor):
+            raise StateError(f"{name} is a {type(value).__name__}, not a tensor")
+    missing = [name for name in own if name not in saved]
+    if missing and saved.keys() <= {HEADER}:  # A filter has left nothing that it would describe.
+        return {}
+    has_header = HEADER in saved and not saved[HEADER].is_meta
+    if (header := constants.read(saved[HEADER]) if has_header else None) is not None:
+        header.require(constants.settings or header.settings, but=_SIZES if missing else ())
+    try:
+        return {} if owner is None else _checked(saved, header, own, constants, owner)
+    except StateError as error:
+        if not missing:
+            raise
+        raise StateError(
+            f"it is cut short: {', '.join(missing)} missing, and then {error}. Leave out either "
+            "all of its keys or none"
+        ) from None
+
+
+def _checked(
+    saved: Mapping[str, Tensor],
+    header: Header | None,
+    own: Tensors,
+    constants: Constants,
+    owner: Owner,
+) -> Tensors:
+    roles, tensors = owner.roles, {name: t for name, t in saved.items() if name != HEADER}
+    for name, tensor in tensors.items():
+        if name not in roles.learned and tensor.shape != own[name].shape:
+            raise StateError(
+                f"{name} has shape {tuple(tensor.shape)}, not {tuple(own[name].shape)}"
+            )
+    given = {name: t for name, t in tensors.items() if name in roles.constant and not t.is_meta}
+    found = constants.recover(owner, given, header)
+    for name, tensor in (tensors | found).items():
+        roles.check(name, own[name], tensor)
+    state = constants.values | tensors | found
+    has_values = not any(state[name].is_meta for name in constants.values)
+    if has_values and (flaw := owner.flaw(state)):
+        raise StateError(f"it is damaged: {flaw}")
+    return constants.owned(owner, found)

@@ -1,0 +1,156 @@
+"""How large the errors are at each row: a ridge fit to the sizes of held-out residuals."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from hdtorch.auto.observations import Observations
+from hdtorch.encoders.fourier import FourierEncoder
+from hdtorch.models.fitting.batch import Repeated
+from hdtorch.models.fitting.fit import Fit
+from hdtorch.models.fitting.model import with_fit
+from hdtorch.models.fitting.ridge import Alpha
+from hdtorch.models.regression.posterior import Functions
+from hdtorch.models.regression.ridge import RidgeRegressor
+
+_RUNGS = 64
+# A left-out score moves a little with its own residual. Features that resolved so small a move
+# would learn the training residuals from it. These are the least spreads of the doubt, the rank and
+# the level, and the width of a step of the rank, in mean residuals.
+_LEAST_SPREADS, _SOFTNESS = (0.05, 0.2, 1.0), 0.25
+_LEAST_OBSERVATIONS = 50  # With fewer, the scale is one number.
+_DIM, _ALPHAS = 192, [10 ** (e / 2) for e in range(-2, 8)]  # Of the ridge fit.
+_FARTHEST = 4.0  # The standard deviations of a column, beyond which it no longer counts.
+_USUAL = 0.98  # The share of the rows whose doubt the fit is trusted with.
+_FREEDOM = 6  # Of Student's t, whose likelihood a few large errors do not sway.
+
+
+class _Relevance(NamedTuple):
+    """Inverse length scales of the features, in their spreads."""
+
+    level: float  # Of the score and of its rank.
+    row: float  # Of all the row's columns together.
+    doubt: float = 0.3
+
+
+_TRIED = (_Relevance(0.0, 0.0), _Relevance(0.5, 0.0), _Relevance(0.3, 0.7), _Relevance(0.5, 2.0))
+
+
+class _Sizes(NamedTuple):
+    """A fit of the log scale."""
+
+    loss: float  # Laplace's, with each row left out.
+    regressor: RidgeRegressor
+    relevance: Tensor
+    fitted: Tensor
+    left_out: Tensor
+    limits: tuple[float, float]
+
+
+class Features(nn.Module):
+    """What the scale may depend on: a row's doubt, the rank and level of its score, its columns."""
+
+    ladder: Tensor  # Quantiles of the scores, in mean residuals.
+    numbers: Tensor  # The mean residual, and the greatest usual doubt.
+
+    def __init__(
+        self, scores: Tensor, residuals: Tensor, doubt: Tensor, shares: Tensor, columns: int
+    ) -> None:
+        super().__init__()
+        self.columns, self.softness, self.farthest = columns, _SOFTNESS, _FARTHEST
+        unit = max(float(shares @ residuals.abs()), 1e-12)
+        usual = float(quantiles(doubt, shares, shares.new_tensor([_USUAL])))
+        ladder = quantiles(scores, shares, torch.linspace(0, 1, _RUNGS, dtype=shares.dtype))
+        self.register_buffer("ladder", ladder / unit)
+        self.register_buffer("numbers", shares.new_tensor([unit, usual]))
+
+    def excess(self, doubt: Tensor) -> Tensor:
+        """Beyond the usual doubt."""
+        return (doubt - self.numbers[1]).clamp(min=0)
+
+    def forward(self, x: Tensor, scores: Tensor, doubt: Tensor) -> Tensor:
+        unit, usual = self.numbers.unbind()
+        level = scores / unit
+        rank = ((level.unsqueeze(1) - self.ladder) / self.softness).sigmoid().mean(1)
+        level = level.maximum(self.ladder[0]).minimum(self.ladder[-1])
+        own = torch.stack([(1 + doubt.minimum(usual)).log() / 2, rank, level], 1)
+        row = x.flatten(1)[:, : self.columns].to(own.dtype)
+        return torch.cat([own, row.clamp(-self.farthest, self.farthest)], 1)
+
+
+class Smooth(nn.Module):
+    """From `Features` to the scale, within the limits that training gave it."""
+
+    transform: Tensor  # The centre and the relevance of each feature.
+    limits: Tensor
+
+    def __init__(self, logs: nn.Module, centre: Tensor, relevance: Tensor, limits: Tensor) -> None:
+        super().__init__()
+        self.logs = logs
+        self.register_buffer("transform", torch.stack([centre, relevance]))
+        self.register_buffer("limits", limits)
+
+    def forward(self, features: Tensor) -> Tensor:
+        centre, relevance = self.transform.unbind()
+        logs = self.logs((features - centre) * relevance)
+        return logs.maximum(self.limits[0]).minimum(self.limits[1]).exp()
+
+
+def quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    values, order = values.sort()
+    places = torch.searchsorted(weights[order].cumsum(0), levels * weights.sum())
+    return values[places.clamp(max=len(values) - 1)]
+
+
+def fit(
+    features: Tensor, sizes: Tensor, data: Observations, generator: torch.Generator
+) -> tuple[Smooth, Tensor]:
+    """Maximises the likelihood of sizes of mean 1, by iterated ridge fits on the best features.
+
+    Returns the fit, and each row's scale as if the row had been left out.
+    """
+    shares, weights = data.weights / data.count, Repeated(data.weights, data.repeats)
+    centre = shares @ features
+    spread = (shares @ (features - centre).square()).sqrt().clamp(min=1e-3)
+    columns = features.shape[1] - len(_LEAST_SPREADS)
+    spread = spread.maximum(spread.new_tensor([*_LEAST_SPREADS, *[0.0] * columns]))
+    seed = int(torch.randint(1 << 62, (), generator=generator))
+    encoder = FourierEncoder(features.shape[1], _DIM, seed=seed).double()
+    features, target = features - centre, (sizes + 0.05).log() + 0.4  # About unbiased.
+
+    def attempt(relevance: Tensor, target: Tensor, alpha: Alpha) -> _Sizes:
+        x, regressor = features * relevance, RidgeRegressor(encoder, alpha)
+        fitted = regressor.fit(x, target, sample_weight=weights)(x)
+        assert regressor.loo_predictions is not None
+        limits = float(fitted.min()), float(fitted.max()) + 0.5
+        left_out = regressor.loo_predictions.clamp(*limits)
+        # At the best factor on the scale, which later rounds find.
+        loss = float(shares @ left_out + (shares @ (sizes / left_out.exp())).log()) + 1
+        return _Sizes(loss, regressor, relevance, fitted, left_out, limits)
+
+    if data.count >= _LEAST_OBSERVATIONS:
+        root = max(columns, 1) ** 0.5
+        relevances = (
+            features.new_tensor([doubt, level, level, *[row / root] * columns]) / spread
+            for level, row, doubt in _TRIED
+        )
+        best = min((attempt(one, target, _ALPHAS) for one in relevances), key=lambda one: one.loss)
+        for step in range(3):  # Fisher scoring. The second round chooses α anew.
+            target = best.fitted + _student_step(sizes / best.fitted.exp(), shares)
+            best = attempt(best.relevance, target, _ALPHAS if step == 1 else best.regressor.alpha_)
+        # Against one scale for all, with Akaike's head start.
+        if best.loss < float((shares @ sizes).log()) + 1 - 2 / data.count:
+            logs = with_fit(Functions(encoder), Fit(best.regressor.weight, best.regressor.bias))
+            return Smooth(
+                logs, centre, best.relevance, sizes.new_tensor(best.limits)
+            ), best.left_out.exp()
+    logs = with_fit(Functions(encoder), Fit(sizes.new_zeros(_DIM)))
+    return Smooth(logs, centre, 0 * spread, sizes.new_zeros(2)), torch.ones_like(sizes)
+
+
+def _student_step(ratios: Tensor, shares: Tensor) -> Tensor:
+    """The score of the log scale over its information, for errors in units of that scale."""
+    squares = 0.75 * (ratios / (shares @ ratios.clamp(max=4)).clamp(min=1e-12)).square()
+    pulls = squares / (_FREEDOM + squares)
+    return (pulls / (shares @ pulls).clamp(min=1e-12) - 1) * (_FREEDOM + 3) / (2 * _FREEDOM)

@@ -1,0 +1,116 @@
+"""Rough fits without some held-out rows, which choose α and judge further terms for the kernel."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hdtorch.auto.observations import Observations
+from hdtorch.auto.tuning import details, holdout
+from hdtorch.auto.tuning.encoding import Encoding
+from hdtorch.solvers.conjugate import Descent, Estimate
+from hdtorch.solvers.losses import Squared
+
+_TOLERANCE, _MOST_STEPS = 2e-3, 80
+_MOST_FRESH_STEPS = 40
+_OUTLIER = 4.0  # In root mean squares. No residual counts for more in the search for terms.
+
+
+class HoldoutFit:
+    """A fit by conjugate gradients, on the encoding's device.
+
+    Args:
+        encoding: Of the rows.
+        y: Their targets [n, k].
+        held: The part of each row's weight that is held out.
+        loss: To minimise.
+        alpha: α.
+        start: By default the best constant.
+    """
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        y: Tensor,
+        held: Tensor,
+        loss: Squared,
+        alpha: float,
+        start: Estimate | None = None,
+    ) -> None:
+        self.encoding, self.y, self.held, self.alpha = encoding, y, held, alpha
+        kept = (encoding.data.weights - held).clamp(min=0)
+        self.descent = Descent(encoding.blocks(y, kept), loss)
+        start = start or self.descent.start(
+            None, loss.best_constant(self.descent.y, self.descent.w)
+        )
+        self.estimate = self.descent.run(start, alpha, _TOLERANCE, _MOST_STEPS)
+
+    @property
+    def error(self) -> float:
+        """The mean loss of a held-out row."""
+        return self._error(self.estimate)
+
+    @property
+    def scores(self) -> Tensor:
+        """Of all the rows, on the CPU."""
+        return self.estimate.scores.cpu()
+
+    def search(self) -> "HoldoutFit":
+        """Moves to the α of the least error, and to the nearest estimate that was tried for it."""
+        known = {self.alpha: self.estimate}
+
+        def at(alpha: float) -> tuple[float, Estimate]:
+            if alpha not in known:
+                nearest = known[min(known, key=lambda other: abs(math.log(other / alpha)))]
+                known[alpha] = self.descent.run(nearest, alpha, _TOLERANCE, _MOST_STEPS)
+            return self._error(known[alpha]), known[alpha]
+
+        self.alpha, self.estimate = holdout.search(at, self.alpha)
+        return self
+
+    def crossed(
+        self, count: int, generator: torch.Generator
+    ) -> tuple[Tensor, Observations, Tensor] | None:
+        """Predicts all the observations in so many folds: their rows, themselves, their scores.
+
+        Each fit starts afresh, since no estimate may have seen its fold. None if one of them does
+        not converge, as its errors would then be greater than the last fit's.
+        """
+        data, parts = self.encoding.data, []
+        for fold in holdout.folds(data, count, generator):
+            blocks = self.encoding.blocks(self.y, data.weights * (1 - fold))
+            descent, places = self.descent.over(blocks), fold.nonzero()[:, 0]
+            estimate = descent.run(descent.start(), self.alpha, _TOLERANCE, _MOST_FRESH_STEPS)
+            if not estimate.is_converged:
+                return None
+            parts.append((places, fold[places], estimate.scores.cpu()[places]))
+        places, shares, scores = map(torch.cat, zip(*parts))
+        return places, holdout.part(data[places], shares), scores
+
+    def _error(self, estimate: Estimate) -> float:
+        losses = self.descent.loss.values(estimate.scores, self.descent.y)
+        return float(self.held @ losses.sum(1).cpu() / self.held.sum())
+
+
+def with_details(trial: HoldoutFit, columns: Sequence[details.CandidateColumn]) -> HoldoutFit:
+    """A trial with terms for what a ridge trial leaves in its residuals, if that does better."""
+    old, y, w = trial.encoding, trial.y, trial.descent.w.cpu()
+    kept = w > 0
+    residuals, w = (y - trial.scores)[kept], w[kept]
+    limit = _OUTLIER * math.sqrt(w @ residuals.square().mean(1) / w.sum())
+    errors = w[:, None] * residuals.clamp(-limit, limit)
+    if not (terms := details.find(old.data.x[kept], columns, errors, w, old.seed)):
+        return trial
+    for term in terms:
+        term.logs[0] += math.log(trial.alpha * old.kernel.variance)
+    kernel = replace(old.kernel, components=old.kernel.components + terms)
+    new = Encoding(kernel, old.data, old.seed, old.device, old.rows)
+    # The old terms keep their functions and their priors, though their gains have changed.
+    dilution, dim = old.kernel.variance / kernel.variance, old.encoder.dim
+    vectors = trial.estimate.vectors * math.sqrt(new.encoder.dim / dim / dilution)
+    start = replace(trial.estimate, vectors=pad(vectors, [0, new.encoder.dim - dim]))
+    richer = HoldoutFit(new, y, trial.held, Squared(), trial.alpha * dilution, start)
+    return min(trial, richer, key=lambda one: one.error)

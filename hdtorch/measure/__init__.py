@@ -1,1 +1,0 @@
-"""Domains, quadrature and the normalisation solver. Private."""

@@ -1,0 +1,222 @@
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hdtorch._core.inputs import as_count, as_rows, as_tensor
+from hdtorch._core.state.roles import Roles
+from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.product import ProductEncoder, columns_of
+from hdtorch.encoders.shared.domain import Box
+from hdtorch.encoders.shared.points import Points, quadrature
+from hdtorch.layers.transform import values_at
+from hdtorch.models.distributions import sampling, support
+from hdtorch.models.distributions.bounds import (
+    background,
+    bounds_of,
+    in_bounds,
+    in_support,
+    packed_bounds,
+    support_of,
+)
+from hdtorch.models.distributions.sums import (
+    DensitySums,
+    chosen_columns,
+    conditional,
+    marginal,
+    totals_of,
+)
+from hdtorch.models.fitting.batch import Batch
+from hdtorch.models.fitting.fit import Fit
+from hdtorch.models.fitting.model import with_fit
+from hdtorch.models.fitting.unsupervised import Unsupervised
+
+
+class Density(Unsupervised):
+    """A density from its transform, P = Σᵢ wᵢ Δ(xᵢ) / Σᵢ wᵢ.
+
+    The raw estimate ⟨P, Δ(x)⟩, which `raw` gives, has noise of size σ = ‖P‖ ‖Δ(x)‖ / √D. `forward`
+    fades it out from 3σ down to σ and far from the data, rescales it to mass 1, and mixes in a
+    broad background. So it is positive within the bounds, and 0 outside.
+
+    Args:
+        encoder: Intervals, symbols, a product of them, or a `FiniteSetEncoder`.
+        background: The share of the mass that is spread over the whole domain.
+
+    Shapes: x [n] or [n, F] -> [n].
+
+    >>> import hdtorch as hd
+    >>> density = Density(hd.IntervalEncoder(0, 2, 0.2, 50_000, seed=0))
+    >>> density.fit(torch.linspace(0, 2, 500))([1.0, 3.0]).round(decimals=1)
+    tensor([0.5000, 0.0000])
+    """
+
+    _roles = Roles(
+        constant=("_sides", "_support"),
+        exact=("_totals", "_support"),
+        learned=("_totals", "_support"),
+        unbounded=("_sides",),
+    )
+    _sums_kind = DensitySums
+    _totals: Tensor  # As `Totals` lists them.
+    _support: Tensor  # Where the kernel estimate is not zero; support.py gives the form.
+    _sides: Tensor  # As `Bounds` lists them.
+
+    def __init__(self, encoder: nn.Module, *, background: float = 1e-6) -> None:
+        super().__init__(encoder, True)
+        if not 0 < background < 1:
+            raise ValueError(f"background must lie between 0 and 1, got {background}")
+        self.background = float(background)
+        domain = self.encoder.input_domain()
+        self._boxed = isinstance(domain, Box)
+        self._set_constants(_sides=packed_bounds(domain))
+
+    def statistics(self, batch: Batch) -> DensitySums:
+        domain = self.encoder.input_domain()
+        edges = support_of(batch.counted(batch.rows.x), domain, bounds_of(self._sides))
+        total = batch.rows.sum(batch.weights[:, None])[0]
+        return DensitySums(total, batch.mass, edges, support.kept_gaps(domain))
+
+    def solve(self, sums: DensitySums) -> Fit:
+        vector = sums.vector.to(self.weight.dtype)
+        totals = self._totals_for(vector, sums.mass, sums.support)
+        return Fit(vector, tensors={"_totals": totals, "_support": sums.support})
+
+    def _faded(self, x: Tensor, vector: Tensor) -> Tensor:
+        raw = self.encoder.score_rows(x, as_rows(vector)).squeeze(1)
+        estimate = raw.clamp(min=0.0) / self.encoder.norm_rows(x)
+        if not self._boxed:  # A finite set is normalised on its actual vectors, noise included.
+            return estimate
+        energy = vector.square().mean() * self.encoder.squared_norm(x, False)
+        noise = (energy / self.encoder.dim + 1e-30).sqrt()
+        return estimate * ((raw / noise - 1) / 2).clamp(0.0, 1.0)
+
+    def _density(self, x: Tensor) -> Tensor:
+        _, faded_mass, share = totals_of(self._totals)
+        estimate = self._faded(x, self._vectors()) / faded_mass * (1 - share)
+        if not self._boxed:
+            return estimate + share
+        x, edges, bounds = x.unsqueeze(-1).flatten(1), self._support, bounds_of(self._sides)
+        estimate = estimate * in_support(x, edges, bounds, self._portable)
+        return (estimate + share * background(x, edges, bounds)) * in_bounds(x, bounds)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """p(x), with respect to the encoder's measure."""
+        rows, shape = self._rows(x)
+        return self._density(rows).to(self._like.dtype).reshape(shape)
+
+    @torch.jit.export
+    def log_prob(self, x: Tensor) -> Tensor:
+        """log p(x), which is finite within the bounds."""
+        rows, shape = self._rows(x)
+        return self._density(rows).log().to(self.weight.dtype).reshape(shape)
+
+    @torch.jit.export
+    def raw(self, x: Tensor) -> Tensor:
+        """The plain inverse transform ⟨P, Δ(x)⟩, noise and all."""
+        rows, shape = self._rows(x)
+        return self._scores(rows).to(self._like.dtype).reshape(shape)
+
+    def expectation(self, f: Callable[[Tensor], Any] | Tensor) -> Tensor:
+        """E[f], of a function of the points by quadrature, or ⟨F, P⟩ of a transform F."""
+        self._require_fitted()
+        if not callable(f):
+            vectors = as_tensor(f, "f", self._like.device)
+            if vectors.shape[-1:] != (self.encoder.dim,):
+                raise ValueError(f"f must be a function, or a transform of dim {self.encoder.dim}")
+            return (vectors.to(self.weight.dtype) * self._vectors()).mean(-1)
+        target = self._target()
+        nodes, masses = target.discretized()
+        return (masses @ values_at(f, self.encoder, target.region, nodes)).to(self.weight.dtype)
+
+    def sample(
+        self,
+        n: int,
+        *,
+        proposal: sampling.Proposal | None = None,
+        start: Any = None,
+        steps: int = 30,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Draws n points by Metropolis–Hastings, each the end of its own chain.
+
+        Args:
+            n: The number of points.
+            proposal: Maps the chains' points to new ones. If it is not symmetric, it returns them
+                with log q(x | x′) − log q(x′ | x). Numeric and symbol columns have a default.
+                Without one, a finite set gives its own members.
+            start: Points for the chains to start from. By default they start near the density.
+            steps: Of each chain.
+            generator: For repeatable draws, on the CPU.
+        """
+        self._require_fitted()
+        n, steps = as_count(n, "n", 0), as_count(steps, "steps", 0)
+        return sampling.sample(self._target(), n, proposal, start, steps, generator)
+
+    def herd(self, pool: Any, n: int) -> Tensor:
+        """The indices of n rows of `pool`, picked greedily so that their transform nears P."""
+        points = Points(self.encoder, self._rows(pool).rows, True)
+        return sampling.herd(self._vectors(), points, as_count(n, "n", 0))
+
+    def marginal(self, keep: int | Iterable[int]) -> "Density":
+        """The density of the columns `keep`, in that order: P ⊗ 1_X over the others."""
+        sums = self._sums()
+        kept = chosen_columns(self.encoder, keep if isinstance(keep, Iterable) else [keep], "keep")
+        return self._over(kept, marginal(self.encoder, sums, kept))
+
+    def condition(self, values: Mapping[int, Any]) -> "Density":
+        """The density of the other columns given these: P ⊗ Δ(y) / p(y), which is Bayes' rule.
+
+        Where p(y) is lost in the noise, it is their marginal.
+        """
+        sums = self._sums()
+        given = dict(zip(chosen_columns(self.encoder, values, "values"), values.values()))
+        kept = [j for j in range(len(columns_of(self.encoder))) if j not in given]
+        if not kept:
+            raise ValueError("values must leave at least one column free")
+        return self._over(kept, conditional(self.encoder, sums, given, kept))
+
+    def binarize(self, calibrate: bool = True, **data: Any) -> "Density":  # type: ignore[override]
+        """A copy with the 1-bit model [P], rescaled to mass 1."""
+        return super().binarize(calibrate, **data)
+
+    def extra_repr(self) -> str:
+        return f"background={self.background:g}"
+
+    def _totals_for(self, vector: Tensor, weight: Tensor, edges: Tensor) -> Tensor:
+        """Where nothing rises above the noise, the background has all the mass."""
+        region = support.region(edges, self.encoder.input_domain())
+        nodes, weights = quadrature(self.encoder, region, support.node_count(region))
+        mass = float(weights @ self._faded(nodes, vector))
+        mass, share = (mass, self.background) if mass > 0 else (1.0, 1.0)
+        return weight.new_tensor([float(weight), mass, share])
+
+    def _restated(self, vectors: Tensor) -> dict[str, Tensor]:
+        vector, weight = vectors[0].to(self.weight.dtype), totals_of(self._totals).weight
+        return {"_totals": self._totals_for(vector, weight, self._support)}
+
+    def _target(self) -> sampling.SamplingTarget:
+        region = support.region(self._support, self.encoder.input_domain())
+        return sampling.SamplingTarget(self._density, self.encoder, region, self.weight.dtype)
+
+    def _sums(self) -> DensitySums:
+        self._require_fitted()
+        return DensitySums.recall({**self._own_state(), "weight": self._vectors()}, self.encoder)
+
+    def _over(self, kept: list[int], sums: DensitySums) -> "Density":
+        parts = [columns_of(self.encoder)[j] for j in kept]
+        encoder = parts[0] if len(parts) == 1 else ProductEncoder(parts)
+        return density_of(sums, encoder, self.background)
+
+
+def sums_of(density: Density) -> DensitySums:
+    """The statistics that a fitted density stands for, even a 1-bit one."""
+    return density._sums()
+
+
+@torch.no_grad()
+def density_of(sums: DensitySums, encoder: Encoder, share: float) -> Density:
+    """The density of these statistics, with this `share` of background."""
+    density = Density(encoder, background=share)
+    return with_fit(density, density.solve(sums))

@@ -1,0 +1,145 @@
+"""From a real hypervector M to scale · sign(M) and a bias."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+
+from hdtorch._core.inputs import as_count
+from hdtorch._core.limits import require_memory
+from hdtorch._core.progress import progress
+from hdtorch.backends.reference import hard_sign
+from hdtorch.encoders.shared.points import Points
+from hdtorch.encoders.shared.rows import Rows
+from hdtorch.functional import sign
+
+_BATCH = 512
+_LEAST_STEPS = 16  # In an epoch. A small set is passed over more often, or few bits would flip.
+_LATENT_LIMIT = 2.0  # In root mean squares. Beyond it a weight could not come back to flip.
+_LATENT_RATE, _SCALE_RATE = 0.01, 0.003
+_LABEL_WEIGHT = 0.2  # Of the cross-entropy, beside the distance to the real model's scores.
+
+
+@dataclass
+class Real:
+    vectors: Tensor  # [k, dim]
+    bias: Tensor
+    centre: Tensor  # The mean training row, or empty.
+    expand: Callable[[Tensor], Tensor]  # From vectors to one for each score.
+
+
+@dataclass
+class OneBit:
+    signs: Tensor  # [k, dim], of which only the signs count.
+    scale: Tensor  # [k]
+    bias: Tensor
+
+    @property
+    def vectors(self) -> Tensor:
+        return self.scale[:, None] * hard_sign(self.signs)
+
+
+class Scorable(Protocol):
+    """Encoded rows, as `Rows` are."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: slice | Tensor) -> "Scorable": ...
+    def score(self, vectors: Tensor) -> Tensor: ...
+
+
+@dataclass
+class Encoded:
+    """Rows to fine-tune on."""
+
+    rows: Scorable
+    labels: Tensor | None  # Class indices.
+    batch: int = _BATCH
+
+
+def scale_of(vectors: Tensor) -> Tensor:
+    """For each vector v, the s with which s · sign(v) scores v as v itself does."""
+    return vectors.square().sum(1) / vectors.abs().sum(1).clamp(min=1e-300)
+
+
+def plain(real: Real) -> OneBit:
+    return OneBit(real.vectors, torch.ones_like(real.vectors[:, 0]), torch.zeros_like(real.bias))
+
+
+def calibrated(real: Real) -> OneBit:
+    """With the bias that keeps the mean row's score."""
+    vectors = real.vectors.double()
+    small = OneBit(vectors, scale_of(vectors), real.bias.clone())
+    if real.centre.numel():
+        error = real.expand(vectors - small.vectors)
+        small.bias += (error * real.centre).mean(1).reshape(real.bias.shape)
+    return small
+
+
+def held(points: Points) -> Rows:
+    """Encoded once for all epochs, with any floats in float32."""
+    if len(points) == 0:
+        raise ValueError("x must hold at least one row")
+    size = 2.0 * points[:1].encoded().nbytes * len(points)
+    require_memory(size, f"fine-tuning on {len(points)} rows", points.x.device)
+    chunks = (points[some].encoded() for some in points.slices("encode"))
+    return Rows.stack([chunk.with_floats(Tensor.float) for chunk in chunks])
+
+
+def fine_tuned(real: Real, data: Encoded, teacher: Tensor, epochs: int) -> OneBit:
+    """Trains latent weights through their signs to the real model's scores, and to any labels.
+
+    The bias is solved for in each batch, which hides what all encodings share from the gradient.
+    The best epoch is kept.
+    """
+    rows, labels, teacher = data.rows, data.labels, teacher.float()
+    spread = (teacher - teacher.mean(0)).square().mean().sqrt().clamp(min=1e-30)
+    vectors = real.vectors.float()
+    size = vectors.square().mean(1, keepdim=True).sqrt().clamp(min=1e-30)
+    latent = (vectors / size).clamp(-_LATENT_LIMIT, _LATENT_LIMIT).requires_grad_()
+    start = scale_of(real.vectors.double()).float()
+    stretch = torch.zeros_like(start, requires_grad=True)
+
+    def student(index: Tensor | slice) -> Tensor:
+        return rows[index].score(real.expand(sign(latent) * (start * stretch.exp())[:, None]))
+
+    def loss(scores: Tensor, index: Tensor | slice) -> Tensor:
+        scores = scores + (teacher[index] - scores).mean(0)
+        value = ((scores - teacher[index]) / spread).square().mean()
+        if labels is not None:
+            logits = scores if scores.shape[1] > 1 else torch.cat([-scores, scores], 1)
+            value = value + _LABEL_WEIGHT * cross_entropy(2 * logits / spread, labels[index])
+        return value
+
+    def snapshot() -> tuple[float, OneBit]:
+        scores = student(slice(None))
+        bias = (teacher - scores).double().mean(0).reshape(real.bias.shape)
+        small = OneBit(hard_sign(latent), start * stretch.exp(), bias)
+        return float(loss(scores, slice(None))), small
+
+    batches = -(-len(rows) // max(data.batch, _BATCH))
+    rounds = -(-_LEAST_STEPS // batches)
+    steps = as_count(epochs, "epochs") * batches * rounds
+    optimizer = torch.optim.Adam(
+        [{"params": [latent], "lr": _LATENT_RATE}, {"params": [stretch], "lr": _SCALE_RATE}],
+        fused=latent.is_cpu or latent.is_cuda,
+    )
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 - step / steps) ** 2)
+    generator = torch.Generator().manual_seed(0)
+    least, best = snapshot()
+    for _ in progress(range(epochs), "fine-tune"):
+        for _ in range(rounds):
+            order = torch.randperm(len(rows), generator=generator, device="cpu").to(latent.device)
+            for index in order.tensor_split(batches):
+                with torch.enable_grad():
+                    value = loss(student(index), index)
+                    latent.grad, stretch.grad = torch.autograd.grad(value, [latent, stretch])
+                optimizer.step()
+                schedule.step()
+                latent.clamp_(-_LATENT_LIMIT, _LATENT_LIMIT)
+        error, small = snapshot()
+        if error < least:
+            least, best = error, small
+    return best

@@ -1,0 +1,90 @@
+"""Work and sums across a process group, whatever devices its ranks and its back end have."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from hdtorch._module import device_of
+from hdtorch.models.fitting.sums import Sums
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """The group, as one rank sees it whose model may still move to the device of its rows."""
+
+    def __init__(self, group: Any, model: nn.Module) -> None:
+        self.group, self.model = group, model
+        # The kinds of device that the group can send from. NCCL alone has no CPU among them.
+        self.kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+
+    def gather(self, value: T) -> list[T]:
+        """Each rank's value."""
+        values: list[Any] = [None] * dist.get_world_size(self.group)
+        with contextlib.ExitStack() as stack:
+            if "cpu" not in self.kinds:  # torch then sends objects from the current device.
+                device = self._accelerator()
+                stack.enter_context(torch.get_device_module(device).device(device))
+            dist.all_gather_object(values, value, group=self.group)
+        return values
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Does local work. If it fails on one rank, every rank raises, and none is left waiting."""
+        try:
+            result = work()
+        except Exception as error:
+            self.gather(str(error) or type(error).__name__)
+            raise
+        for rank, failure in enumerate(self.gather("")):
+            if failure:
+                raise ValueError(f"the fit failed on rank {rank}: {failure}")
+        return result
+
+    def require_same(self, value: object, message: str) -> None:
+        """`message` may show every rank's value as `{}`."""
+        values = self.gather(value)
+        if any(other != values[0] for other in values):
+            raise ValueError(message.format(values))
+
+    def shares(self, own: Sums | None) -> list[Sums]:
+        """The sums of each rank that has any, except that the first holds the bulk of them all."""
+        home, channel = device_of(self.model), self._channel()
+        tensors = {} if own is None else own.tensors()
+        bulk = {name: tensors.pop(name) for name in (own.bulk if own else ())}
+        shapes = {name: (tensor.shape, tensor.dtype) for name, tensor in bulk.items()}
+        light = {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
+        offers = [offer for offer in self.gather(own and (type(own), light, shapes)) if offer]
+        kind, _, shapes = offers[0]
+        for name, (shape, dtype) in shapes.items():
+            mine = bulk.get(name)
+            total = torch.zeros(shape, dtype=dtype, device=channel) if mine is None else mine
+            dist.all_reduce(total := total.to(channel), group=self.group)
+            bulk[name] = total.to(home)
+        found = []
+        for _, light, _ in offers:
+            found.append(kind.from_tensors({n: t.to(home) for n, t in light.items()} | bulk))
+            bulk = {name: total.new_zeros(()).expand_as(total) for name, total in bulk.items()}
+        return found
+
+    def _channel(self) -> torch.device:
+        """Where sums are added up. Ranks that used two kinds of device would wait for ever."""
+        if "cpu" not in self.kinds:
+            return self._accelerator()
+        home = device_of(self.model)
+        are_alike = len(set(self.gather(home.type))) == 1
+        return home if are_alike and home.type in self.kinds else torch.device("cpu")
+
+    def _accelerator(self) -> torch.device:
+        """The model's. A rank on the CPU borrows the one that its group or launcher gave it."""
+        kind = self.kinds[0]
+        for device in (device_of(self.model), getattr(self.group, "bound_device_id", None)):
+            if device is not None and device.type == kind:
+                return device
+        module = torch.get_device_module(kind)
+        place = int(os.environ.get("LOCAL_RANK", dist.get_rank()))
+        return torch.device(kind, module.current_device() or place % module.device_count())

@@ -1,0 +1,213 @@
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Normal
+
+from hdtorch._core.inputs import as_count, as_rows
+from hdtorch._core.modes import is_recorded, is_transformed
+from hdtorch._core.state.roles import Roles
+from hdtorch.models.fitting import ridge
+from hdtorch.models.fitting.batch import Batch, Call, Given, with_targets
+from hdtorch.models.fitting.fit import Fit
+from hdtorch.models.fitting.model import with_fit
+from hdtorch.models.fitting.regressor import Regressor
+from hdtorch.models.fitting.ridge import RidgeSums
+from hdtorch.models.regression.equation import DifferentialEquation, as_block, listed
+from hdtorch.models.regression.posterior import Draws, Functions, Posterior
+from hdtorch.solvers.problem import LeftOut
+
+_SAVED = "_posterior."  # In a state dict, before the names of the fixed draws.
+
+
+class RidgeRegressor(Regressor):
+    """Ridge regression in closed form: min Σᵢ wᵢ (yᵢ − ⟨M, φ(xᵢ)⟩ − b)² + α ⟨M, M⟩.
+
+    A fit keeps `alpha_` and `loo_predictions`. If x or y requires a gradient, the fit is
+    differentiable, through both its predictions and its `loo_predictions`.
+
+    It is also a Gaussian process with the noise σ² / wᵢ, the prior (σ² / α) ⟨φ(x), φ(x′)⟩ and a
+    flat prior on b, whose posterior `predict_distribution` and `sample_functions` give.
+
+    Args:
+        encoder: φ.
+        alpha: α, the paper's λ / D. None or a sequence picks it by exact leave-one-out.
+        normalized: Whether to use Δ in place of φ.
+        fit_intercept: Whether to fit b, which is not penalised.
+        solver: "dual", "primal", "cg" for conjugate gradients, or "auto" to go by the sizes.
+        save_statistics: Whether `state_dict` also holds what `partial_fit` goes on from: the
+            encoded rows while there are at most D, and then D² doubles.
+
+    Shapes: x [n] or [n, F], and y [n] or [n, k].
+
+    >>> import hdtorch as hd
+    >>> x = torch.linspace(0, 3, 100)
+    >>> model = RidgeRegressor(hd.IntervalEncoder(0, 3, 1.0, 5000, seed=0)).fit(x, x**2)
+    >>> model([2.0]).round(decimals=1)
+    tensor([4.])
+    """
+
+    __jit_unused_properties__ = [*Regressor.__jit_unused_properties__, "alpha_", "noise_"]
+    __jit_ignored_attributes__ = [*Regressor.__jit_ignored_attributes__, "_posterior"]
+    _roles = Roles(exact=("_alpha",), learned=("_alpha", "_noise"))
+    _sums_kind, _is_differentiable = RidgeSums, True
+    _fleeting = ("loo_predictions", "_posterior")
+    _alpha: Tensor
+    _noise: Tensor  # The spread of the leave-one-out residuals: the width where there are no draws.
+    _posterior: Posterior | None = None
+
+    def __init__(
+        self,
+        encoder: nn.Module,
+        alpha: ridge.Alpha = None,
+        *,
+        normalized: bool = False,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        save_statistics: bool = False,
+    ) -> None:
+        super().__init__(encoder, normalized)
+        self.alpha, self.fit_intercept, self.solver = alpha, bool(fit_intercept), solver
+        self.save_statistics = bool(save_statistics)
+        self.loo_predictions: Tensor | None = None
+        ridge.candidates(self)
+
+    def statistics(self, batch: Batch) -> RidgeSums:
+        return RidgeSums.of(batch, batch.y, self.fit_intercept)
+
+    def solve(self, sums: RidgeSums, equations: Sequence[DifferentialEquation] = ()) -> Fit:
+        form = self.normalized, self.fit_intercept, math.prod(sums.shape)
+        blocks = [as_block(equation, self.encoder, *form) for equation in equations]
+        fit, problem = ridge.solve(self, sums, sums.shape, equations=blocks)
+        left_out = problem.solution.left_out
+        fit.tensors["_noise"] = (
+            _spread(left_out).reshape(sums.shape) if left_out else self.weight.new_zeros(0)
+        )
+        fit.notes["_posterior"] = (
+            None if is_transformed() else Posterior(problem, self.weight.dtype)
+        )
+        return fit
+
+    def predict_distribution(self, x: Any) -> Normal:
+        """The distribution of a new y: the noise, and the doubt that the 64 fixed draws show.
+
+        A model with no draws, such as a 1-bit copy, is as wide everywhere as its leave-one-out
+        residuals.
+        """
+        mean, draws = self(x), self._draws()
+        if draws is not None:
+            rows = self._rows(x).rows
+            apart = self.encoder.score_rows(rows, draws.vectors)
+            if self.normalized:
+                apart = apart / self.encoder.norm_rows(rows).unsqueeze(1)
+            doubt = (apart + draws.intercepts).norm(dim=1, keepdim=True) / len(draws) ** 0.5
+            width = torch.hypot(draws.noise, draws.sigma * doubt).reshape(mean.shape)
+        elif self._noise.numel():
+            width = self._noise
+        else:
+            raise RuntimeError("predict_distribution needs held-out residuals; fit on more rows")
+        return Normal(mean, width.to(mean.dtype).clamp(min=torch.finfo(mean.dtype).tiny))
+
+    def sample_functions(self, n: int, *, seed: int | None = None) -> nn.Module:
+        """Draws n whole functions from the posterior, as a module [rows, ...] -> [rows, n].
+
+        With k outputs it gives [rows, n, k], and takes n · k draws. Each is one hypervector.
+
+        Args:
+            n: How many. Up to 64 come from the fixed set, which the state holds. More need the
+                rows, which a model lacks once it is loaded or has dropped its statistics.
+            seed: For other draws than the fixed ones, on such a model.
+        """
+        self._require_fitted()
+        n, outputs = as_count(n, "n"), self.bias.numel()
+        if self._posterior is None or self._draws() is None:
+            raise RuntimeError(
+                "this model has no posterior: it is a copy with other weights, was saved without "
+                "draws, or saw too few rows to tell their noise; call fit"
+            )
+        draws = self._posterior.take(n * outputs, seed).to(self.weight)
+        vectors = draws.vectors.view(n, outputs, -1) * draws.sigma[:, None] + as_rows(self.weight)
+        intercepts = draws.intercepts.view(n, outputs) * draws.sigma + self.bias.flatten()
+        fit = Fit(vectors.flatten(0, 1).detach(), intercepts.view(n, *self.bias.shape).detach())
+        return with_fit(Functions(self.encoder, self.normalized), fit)
+
+    def drop_statistics(self) -> "RidgeRegressor":
+        """Frees what only `partial_fit` and further draws need, and any `loo_predictions`."""
+        draws = self._draws()
+        super().drop_statistics()
+        self._posterior = None if draws is None else Posterior(draws, self.weight.dtype)
+        return self
+
+    def fit(  # type: ignore[override]
+        self,
+        x: Any,
+        y: Any,
+        equations: Iterable[DifferentialEquation] = (),
+        *,
+        sample_weight: Any = None,
+        process_group: Any = None,
+    ) -> "RidgeRegressor":
+        """Fits rows and equations together. With a process group, each rank passes its shard."""
+        data = [Given(x, y, sample_weight)]
+        return self._fit(data, Call.WHOLE, process_group, equations=listed(equations))
+
+    def fit_batches(
+        self,
+        batches: Iterable[Any],
+        equations: Iterable[DifferentialEquation] = (),
+        *,
+        process_group: Any = None,
+    ) -> "RidgeRegressor":
+        """As `fit`, from batches (x, y) or (x, y, weights). It picks α on a sample of the rows."""
+        data = with_targets(batches)
+        return self._fit(data, Call.STREAM, process_group, equations=listed(equations))
+
+    @property
+    def alpha_(self) -> float:
+        """The α of the last fit."""
+        if not self._fitted:
+            raise AttributeError("alpha_")
+        return float(self._alpha)
+
+    @property
+    def noise_(self) -> Tensor:
+        """The noise of a row of mean weight, for each output: σ, if all weights are 1."""
+        if (draws := self._draws()) is None:
+            raise AttributeError("noise_")
+        return draws.noise.to(self.weight.dtype).reshape(self.bias.shape)
+
+    def extra_repr(self) -> str:
+        return ridge.describe(self)
+
+    def _draws(self) -> Draws | None:
+        fixed = None if self._posterior is None else self._posterior.fixed()
+        return None if fixed is None else fixed.to(self.weight)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        super()._save_to_state_dict(destination, prefix, *args)
+        if not is_recorded() and (draws := self._draws()) is not None:
+            destination.update({prefix + _SAVED + name: t for name, t in vars(draws).items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        start, (*_, errors) = prefix + _SAVED, args
+        saved = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
+        known = len(errors)
+        super()._load_from_state_dict(
+            {k: v for k, v in state_dict.items() if not k.startswith(start)}, prefix, *args
+        )
+        if saved and len(errors) == known:
+            if draws := Draws.loaded(saved, self.encoder.dim, self.bias.numel()):
+                self._posterior = Posterior(draws, self.weight.dtype)
+            else:
+                errors.append(
+                    f"cannot load {prefix}{self._kind()}: its draws are cut short or damaged"
+                )
+
+
+def _spread(left_out: LeftOut) -> Tensor:
+    """The root mean square of each output's residuals."""
+    squares = (left_out.predictions - left_out.y).detach().square()
+    shares = left_out.w[:, None] * squares.isfinite()
+    return ((shares * squares.nan_to_num()).sum(0) / shares.sum(0)).sqrt()

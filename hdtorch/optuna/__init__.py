@@ -1,0 +1,5 @@
+"""Bayesian optimisation as an Optuna sampler. Needs the `optuna` extra."""
+
+from hdtorch.optuna.sampler import HDSampler
+
+__all__ = ["HDSampler"]

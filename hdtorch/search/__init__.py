@@ -1,1 +1,0 @@
-"""Bayesian optimisation behind `hdtorch.optuna`: the space, the model and the proposal. Private."""

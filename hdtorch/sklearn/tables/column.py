@@ -1,0 +1,126 @@
+"""What every kind of column offers, and what `columns_` says of it."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdtorch.sklearn.tables.cells import Cells, as_text, fold, is_blank, is_no_value
+from hdtorch.sklearn.tables.notices import some, warn
+
+_MOST_UNREADABLE = 0.1  # Of the cells of a column of numbers or times.
+
+
+@dataclass(frozen=True, repr=False)
+class Reading:
+    """How one column was read.
+
+    Attributes:
+        name: Its label, or its position in an array.
+        kind: "number", "boolean", "date", "duration", "category", "text", "identifier" or "empty".
+        spelling: How its text is read; empty if it came typed.
+        missing: The training cells that were taken as missing, and how often each occurs.
+        dropped: Why it is not used; empty if it is.
+    """
+
+    name: Hashable
+    kind: str
+    spelling: str = ""
+    missing: Mapping[str, int] = field(default_factory=dict)
+    dropped: str = ""
+
+    def __repr__(self) -> str:
+        cells = [f"{cell!r} × {count}" for cell, count in self.missing.items()]
+        missing = "missing: " + ", ".join(cells[:6]) + ", …" * (len(cells) > 6) if cells else ""
+        dropped = self.dropped and f"dropped: {self.dropped}"
+        return "; ".join(filter(None, [self.kind, self.spelling, missing, dropped]))
+
+
+class Readings(dict[Hashable, Reading]):
+    """A `Reading` for each label, which prints one to a line."""
+
+    def __repr__(self) -> str:
+        width = max((len(str(label)) for label in self), default=0)
+        return "\n".join(f"{label!s:{width}}  {reading}" for label, reading in self.items())
+
+
+@dataclass
+class Column:
+    """One column of training, which turns any later batch of it into numbers."""
+
+    reading: Reading
+
+    @property
+    def label(self) -> Hashable:
+        return self.reading.name
+
+    @property
+    def levels(self) -> list[int]:
+        """For each column of numbers that it makes: how many codes there are, or 0 if no codes."""
+        return [0]
+
+    def convert(self, column: pd.Series) -> np.ndarray:
+        """[n, len(levels)], with NaN for a missing number."""
+        raise NotImplementedError
+
+    def restore(self, numbers: np.ndarray) -> pd.Series:
+        """From the first column that `convert` makes back to the type that training had."""
+        raise NotImplementedError
+
+    def _check_unread(self, cells: Cells, unread: Iterable[int], strict: bool) -> None:
+        """Refuses new cells that cannot be read, or warns that they count as missing."""
+        texts = (as_text(cells.values[i]) for i in unread)
+        new = [t for t in texts if t not in self.reading.missing and not is_no_value(fold(t))]
+        if new and strict:
+            spelling = self.reading.spelling and f" as in training ({self.reading.spelling})"
+            raise ValueError(f"cannot read {some(new)} as a {self.reading.kind}{spelling}")
+        if new:
+            warn(self.label, f"{some(new)} is no {self.reading.kind}, and is taken as missing")
+
+
+@dataclass
+class Dropped(Column):
+    """A column that is not used. It may hold anything later, or be absent."""
+
+    @property
+    def levels(self) -> list[int]:
+        return [1]
+
+    def convert(self, column: pd.Series) -> np.ndarray:
+        return np.zeros((len(column), 1))
+
+    def restore(self, numbers: np.ndarray) -> pd.Series:
+        return pd.Series(np.nan, range(len(numbers)))
+
+
+@dataclass
+class Presence(Column):
+    """An identifier that some rows lack. Its values say nothing, but having one may."""
+
+    @property
+    def levels(self) -> list[int]:
+        return [2]
+
+    def convert(self, column: pd.Series) -> np.ndarray:
+        cells = Cells.of(column)
+        absent = [as_text(v) in self.reading.missing or is_blank(v) for v in cells.values]
+        return cells.spread(absent, 1.0)[:, None]
+
+
+def is_readable(read: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether a column is of a kind, if these of its distinct cells read as that kind.
+
+    The others must be rare, or a few words such as "refused" among many values.
+    """
+    rare = weights[~read].sum() <= _MOST_UNREADABLE * weights.sum()
+    strangers = int((~read).sum())
+    return bool(read.any() and (rare or (strangers <= 3 and read.sum() >= 5 * strangers)))
+
+
+def typed(numbers: Any, dtype: Any) -> pd.Series:
+    """As that dtype, unless it has no place for a missing value that is there."""
+    series = pd.Series(numbers)
+    plain = isinstance(dtype, np.dtype) and dtype.kind in "iub"
+    return series if plain and series.isna().any() else series.astype(dtype)
