@@ -1,11 +1,18 @@
 """What goes into the code of a user's encoder, and what may come out of it."""
 
+import contextlib
+import copy
 import itertools
+import math
+import warnings
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch._core.inputs import require, widen
+
+_WIDEST_GUESS = 4096  # Wider rows are rare, and trying them could take much memory.
 
 
 def _is_ours(name: str) -> bool:
@@ -13,12 +20,41 @@ def _is_ours(name: str) -> bool:
     return name == "_like" or name.rpartition(".")[2] == "_header"
 
 
-def first_float(module: nn.Module) -> Tensor | None:
-    """Of the user's own tensors, registered or not."""
+def _own_tensors(module: nn.Module) -> Iterator[Tensor]:
+    """The user's own, registered or not."""
     buffers = (t for name, t in module.named_buffers() if not _is_ours(name))
     loose = (t for t in vars(module).values() if isinstance(t, Tensor))
-    tensors = itertools.chain(module.parameters(), buffers, loose)
-    return next((t for t in tensors if t.is_floating_point()), None)
+    return itertools.chain(module.parameters(), buffers, loose)
+
+
+def first_float(module: nn.Module) -> Tensor | None:
+    return next((t for t in _own_tensors(module) if t.is_floating_point()), None)
+
+
+def gives_complex(module: nn.Module, width: int) -> bool:
+    """Whether its output is complex, which a layer must know before it sees any rows.
+
+    A copy is tried on zeros: single numbers, rows of `width` if that is positive, and rows as wide
+    as any axis of its tensors. False if it takes none of those.
+    """
+    tensors = list(_own_tensors(module))
+    if any(map(nn.parameter.is_lazy, tensors)):
+        return False
+    sizes = sorted({1, *(size for t in tensors for size in t.shape if size <= _WIDEST_GUESS)})
+    shapes = [(2, width)] if width > 0 else [(2,), *((2, size) for size in sizes)]
+    floats = next((t.dtype for t in tensors if t.is_floating_point()), torch.float32)
+    device = tensors[0].device if tensors else None
+    with contextlib.suppress(Exception), torch.no_grad(), torch.random.fork_rng([]):
+        trial = copy.deepcopy(module, {id(p): p for p in module.parameters()}).eval()
+        for shape, dtype in itertools.product(shapes, (floats, torch.int64)):
+            with contextlib.suppress(Exception):
+                return trial.forward(torch.zeros(shape, dtype=dtype, device=device)).is_complex()
+    return False
+
+
+def as_real(z: Tensor) -> Tensor:
+    """[..., D] -> [..., 2 D]. The mean product of two results is the real part of mean(a · b̄)."""
+    return torch.stack([torch.real(z), torch.imag(z)], -1).flatten(-2) * math.sqrt(2)
 
 
 def suited(x: Tensor, module: nn.Module) -> Tensor:
@@ -30,6 +66,12 @@ def suited(x: Tensor, module: nn.Module) -> Tensor:
 
 
 def one_a_row(result: Tensor, x: Tensor, width: int) -> Tensor:
+    if result.is_complex():
+        warnings.warn(
+            "only the real part of this complex encoder is used. Give it in_features, or return "
+            "torch.view_as_real(z).flatten(1) with twice the dim",
+            stacklevel=2,
+        )
     if result.dim() == 3:
         result = result.squeeze(1)
     if not torch.jit.is_tracing() and list(result.shape) != [x.shape[0], width]:

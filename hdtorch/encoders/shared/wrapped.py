@@ -1,21 +1,23 @@
 """Lets a user's own module, with only `dim` and `forward`, serve as an encoder."""
 
 import warnings
+from typing import Any
 
 from torch import Tensor, nn
 
 from hdtorch._core.inputs import widen
 from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.shared.algebras import TorchhdEncoder, is_torchhd
 from hdtorch.encoders.shared.builtin import Builtin
-from hdtorch.encoders.shared.foreign import first_float, one_a_row
-from hdtorch.encoders.shared.inputs import UNKNOWN
+from hdtorch.encoders.shared.foreign import as_real, first_float, gives_complex, one_a_row
+from hdtorch.encoders.shared.inputs import UNKNOWN, InputForm
 
 
 class CustomEncoder(Builtin):
     """Hands the module rows [n, ...], with floats in the dtype of its own tensors."""
 
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__(module.dim, False, UNKNOWN)  # type: ignore[arg-type]
+    def __init__(self, module: nn.Module, dim: int, form: InputForm = UNKNOWN) -> None:
+        super().__init__(dim, False, form)
         self.module = module
         self._survey(module)
         # Integers stay integers for a module that may look them up.
@@ -23,12 +25,20 @@ class CustomEncoder(Builtin):
         self._indexes = looks_up or first_float(module) is None
 
     def _dense(self, x: Tensor) -> Tensor:
-        if x.is_floating_point() or not self._indexes:
-            x = x.to(self._like.dtype)
-        return widen(one_a_row(self.module(x), x, self.dim))
+        return widen(one_a_row(self.module(self._cast(x)), x, self.dim))
+
+    def _cast(self, x: Tensor) -> Tensor:
+        return x.to(self._like.dtype) if x.is_floating_point() or not self._indexes else x
 
     def _stream(self) -> int:
         return id(self.module)
+
+
+class ComplexEncoder(CustomEncoder):
+    """Each complex component of the module becomes two real ones."""
+
+    def _dense(self, x: Tensor) -> Tensor:
+        return widen(one_a_row(as_real(self.module(self._cast(x))), x, self.dim))
 
 
 def altered(encoder: Encoder) -> list[str]:
@@ -42,6 +52,10 @@ def as_encoder(encoder: nn.Module, calls_it: bool = False) -> Encoder:
     if isinstance(encoder, Encoder):
         if not isinstance(encoder, Builtin):  # By now its constructor has made its tensors.
             encoder._survey(encoder)
+            form = encoder.input_form()
+            has_only_forward = not (encoder.bipolar or encoder._writes_normalizer)
+            if has_only_forward and gives_complex(encoder, form.width):
+                return ComplexEncoder(encoder, 2 * encoder.dim, form)
         elif not calls_it and (names := altered(encoder)):
             warnings.warn(
                 f"{type(encoder).__name__}.{names[0]} will not be called. To change a built-in "
@@ -49,6 +63,12 @@ def as_encoder(encoder: nn.Module, calls_it: bool = False) -> Encoder:
                 stacklevel=3,
             )
         return encoder
-    if not isinstance(encoder, nn.Module) or not hasattr(encoder, "dim"):
+    dim: Any = getattr(encoder, "dim", None)
+    if dim is None and is_torchhd(encoder):
+        return TorchhdEncoder(encoder)
+    if dim is None or not isinstance(encoder, nn.Module):
         raise TypeError(f"encoder must be an nn.Module with a dim, got {type(encoder).__name__}")
-    return CustomEncoder(encoder)
+    width = getattr(encoder, "in_features", None)
+    if gives_complex(encoder, width if isinstance(width, int) else -1):
+        return ComplexEncoder(encoder, 2 * dim)
+    return CustomEncoder(encoder, dim)

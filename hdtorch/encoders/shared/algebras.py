@@ -1,0 +1,86 @@
+"""Lets an embedding of Torchhd serve as an encoder, in any of that library's algebras."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hdtorch._core.inputs import require, set_aside_nan, widen
+from hdtorch.encoders.shared.builtin import Builtin
+from hdtorch.encoders.shared.foreign import as_real
+from hdtorch.encoders.shared.inputs import NUMBER, InputForm
+
+
+def is_torchhd(module: object) -> bool:
+    return any(kind.__module__ == "torchhd.embeddings" for kind in type(module).__mro__)
+
+
+class TorchhdEncoder(Builtin):
+    """Real components whose kernel is the embedding's `torchhd.cosine_similarity`."""
+
+    def __init__(self, embedding: Any) -> None:
+        # Its Density keeps a key for each column, and the other attributes in those.
+        table = getattr(embedding, "key", embedding)
+        algebra = getattr(table, "vsa", None) or table.vsa_tensor.__name__.removesuffix("Tensor")
+        block = getattr(table.weight, "block_size", 0)
+        if algebra in ("BSBC", "MCR", "CGR") and not block:
+            block = table.vsa_kwargs["block_size"]
+        waves = block if block % 2 else block // 2
+        per_component = {"FHRR": 2, "BSBC": block, "MCR": waves, "CGR": waves}.get(algebra, 1)
+        size = getattr(table, "embedding_dim", None) or table.out_features
+        width = getattr(table, "in_features", None) or table.num_embeddings
+        form = NUMBER if isinstance(embedding, nn.Embedding) else InputForm(1, width)
+        bipolar = algebra in ("BSC", "MCR", "CGR")
+        super().__init__(size * per_component, bipolar, form, algebra=algebra)
+        self.module, self._algebra, self._block = _with_plain_weights(embedding), algebra, block
+        self._takes_symbols = form == NUMBER and not {"low", "phase"} & vars(embedding).keys()
+        self._survey(self.module)
+        self.learnable = any(weight.requires_grad for weight in self.module.parameters())
+        if (weight := next(self.module.parameters())).is_complex():
+            self._become_like(weight.real)
+        elif not weight.is_floating_point():
+            self._become_like(self._like.to(weight.device))
+
+    def _dense(self, x: Tensor) -> Tensor:
+        x, sound = set_aside_nan(x)
+        if self._takes_symbols:
+            require(
+                x == x.long().clamp(0, self.module.num_embeddings - 1), "x holds an unknown symbol"
+            )
+        vectors = self.module(x.long() if self._takes_symbols else x.to(self._like.dtype))
+        dense = self._components(vectors.as_subclass(Tensor)).to(widen(self._like).dtype)
+        return dense if sound is None else dense * sound.to(dense.dtype)
+
+    def _components(self, vectors: Tensor) -> Tensor:
+        block = self._block
+        if self._algebra == "BSC":
+            return 1 - 2 * vectors.bool().float()
+        if self._algebra == "BSBC":  # Its similarity is the share of blocks that are equal.
+            return nn.functional.one_hot(vectors.long(), block).flatten(1) * math.sqrt(block)
+        if self._algebra in ("MCR", "CGR"):
+            # Theirs falls linearly with the distance around a circle. So does the correlation of
+            # a square wave, taken over all its shifts. These count in half steps.
+            shifts = torch.arange(0, block, 1 if block % 2 else 2, device=vectors.device)
+            is_low = (2 * vectors.long().unsqueeze(2) - shifts) % (2 * block) >= block
+            return 1 - 2 * is_low.flatten(1).float()
+        real = as_real(vectors) if vectors.is_complex() else widen(vectors)
+        return nn.functional.normalize(real, dim=1) * math.sqrt(self.dim)
+
+    def _stream(self) -> int:
+        return next(self.module.parameters()).data_ptr()
+
+
+def _with_plain_weights(embedding: nn.Module) -> Any:
+    """A copy on the same memory. Torchhd's own tensor classes fail in `deepcopy` and safe loading.
+
+    Weights that train are kept as they are, since an optimiser may already hold them.
+    """
+    weights = {
+        id(weight): weight
+        if weight.requires_grad
+        else nn.Parameter(weight.as_subclass(Tensor), False)
+        for weight in embedding.parameters()
+    }
+    return copy.deepcopy(embedding, weights)
