@@ -22,6 +22,7 @@ from hdtorch.encoders.projection import ProjectionEncoder
 from hdtorch.encoders.record import RecordEncoder
 from hdtorch.encoders.signal import SignalEncoder
 from hdtorch.encoders.sinusoid import SinusoidEncoder
+from hdtorch.encoders.sum import SumEncoder
 from hdtorch.encoders.symbol import SymbolEncoder
 from hdtorch.functional import bind, bundle, inner, permute, sign
 from hdtorch.layers.factorize import factorize
@@ -79,6 +80,7 @@ __all__ = [
     "Sign",
     "SignalEncoder",
     "SinusoidEncoder",
+    "SumEncoder",
     "SymbolEncoder",
     "Transform",
     "__version__",

@@ -104,6 +104,13 @@ def product(seed, **options):
     return hd.ProductEncoder([interval(seed, **options), interval(seed + 50), symbols])
 
 
+def summed(seed):
+    smooth = hd.IntervalEncoder(0, 8, 3, 50, bipolar=False, seed=seed)
+    columns = (hd.IntervalEncoder(0, 8, 3, DIM - 50, seed=seed + 50 * j) for j in range(3))
+    parts = [smooth, hd.ProductEncoder(columns)]
+    return hd.SumEncoder(parts, [0.25, 1], columns=[1, None])
+
+
 def finite(seed):
     universe = torch.arange(24).reshape(8, 3) * 5 % 8
     return hd.FiniteSetEncoder(
@@ -130,6 +137,7 @@ ENCODERS = {
     "symbol": Case(lambda s: hd.SymbolEncoder(8, DIM, seed=s)),
     "product": Case(product, 3),
     "real_product": Case(lambda s: product(s, bipolar=False), 3),
+    "sum": Case(summed, 3),
     "record": Case(lambda s: hd.RecordEncoder(interval(s), 4, seed=s), 4),
     "real_record": Case(lambda s: hd.RecordEncoder(interval(s, bipolar=False), 3, seed=s), 3),
     "ngram": Case(lambda s: hd.NGramEncoder(8, 3, DIM, seed=s), 6),
@@ -172,6 +180,7 @@ MODELS = {
     "generative": Case(lambda s: hd.GenerativeRegressor(interval(s), interval(s + 9)), 0, "real"),
     "iterative": Case(lambda s: hd.IterativeRegressor(product(s), epochs=2, clusters=2), 3, "real"),
     "ridge": Case(lambda s: hd.RidgeRegressor(product(s), 0.1), 3, "real"),
+    "sum_ridge": Case(lambda s: hd.RidgeRegressor(summed(s), 0.1), 3, "real"),
     "own_ridge": Case(lambda s: hd.RidgeRegressor(Own(s), 0.1), 3, "real"),
     "one_bit_ridge": Case(
         lambda s: hd.RidgeRegressor(interval(s), 0.1, normalized=True),

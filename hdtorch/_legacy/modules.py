@@ -12,6 +12,7 @@ from hdtorch._module import Module, replace_constants
 from hdtorch.encoders.record import RecordEncoder
 from hdtorch.encoders.shared.surrogate import Surrogate
 from hdtorch.encoders.shared.windowed import Windowed
+from hdtorch.encoders.stack import _Member
 from hdtorch.models.classification.ridge import RidgeClassifier
 from hdtorch.models.fitting.classifier import Classifier
 from hdtorch.models.fitting.model import Model
@@ -52,6 +53,11 @@ def _mark_fused(encoder: Surrogate) -> None:
 def _count_fits(encoder: Windowed) -> None:
     if (seen := encoder.get_buffer("_seen")).dtype == torch.bool:
         replace_constants(encoder, _seen=seen.byte())
+
+
+@upgrades(_Member)
+def _mark_selection(member: _Member) -> None:
+    member.selects = len(member.get_buffer("columns")) > 0
 
 
 @upgrades(Model)

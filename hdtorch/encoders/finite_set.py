@@ -107,7 +107,10 @@ class FiniteSetEncoder(Builtin):
         return self.encoder.chunk_rows()
 
     def encode_rows(self, rows: Tensor, gradient: bool = True) -> list[Part]:
-        inner = self.encoder.encode_rows(rows, gradient)[0]
+        parts = self.encoder.encode_rows(rows, gradient)
+        inner = parts[0]
+        if len(parts) > 1 or inner.gain != 1.0:  # A sum of encoders.
+            return [Part(self._dense(rows), self.dim, 1.0, 0.0)]
         if is_packed(inner.data):
             return [Part(self._kept_words(inner.data), self.dim, 1.0, inner.offset + self.offset)]
         return [Part(self._kept_floats(inner.data), self.dim, 1.0, 0.0)]

@@ -1,4 +1,4 @@
-"""Several encodings side by side, whose kernels add. The tuner builds these; they are private."""
+"""Several encodings side by side, whose kernels add. `SumEncoder` is the public form of this."""
 
 import math
 from collections.abc import Sequence
@@ -26,12 +26,24 @@ class _Member(Module):
     def __init__(self, encoder: Encoder, columns: Sequence[int], start: int, gain: float) -> None:
         super().__init__()
         self.encoder, self.start, self.gain = encoder, start, gain
+        self.selects = len(columns) > 0
+        self._follow(encoder)
         self._set_constants(columns=torch.tensor(list(columns), dtype=torch.int64, device="cpu"))
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.columns.shape[0] == 0:
-            return x
-        return self.encoder.read_rows(x.index_select(1, self.columns), False).rows
+        if self.selects:
+            x = x.index_select(1, self.columns)
+        return self.encoder.read_rows(x, False).rows
+
+    def derived(self, x: Tensor, orders: list[int]) -> Tensor:
+        """A partial derivative of its components, with an order for each column of x."""
+        columns: list[int] = self.columns.tolist()
+        own = [orders[column] for column in columns] if self.selects else orders
+        if sum(own) < sum(orders):  # It is constant along a column that it does not read.
+            return x.new_zeros([x.shape[0], self.encoder.dim], dtype=torch.float64)
+        if sum(own) == 0:
+            return self.gain * self.encoder._dense(self(x)).to(torch.float64)
+        return self.gain * self.encoder.derive_rows(self(x), own, False)
 
     def encoded(self, x: Tensor) -> Tensor:
         """Words or floats."""
@@ -46,13 +58,16 @@ class StackEncoder(Builtin):
 
     Args:
         members: An encoder, its columns (none for all of x), and its variance.
-        width: The columns of x, or -1 for tokens.
+        width: The columns of x, or -1 for any number.
+        axes: Those of one input, as in `InputForm`.
     """
 
-    def __init__(self, members: Sequence[tuple[Encoder, Sequence[int], float]], width: int) -> None:
+    def __init__(
+        self, members: Sequence[tuple[Encoder, Sequence[int], float]], width: int, axes: int = 1
+    ) -> None:
         dim = sum(encoder.dim for encoder, _, _ in members)
         gains = [math.sqrt(variance * dim / encoder.dim) for encoder, _, variance in members]
-        super().__init__(dim, False, InputForm(1, width), gains=gains)
+        super().__init__(dim, False, InputForm(axes, width), gains=gains)
         self.members: Any = nn.ModuleList()
         start = 0
         for (encoder, columns, _), gain in zip(members, gains):
@@ -64,13 +79,17 @@ class StackEncoder(Builtin):
 
     def _dense(self, x: Tensor) -> Tensor:
         parts = [member.gain * member.encoder._dense(member(x)) for member in self.members]
-        return torch.cat(parts, 1) + carrier(x.detach()).sum(1, keepdim=True).to(parts[0].dtype)
+        dense = torch.cat(parts, 1)
+        if not x.is_floating_point():
+            return dense
+        nan_or_zero = carrier(x.detach()).unsqueeze(-1).flatten(1).sum(1, keepdim=True)
+        return dense + nan_or_zero.to(dense.dtype)
 
     def encode_rows(self, rows: Tensor, gradient: bool = True) -> list[Part]:
         parts: list[Part] = []
         for member in self.members:
-            part = member.encoder.encode_rows(member(rows), gradient)[0]
-            parts.append(Part(part.data, part.dim, member.gain, part.offset))
+            for part in member.encoder.encode_rows(member(rows), gradient):
+                parts.append(Part(part.data, part.dim, member.gain * part.gain, part.offset))
         return parts
 
     def encode_further(self, rows: Tensor, known: Sequence[Part]) -> list[Part]:

@@ -23,6 +23,7 @@ from tests.support import python
 from tests.zoo import ALL, MODELS
 
 STORED = Path(__file__).parent
+FIRST_FORMAT = dict.fromkeys(ALL, 1) | {"sum": 2, "sum_ridge": 2}
 
 
 def part(tensors, prefix):
@@ -40,8 +41,9 @@ def stored():
     return tensors_of(1)
 
 
-@pytest.mark.parametrize("format", range(1, FORMAT + 1))
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(
+    "name, format", [(n, f) for n in ALL for f in range(FIRST_FORMAT[n], FORMAT + 1)]
+)
 def test_stored_models_open_with_their_bits_and_predictions(name, format):
     saved, module = part(tensors_of(format), name + "/"), ALL[name].make(7).eval()
     module.load_state_dict(part(saved, "state/"))
@@ -52,9 +54,10 @@ def test_stored_models_open_with_their_bits_and_predictions(name, format):
             assert torch.equal(ALL[name].make(0).packed(saved["x"]), saved["words"])
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("format1_*.pt")), ids=lambda p: p.stem)
-def test_stored_torchscript_files_open(path, stored):
-    saved = part(stored, path.stem.removeprefix("format1_") + "/")
+@pytest.mark.parametrize("path", sorted(STORED.glob("format*_*.pt")), ids=lambda p: p.stem)
+def test_stored_torchscript_files_open(path):
+    format, _, name = path.stem.removeprefix("format").partition("_")
+    saved = part(tensors_of(int(format)), name + "/")
     same(torch.jit.load(path)(saved["x"]), saved["y"])
 
 

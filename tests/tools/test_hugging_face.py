@@ -7,9 +7,9 @@ from torch import nn
 
 import hdtorch as hd
 from tests.checks import same
-from tests.stored.test_release import part, tensors_of
+from tests.stored.test_release import FIRST_FORMAT, part, tensors_of
 from tests.tools.support import EVERY, FITTED, WITH_OWN_TENSORS, Network, answers_as, ready, rows
-from tests.zoo import ALL, DIM
+from tests.zoo import DIM
 
 transformers = pytest.importorskip("transformers")
 peft, accelerate = pytest.importorskip("peft"), pytest.importorskip("accelerate")
@@ -66,7 +66,7 @@ def test_a_fitted_model_is_refused_with_advice_that_works(name, tmp_path):
     answers_as(network.part, name)
 
 
-@pytest.mark.parametrize("name", [name for name in FIXED if name in ALL])
+@pytest.mark.parametrize("name", [name for name in FIXED if FIRST_FORMAT.get(name) == 1])
 def test_a_file_of_format_1_opens(name, tmp_path):
     old, path = (
         part(tensors_of(1), name + "/"),

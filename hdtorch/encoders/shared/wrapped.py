@@ -53,7 +53,9 @@ def as_encoder(encoder: nn.Module, calls_it: bool = False) -> Encoder:
         if not isinstance(encoder, Builtin):  # By now its constructor has made its tensors.
             encoder._survey(encoder)
             form = encoder.input_form()
-            has_only_forward = not (encoder.bipolar or encoder._writes_normalizer)
+            has_only_forward = (
+                not encoder.bipolar and type(encoder).normalizer is Encoder.normalizer
+            )
             if has_only_forward and gives_complex(encoder, form.width):
                 return ComplexEncoder(encoder, 2 * encoder.dim, form)
         elif not calls_it and (names := altered(encoder)):

@@ -57,6 +57,7 @@ PATHS = {
     "RecordEncoder": "encoders.record.RecordEncoder",
     "SignalEncoder": "encoders.signal.SignalEncoder",
     "SinusoidEncoder": "encoders.sinusoid.SinusoidEncoder",
+    "SumEncoder": "encoders.sum.SumEncoder",
     "SymbolEncoder": "encoders.symbol.SymbolEncoder",
     "Head": "layers.head.Head",
     "InverseTransform": "layers.inverse.InverseTransform",
