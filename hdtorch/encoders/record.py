@@ -8,6 +8,7 @@ from hdtorch._core.inputs import as_count, require_finite, widen
 from hdtorch._core.state.roles import Roles
 from hdtorch.backends import reference
 from hdtorch.encoders.shared.hashed import ColumnEncoder, Hashed, positions
+from hdtorch.encoders.shared.independence import is_uneven
 from hdtorch.encoders.shared.inputs import InputForm
 from hdtorch.encoders.shared.seeds import stream
 from hdtorch.encoders.shared.surrogate import carrier
@@ -43,6 +44,11 @@ class RecordEncoder(Hashed):
         self, value_encoder: nn.Module, num_fields: int, *, seed: int | None = None
     ) -> None:
         values = as_encoder(value_encoder)
+        if is_uneven(values):
+            raise ValueError(
+                "value_encoder cannot be a sum or BSBC, since a record keeps only signs. For a "
+                "sum, add up one record for each of its parts"
+            )
         if values.input_form().axes > 0:
             raise ValueError("value_encoder must encode single numbers")
         super().__init__(

@@ -60,14 +60,19 @@ class StackEncoder(Builtin):
         members: An encoder, its columns (none for all of x), and its variance.
         width: The columns of x, or -1 for any number.
         axes: Those of one input, as in `InputForm`.
+        config: Further arguments that a saved state must share.
     """
 
     def __init__(
-        self, members: Sequence[tuple[Encoder, Sequence[int], float]], width: int, axes: int = 1
+        self,
+        members: Sequence[tuple[Encoder, Sequence[int], float]],
+        width: int,
+        axes: int = 1,
+        **config: object,
     ) -> None:
         dim = sum(encoder.dim for encoder, _, _ in members)
         gains = [math.sqrt(variance * dim / encoder.dim) for encoder, _, variance in members]
-        super().__init__(dim, False, InputForm(axes, width), gains=gains)
+        super().__init__(dim, False, InputForm(axes, width), gains=gains, **config)
         self.members: Any = nn.ModuleList()
         start = 0
         for (encoder, columns, _), gain in zip(members, gains):

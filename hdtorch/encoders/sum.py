@@ -56,14 +56,18 @@ class SumEncoder(StackEncoder):
         least = max((place + 1 for some in places for place in some), default=0)
         reads_as_parts = least == 0 and len({part.input_form() for part in parts}) == 1
         form = parts[0].input_form() if reads_as_parts else _table_form(parts, places, least)
-        super().__init__(list(zip(parts, places, shares)), form.width, form.axes)
+        super().__init__(list(zip(parts, places, shares)), form.width, form.axes, columns=places)
         self._reads_as_parts, self._least_width = reads_as_parts, max(least, form.width)
         self.learnable = any(part.learnable for part in parts)
         self._follow(parts[0])
 
     def read_rows(self, x: Tensor, strict: bool = True) -> Flat:
         if self._reads_as_parts:
-            return self.members[0].encoder.read_rows(x, strict)
+            flat = self.members[0].encoder.read_rows(x, strict)
+            if not torch.jit.is_scripting():
+                if not (isinstance(x, Tensor) or flat.rows.is_floating_point()):
+                    self._require_same_tokens(x, flat.rows)
+            return flat
         else:
             if not torch.jit.is_scripting():
                 x = self._convert(x)
@@ -81,6 +85,14 @@ class SumEncoder(StackEncoder):
         if len(orders) != width:
             raise ValueError(f"order must have one integer for each of {width} columns")
         return torch.cat([member.derived(rows, orders) for member in self.members], 1)
+
+    def _require_same_tokens(self, x: Tensor, tokens: Tensor) -> None:
+        for member in self.members[1:]:
+            if not torch.equal(member.encoder.read_rows(x, False).rows, tokens):
+                raise ValueError(
+                    "the encoders of a sum must turn x into the same tokens, and these do not. "
+                    "Give them one alphabet, or for graphs the same rounds and direction"
+                )
 
     def _convert(self, x: object) -> Tensor:
         rows = super()._convert(x)
@@ -107,7 +119,7 @@ def _checked_columns(columns: int | Iterable[int] | None, encoder: Encoder) -> l
     given = listed if isinstance(listed, Iterable) else [listed]
     places = [as_count(place, "each of columns", 0) for place in given]
     if not places or len(set(places)) < len(places):
-        raise ValueError(f"columns must give each encoder some, and none twice, got {places}")
+        raise ValueError(f"an encoder must read at least one column, and none twice, got {places}")
     if (width := _row_width(encoder)) not in (-1, len(places)):
         raise ValueError(f"columns gives {places} to a {type(encoder).__name__} that takes {width}")
     return places

@@ -81,8 +81,26 @@ def test_one_embedding_is_not_bound_to_itself():
     x = torch.rand(4, 2)
     expected = torchhd.bind(a(x[:, 0]), b(x[:, 1]))
     assert torch.equal(hd.ProductEncoder([a, b]).packed(x), hd.packed.from_torchhd(expected))
-    with pytest.raises(ValueError, match="independent"):
-        hd.ProductEncoder([a, a])
+    b.load_state_dict(a.state_dict())
+    for pair in [a, a], [a, b], [embeddings.Thermometer(levels, DIM) for levels in (5, 9)]:
+        with pytest.raises(ValueError, match="independent"):
+            hd.ProductEncoder(pair)
+
+
+def test_sparse_blocks_are_not_reduced_to_signs():
+    with pytest.raises(ValueError, match="BSBC"):
+        hd.RecordEncoder(embeddings.Level(9, DIM, "BSBC", block_size=4), 3)
+
+
+def test_large_numbers_keep_their_digits():
+    clock, seconds = (
+        embeddings.Circular(60, DIM, period=60),
+        1_700_000_000 + torch.arange(0, 60, 10),
+    )
+    for x in seconds, seconds.double():
+        torch.testing.assert_close(
+            hd.Transform(clock).encoder(x), clock(seconds.double()).as_subclass(torch.Tensor)
+        )
 
 
 class Phasors(nn.Module):

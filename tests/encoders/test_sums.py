@@ -46,6 +46,18 @@ def test_a_sum_takes_what_its_parts_take(parts, x):
     assert torch.equal(hd.RidgeClassifier(encoder, 1e-4).fit(x, labels).predict(x), labels)
 
 
+def test_parts_that_read_a_text_differently_are_refused():
+    encoder = hd.SumEncoder([hd.NGramEncoder("ACGT", 3, 64), hd.NGramEncoder(128, 2, 64)])
+    with pytest.raises(ValueError, match="same tokens"):
+        encoder(["GATTACA"])
+
+
+def test_a_state_with_other_columns_is_refused():
+    a, b = (hd.SumEncoder([interval(0), interval(1)], columns=[0, j]) for j in (0, 1))
+    with pytest.raises(RuntimeError, match="saved with columns="):
+        a.load_state_dict(b.state_dict())
+
+
 def test_a_nested_sum_stays_packed_and_agrees_with_its_floats():
     encoder, x, vectors = nested(), torch.rand(20, 3), torch.randn(2, 426)
     assert [part.data.is_floating_point() for part in encoder.encode_rows(x)] == [0, 1, 0]
@@ -83,6 +95,8 @@ def test_a_product_takes_one_sum():
     assert (found - kernel(one, x[:, 0]) * kernel(other, x[:, 1])).abs().max() < 0.04
     with pytest.raises(ValueError, match="sum of products"):
         hd.ProductEncoder([one, scales(1)])
+    with pytest.raises(ValueError, match="only signs"):
+        hd.RecordEncoder(one, 3)
 
 
 @pytest.mark.parametrize(

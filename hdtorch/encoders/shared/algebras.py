@@ -12,6 +12,8 @@ from hdtorch.encoders.shared.builtin import Builtin
 from hdtorch.encoders.shared.foreign import as_real
 from hdtorch.encoders.shared.inputs import NUMBER, InputForm
 
+_NOT_RANDOM = {"Empty", "Identity", "Thermometer"}
+
 
 def is_torchhd(module: object) -> bool:
     return any(kind.__module__ == "torchhd.embeddings" for kind in type(module).__mro__)
@@ -34,7 +36,7 @@ class TorchhdEncoder(Builtin):
         form = NUMBER if isinstance(embedding, nn.Embedding) else InputForm(1, width)
         bipolar = algebra in ("BSC", "MCR", "CGR")
         super().__init__(size * per_component, bipolar, form, algebra=algebra)
-        self.module, self._algebra, self._block = _with_plain_weights(embedding), algebra, block
+        self.module, self.algebra, self._block = _with_plain_weights(embedding), algebra, block
         self._takes_symbols = form == NUMBER and not {"low", "phase"} & vars(embedding).keys()
         self._survey(self.module)
         self.learnable = any(weight.requires_grad for weight in self.module.parameters())
@@ -49,17 +51,22 @@ class TorchhdEncoder(Builtin):
             require(
                 x == x.long().clamp(0, self.module.num_embeddings - 1), "x holds an unknown symbol"
             )
-        vectors = self.module(x.long() if self._takes_symbols else x.to(self._like.dtype))
+            x = x.long()
+        elif self._event_axes == 0:  # It only looks up a level, so large numbers keep their digits.
+            x = widen(x) if x.is_floating_point() else x.double()
+        else:
+            x = x.to(self._like.dtype)
+        vectors = self.module(x)
         dense = self._components(vectors.as_subclass(Tensor)).to(widen(self._like).dtype)
         return dense if sound is None else dense * sound.to(dense.dtype)
 
     def _components(self, vectors: Tensor) -> Tensor:
         block = self._block
-        if self._algebra == "BSC":
+        if self.algebra == "BSC":
             return 1 - 2 * vectors.bool().float()
-        if self._algebra == "BSBC":  # Its similarity is the share of blocks that are equal.
+        if self.algebra == "BSBC":  # Its similarity is the share of blocks that are equal.
             return nn.functional.one_hot(vectors.long(), block).flatten(1) * math.sqrt(block)
-        if self._algebra in ("MCR", "CGR"):
+        if self.algebra in ("MCR", "CGR"):
             # Theirs falls linearly with the distance around a circle. So does the correlation of
             # a square wave, taken over all its shifts. These count in half steps.
             shifts = torch.arange(0, block, 1 if block % 2 else 2, device=vectors.device)
@@ -69,7 +76,11 @@ class TorchhdEncoder(Builtin):
         return nn.functional.normalize(real, dim=1) * math.sqrt(self.dim)
 
     def _stream(self) -> int:
-        return next(self.module.parameters()).data_ptr()
+        """Equal weights count as one seed, and so do all that are not random."""
+        if {kind.__name__ for kind in type(self.module).__mro__} & _NOT_RANDOM:
+            return -1
+        weight = next(self.module.parameters()).as_subclass(Tensor)
+        return hash(tuple(weight[0].tolist() + weight[-1].tolist()))
 
 
 def _with_plain_weights(embedding: nn.Module) -> Any:

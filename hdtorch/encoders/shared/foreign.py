@@ -34,8 +34,8 @@ def first_float(module: nn.Module) -> Tensor | None:
 def gives_complex(module: nn.Module, width: int) -> bool:
     """Whether its output is complex, which a layer must know before it sees any rows.
 
-    A copy is tried on zeros: single numbers, rows of `width` if that is positive, and rows as wide
-    as any axis of its tensors. False if it takes none of those.
+    A copy is tried on zeros or ones: in rows of `width` if that is positive, and else as single
+    numbers and in rows as wide as any axis of its tensors. False if it takes none of those.
     """
     tensors = list(_own_tensors(module))
     if any(map(nn.parameter.is_lazy, tensors)):
@@ -46,9 +46,10 @@ def gives_complex(module: nn.Module, width: int) -> bool:
     device = tensors[0].device if tensors else None
     with contextlib.suppress(Exception), torch.no_grad(), torch.random.fork_rng([]):
         trial = copy.deepcopy(module, {id(p): p for p in module.parameters()}).eval()
-        for shape, dtype in itertools.product(shapes, (floats, torch.int64)):
+        for shape, dtype, value in itertools.product(shapes, (floats, torch.int64), (0, 1)):
             with contextlib.suppress(Exception):
-                return trial.forward(torch.zeros(shape, dtype=dtype, device=device)).is_complex()
+                x = torch.full(shape, value, dtype=dtype, device=device)
+                return trial.forward(x).is_complex()
     return False
 
 
