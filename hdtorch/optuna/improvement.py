@@ -1,4 +1,4 @@
-"""What a point promises: the improvement that draws from a ridge posterior expect of it."""
+"""The improvement that draws from a ridge posterior expect of a point."""
 
 import math
 from typing import Any

@@ -151,9 +151,9 @@ def test_an_enqueued_value_is_taken_as_given():
 
 
 def test_the_model_stops_growing(monkeypatch):
-    sizes, build, study = [], strategy.Promise, new_study()
+    sizes, build, study = [], strategy.ExpectedImprovement, new_study()
     monkeypatch.setattr(
-        strategy, "Promise", lambda r, *a: sizes.append(len(r.points)) or build(r, *a)
+        strategy, "ExpectedImprovement", lambda r, *a: sizes.append(len(r.points)) or build(r, *a)
     )
     ranges = dict.fromkeys("xy", FloatDistribution(0, 1))
     for x, y in np.random.default_rng(0).random((900, 2)):
