@@ -1,5 +1,5 @@
-// The one pass over the points that hdtorch/encoders/shared/cumulative.py needs. That shortcut serves
-// eager fits on the CPU only, so this is a plain function for ctypes, and no operator.
+// The one pass over the points that hdtorch/encoders/shared/cumulative.py needs. That shortcut
+// serves eager fits on the CPU only, so this is a plain function for ctypes, and no operator.
 #include "../format.h"
 
 // Adds each weight to sums[cell * bins + bin_of_step[step]]. Cells count from `lowest`; a point

@@ -1,5 +1,5 @@
-// The tokens of graphs; hdtorch/encoders/graphs/subtrees.py is its twin, and explains it. Graphs are read on
-// the host, as texts are, so this is a plain function for ctypes, and no operator.
+// The tokens of graphs; hdtorch/encoders/graphs/subtrees.py is its twin, and explains it. Graphs
+// are read on the host, as texts are, so this is a plain function for ctypes, and no operator.
 #include <algorithm>
 #include <vector>
 
