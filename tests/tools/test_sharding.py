@@ -19,7 +19,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
 import hdtorch as hd
 from tests.checks import same
-from tests.stored.test_release import part, tensors_of
+from tests.stored.test_release import FIRST_FORMAT, part, tensors_of
 from tests.tools.support import EVERY, FITTED, Network, answers_as, ready, rows
 from tests.zoo import ALL
 
@@ -125,8 +125,9 @@ def test_saved_statistics_are_in_a_distributed_state_dict(count):
 @pytest.mark.parametrize("format", [1, 2])
 def test_a_checkpoint_loads_in_place_without_load_state_dict(format, tmp_path):
     # The first release kept no draws of a ridge model, so a target with them has more keys.
-    for name in (name for name in ALL if format == 2 or "ridge" not in name):
-        old, target = part(tensors_of(1), name + "/"), ready(name, 1)
+    names = (name for name in ALL if FIRST_FORMAT[name] <= format)
+    for name in (name for name in names if format == 2 or "ridge" not in name):
+        old, target = part(tensors_of(FIRST_FORMAT[name]), name + "/"), ready(name, 1)
         state = part(old, "state/") if format == 1 else ready(name).state_dict()
         dcp.save(state, checkpoint_id=tmp_path / name)
         dcp.load(target.state_dict(), checkpoint_id=tmp_path / name)
