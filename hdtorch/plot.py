@@ -25,8 +25,10 @@ from hdtorch.models.distributions.density import Density, sums_of
 
 __all__ = ["band", "calibration", "density", "effect", "kernel", "reconstruction"]
 
+_POINTS, _MAP_POINTS = 400, 120  # Along a line and a heat map's side: enough to look smooth.
 
-def _along(side: Side, count: int, device: torch.device) -> Tensor:
+
+def _grid(side: Side, count: int, device: torch.device) -> Tensor:
     if side.discrete:
         return torch.arange(side.low, side.high + 1, dtype=torch.float64, device=device)
     return torch.linspace(side.low, side.high, count, dtype=torch.float64, device=device)
@@ -41,7 +43,7 @@ def _points(encoder: Encoder, x: Any) -> Tensor:
             box = None
         if not isinstance(box, Box) or not box.bounded or len(box.sides) != 1:
             raise ValueError("x must be given, since the encoder has no bounded interval")
-        x = _along(box.sides[0], 400, like(encoder).device)
+        x = _grid(box.sides[0], _POINTS, like(encoder).device)
     rows = encoder.read_rows(x).rows
     if rows.numel() != len(rows):
         raise ValueError("x must have one column")
@@ -62,17 +64,16 @@ def kernel(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draws ⟨φ(x), φ(at)⟩ over x, or with `normalized` ⟨Δ(x), Δ(at)⟩.
+    """Draws the kernel ⟨φ(x), φ(at)⟩ over x, or with `normalized` ⟨Δ(x), Δ(at)⟩.
 
-    `at` defaults to the middle.
+    x [n] defaults to a grid over the encoder's interval, and the point `at` to its middle.
     """
     ax, encoder = ax or plt.gca(), as_encoder(encoder)
     rows = _points(encoder, x)
-    centre = (
-        rows[len(rows) // 2, None]
-        if at is None
-        else encoder.read_rows(as_tensor([at], "at", rows.device)).rows
-    )
+    if at is None:
+        centre = rows[len(rows) // 2, None]
+    else:
+        centre = encoder.read_rows(as_tensor([at], "at", rows.device)).rows
     encode = encoder.normalized if normalized else encoder
     ax.plot(_flat(rows), _flat(inner(encode(rows), encode(centre))), **style)
     ax.set(xlabel="x", ylabel="similarity")
@@ -89,7 +90,10 @@ def reconstruction(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draws f dashed, and the inverse of `transform`, which by default is the transform of f."""
+    """Draws f dashed, and the inverse of `transform` [dim], by default the transform of f.
+
+    x [n] defaults to a grid over the encoder's interval.
+    """
     ax, encoder = ax or plt.gca(), as_encoder(encoder)
     rows = _points(encoder, x)
     transform = Transform(encoder).of_function(f) if transform is None else transform
@@ -107,18 +111,15 @@ def density(model: Density, *, ax: Axes | None = None, **style: Any) -> Axes:
     box = box if box.bounded else box.within(*edges[[0, -1]].tolist())
     if len(box.sides) > 2:
         raise ValueError("model must have one or two columns; draw a marginal")
-    ax = ax or plt.gca()
-    axes = [
-        _along(side, 400 if len(box.sides) == 1 else 120, like(model).device) for side in box.sides
-    ]
-    values = _flat(model(torch.cartesian_prod(*axes)))
-    if len(axes) == 2:
-        ax.pcolormesh(
-            *map(_flat, axes), values.reshape(len(axes[0]), -1).T, **{"cmap": "Blues", **style}
-        )
+    ax, count = ax or plt.gca(), _POINTS if len(box.sides) == 1 else _MAP_POINTS
+    grids = [_grid(side, count, like(model).device) for side in box.sides]
+    values = _flat(model(torch.cartesian_prod(*grids)))
+    if len(grids) == 2:
+        image = values.reshape(len(grids[0]), -1).T
+        ax.pcolormesh(*map(_flat, grids), image, **{"cmap": "Blues", **style})
         ax.set(xlabel="column 0", ylabel="column 1")
     else:
-        (ax.bar if box.sides[0].discrete else ax.plot)(_flat(axes[0]), values, **style)
+        (ax.bar if box.sides[0].discrete else ax.plot)(_flat(grids[0]), values, **style)
         ax.set(xlabel="x", ylabel="density")
     return ax
 
@@ -127,28 +128,34 @@ def density(model: Density, *, ax: Axes | None = None, **style: Any) -> Axes:
 def band(
     model: Any, x: Any = None, coverage: float = 0.95, *, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """Draws the mean and the central interval of a regressor's `predict_distribution` over x."""
+    """Draws a regressor's mean over x [n], and the central interval of probability `coverage`.
+
+    For a module, x defaults to a grid over its encoder's interval.
+    """
     rows = _points(model.encoder, x) if isinstance(model, nn.Module) else _flat(x)[:, None]  # type: ignore[arg-type]
-    ax = _draw_band(ax or plt.gca(), _flat(rows), _predicted(model, rows, coverage), style)
-    ax.set(xlabel="x", ylabel="y")
-    return ax
+    return _draw_band(ax or plt.gca(), _flat(rows), "x", _predict(model, rows, coverage), style)
 
 
-def _predicted(model: Any, rows: Any, coverage: float) -> np.ndarray:
-    """The mean and the two ends, [3, n]."""
+def _predict(model: Any, rows: Any, coverage: float) -> list[np.ndarray]:
+    """The mean, and the lower and upper ends of the interval."""
     if not 0 < coverage < 1:
         raise ValueError(f"coverage must lie between 0 and 1, got {coverage}")
     p = model.predict_distribution(rows)
     if p.mean.numel() != len(rows):
         raise ValueError("model must have one output")
     ends = (p.icdf(torch.full_like(p.mean, (1 + s * coverage) / 2)) for s in (-1, 1))
-    return np.stack([_flat(values) for values in (p.mean, *ends)])
+    return [_flat(values) for values in (p.mean, *ends)]
 
 
-def _draw_band(ax: Axes, x: np.ndarray, predicted: np.ndarray, style: dict[str, Any]) -> Axes:
-    mean, lower, upper = predicted
-    (line,) = ax.plot(x, mean, **style)
-    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+def _draw_band(ax: Axes, x: np.ndarray, label: str, y: list[np.ndarray], style: Any) -> Axes:
+    mean, lower, upper = y
+    if x.dtype.kind == "U":  # Categories get error bars.
+        (marks,) = ax.plot(x, mean, **{"marker": "o", "linestyle": "", **style})
+        ax.vlines(x, lower, upper, color=marks.get_color(), alpha=0.4)
+    else:
+        (line,) = ax.plot(x, mean, **style)
+        ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set(xlabel=label, ylabel="y")
     return ax
 
 
@@ -162,33 +169,26 @@ def effect(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draws a regressor's mean and central interval as one column, by name or position, runs
-    through its values in x. The other columns stay at their median, or their commonest value."""
-    ax = ax or plt.gca()
+    """Draws a regressor's mean and central interval as one column runs through its values.
+
+    `column` is a name or a position in the table x [n, F]. The other columns stay at their median,
+    or their commonest value.
+    """
     if isinstance(model, nn.Module):
-        rows, along = _swept_rows(model, x, column)
-        _draw_band(ax, along, _predicted(model, rows, coverage), style)
-        ax.set(xlabel=f"column {column}", ylabel="y")
-        return ax
-    from hdtorch.sklearn.tables.sweep import swept
-
-    if not hasattr(model, "predict_distribution"):
+        rows, values, label = _sweep_tensor(model, x, column)
+    elif not hasattr(model, "predict_distribution"):
         raise TypeError("model must be a regressor with predict_distribution")
-    if not hasattr(model, "columns_"):
+    elif not hasattr(model, "columns_"):
         raise ValueError("model must be a fitted HDRegressor, or a fitted module")
-    rows, along, label = swept(model._table, x, column)
-    predicted = _predicted(model, rows, coverage)
-    if along.dtype.kind == "U":
-        (marks,) = ax.plot(along, predicted[0], **{"marker": "o", "linestyle": "", **style})
-        ax.vlines(along, *predicted[1:], color=marks.get_color(), alpha=0.4)
     else:
-        _draw_band(ax, along, predicted, style)
-    ax.set(xlabel=label, ylabel="y")
-    return ax
+        from hdtorch.sklearn.tables.sweep import sweep_column
+
+        rows, values, label = sweep_column(model._table, x, column)
+    return _draw_band(ax or plt.gca(), values, label, _predict(model, rows, coverage), style)
 
 
-def _swept_rows(model: Any, x: Any, column: Any) -> tuple[Tensor, np.ndarray]:
-    """A column of whole numbers may be symbols, and so takes only its own values."""
+def _sweep_tensor(model: Any, x: Any, column: Any) -> tuple[Tensor, np.ndarray, str]:
+    """As `sweep_column`. Whole numbers may be symbols, so they are not interpolated."""
     x = model.encoder.read_rows(x).rows
     table = x.reshape(len(x), -1)
     if column not in range(table.shape[1]):
@@ -198,15 +198,15 @@ def _swept_rows(model: Any, x: Any, column: Any) -> tuple[Tensor, np.ndarray]:
         values = torch.linspace(float(values[0]), float(values[-1]), 200, dtype=x.dtype).to(x)
     rows = table.median(0).values.repeat(len(values), 1)
     rows[:, column] = values
-    return rows.reshape(-1, *x.shape[1:]), _flat(values)
+    return rows.reshape(-1, *x.shape[1:]), _flat(values), f"column {column}"
 
 
 @torch.no_grad()
 def calibration(model: Any, x: Any, y: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """Draws how often a regressor's quantiles lie above y, or a classifier's likeliest class is y,
-    over how often they should. Give it rows that the model has not seen.
+    """Draws a calibration curve, from rows x and targets y [n] that the model has not seen.
 
-    The grey band around the diagonal is two standard errors of sampling wide to either side.
+    It shows how often a regressor's quantiles lie above y, or a classifier's likeliest class is y,
+    against how often they should. The grey band spans two standard errors to either side.
     """
     is_regressor = hasattr(model, "predict_distribution")
     expected, found, counts = (_quantile_shares if is_regressor else _hit_shares)(model, x, y)
@@ -230,14 +230,13 @@ def _quantile_shares(model: Any, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray
     return levels, np.array(shares), len(low)
 
 
-def _hit_shares(model: Any, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray, Any]:
-    """In up to ten groups of one size."""
+def _hit_shares(model: Any, x: Any, y: Any) -> np.ndarray:
+    """The mean confidence, the accuracy and the size of up to ten bins of 20 rows or more."""
     if not hasattr(model, "predict_proba"):
         raise TypeError("model must have predict_distribution or predict_proba")
-    sure = _flat(as_tensor(model.predict_proba(x), "probabilities").amax(1))
+    confidence = _flat(as_tensor(model.predict_proba(x), "probabilities").amax(1))
     found, y = (np.ravel(v.cpu() if isinstance(v, Tensor) else v) for v in (model.predict(x), y))
-    if len(y) != len(sure) or not len(y):
-        raise ValueError(f"y must hold a label for each of the {len(sure)} rows")
-    groups = np.array_split(sure.argsort(), min(max(len(y) // 20, 1), 10))
-    means = np.array([[sure[g].mean(), (found[g] == y[g]).mean(), len(g)] for g in groups]).T
-    return means[0], means[1], means[2]
+    if len(y) != len(confidence) or not len(y):
+        raise ValueError(f"y must hold a label for each of the {len(confidence)} rows")
+    bins = np.array_split(confidence.argsort(), min(max(len(y) // 20, 1), 10))
+    return np.array([[confidence[b].mean(), (found[b] == y[b]).mean(), len(b)] for b in bins]).T

@@ -18,17 +18,18 @@ class RidgeProbe:
         self.cells, self.targets, self.weights = cells, targets, weights
 
     def finds_signal(self) -> bool:
-        rows, errors, plain = self._errors(True, 0.1, 1, 10)
-        return self._is_clearly_less(rows, errors, plain)
+        w, y, predictions = self._leave_one_out(folded=True, alphas=[0.1, 1, 10])
+        return _is_clearly_better(predictions, np.average(y, 0, w), y, w)
 
     def needs_case(self) -> bool:
         if all(prepare(value, False) == fold(value) for value in thinned(self.cells.values)):
             return False
-        rows, errors, _ = self._errors(True, 1)
-        return self._is_clearly_less(rows, self._errors(False, 1)[1], errors)
+        w, y, without_case = self._leave_one_out(folded=True, alphas=[1])
+        _, _, with_case = self._leave_one_out(folded=False, alphas=[1])
+        return _is_clearly_better(with_case, without_case, y, w)
 
-    def _errors(self, folded: bool, *alphas: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Some rows; their squared errors with their text left out; and those of the mean."""
+    def _leave_one_out(self, folded: bool, alphas: list[float]) -> tuple[np.ndarray, ...]:
+        """The weights, targets and predictions of a sample of rows, each with its text left out."""
         names = np.array([fold(value) for value in self.cells.values], dtype=object)
         chosen = np.append(pd.Index(names).isin(thinned(sorted(set(names)))), False)
         rows = chosen[self.cells.places].nonzero()[0]
@@ -40,12 +41,12 @@ class RidgeProbe:
         model = RidgeRegressor(NGramEncoder(CODE_POINTS, 3, _DIM, seed=0), alphas)
         model.fit(tokens(list(distinct)), means, sample_weight=totals / totals.mean())
         assert model.loo_predictions is not None
-        guesses = model.loo_predictions.numpy().reshape(means.shape)[which], np.average(y, 0, w)
-        return rows, *(np.square(y - guess).sum(1) for guess in guesses)  # type: ignore[return-value]
+        return w, y, model.loo_predictions.numpy().reshape(means.shape)[which]
 
-    def _is_clearly_less(self, rows: np.ndarray, errors: np.ndarray, others: np.ndarray) -> bool:
-        """By three standard errors, and by enough to matter."""
-        w, gains = self.weights[rows], others - errors
-        gain = np.average(gains, weights=w)
-        error = np.sqrt(np.average((gains - gain) ** 2, weights=w) / w.sum())
-        return bool(gain > max(3 * error, 0.02 * np.average(others, weights=w)))
+
+def _is_clearly_better(new: np.ndarray, old: np.ndarray, y: np.ndarray, w: np.ndarray) -> bool:
+    """Whether the squared error falls by three standard errors, and by 2% (a judgement)."""
+    new_errors, old_errors = np.square(y - new).sum(1), np.square(y - old).sum(1)
+    gain = np.average(gains := old_errors - new_errors, weights=w)
+    standard_error = np.sqrt(np.average((gains - gain) ** 2, weights=w) / w.sum())
+    return bool(gain > max(3 * standard_error, 0.02 * np.average(old_errors, weights=w)))

@@ -1,6 +1,5 @@
 """Columns of categories."""
 
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdtorch.sklearn.tables.cells import Cells, as_text, exact, is_blank, name, tidy
+from hdtorch.sklearn.tables.cells import Cells, as_text, canonical, exact, group_by, is_blank, tidy
 from hdtorch.sklearn.tables.column import Column, Reading, typed
 from hdtorch.sklearn.tables.notices import some, warn
 from hdtorch.sklearn.tables.number import ANSWERS
 
 _READ_CSV_TAKES_AS_MISSING = ("NA", "None")
-# Says of each group of cells whether its parts differ. A cell is its place in `Cells.values`.
-Differ = Callable[[Sequence[Sequence[Sequence[int]]]], Sequence[bool]]
+# Says for each group whether its parts are distinct categories. A part indexes `Cells.values`.
+Differ = Callable[[list[list[list[int]]]], np.ndarray]
 
 
 @dataclass
@@ -23,9 +22,9 @@ class Category(Column):
     """A category becomes a code. The two after the last are for missing and for unseen values."""
 
     values: list[Any]  # For each code, its commonest cell.
-    codes: dict[str, int]  # Of the cells as training spelled them.
-    tidied: dict[str, int] = field(default_factory=dict)
-    named: dict[str, int] = field(default_factory=dict)
+    codes: dict[str, int]  # By `exact` spelling,
+    tidied: dict[str, int] = field(default_factory=dict)  # by `tidy` spelling,
+    named: dict[str, int] = field(default_factory=dict)  # and by `canonical` spelling.
     dtype: Any = object
 
     @property
@@ -47,10 +46,9 @@ class Category(Column):
     def code(self, value: Any) -> int:
         if (code := self.codes.get(exact(value))) is not None:
             return code
-        if not self.named:
+        if not self.named:  # A model of format 1 knows only exact spellings.
             return len(self.values) + 1
-        code = self.tidied.get(tidy(value), self.named.get(name(value)))
-        if code is not None:
+        if (code := self.tidied.get(tidy(value), self.named.get(canonical(value)))) is not None:
             return code
         missing = is_blank(value) or tidy(value) in _READ_CSV_TAKES_AS_MISSING
         return len(self.values) + (not missing)
@@ -61,55 +59,49 @@ class Category(Column):
         return typed(values.to_numpy()[numbers.astype(np.int64)], self.dtype)
 
 
-def missing_cells(cells: Cells) -> np.ndarray:
-    """Which values stand for none. "NA" and "None" do, unless the column has another way to."""
+def _missing_values(cells: Cells) -> np.ndarray:
+    """Which values mean "missing". "NA" and "None" do only if the column has no other such mark."""
     blank = np.array([is_blank(value) for value in cells.values], dtype=bool)
     if blank.any() or (cells.places < 0).any():
         return blank
     return np.array([tidy(value) in _READ_CSV_TAKES_AS_MISSING for value in cells.values], bool)
 
 
-def alike(cells: Cells, members: Sequence[int], key: Callable[[Any], str]) -> list[list[int]]:
-    """These values, in groups of one key."""
-    groups = defaultdict(list)
-    for i in members:
-        groups[key(cells.values[i])].append(i)
-    return [groups[found] for found in sorted(groups)]
-
-
 def learn(
-    label: Hashable, column: pd.Series, weights: np.ndarray, differ: Differ, as_spelled: bool
+    label: Hashable, column: pd.Series, weights: np.ndarray, differ: Differ | None, as_spelled: bool
 ) -> Category:
     """Takes all spellings of a name for one category, unless `differ` tells them apart.
 
-    Codes follow the order of the names, or with `as_spelled` that of the cells themselves.
+    Codes follow the order of the canonical names, or with `as_spelled` that of the cells.
     """
     cells = Cells.of(column)
-    missing, totals = missing_cells(cells), cells.totals(weights)
-    groups = names = alike(cells, (~missing).nonzero()[0].tolist(), name)
-    for key in (tidy, exact):
-        parts = [alike(cells, group, key) for group in groups]
-        groups = [
-            group
-            for whole, pieces, split in zip(groups, parts, differ(parts))
-            for group in (pieces if split else [whole])
-        ]
+    missing, totals = _missing_values(cells), cells.totals(weights)
 
-    def commonest(group: Sequence[int]) -> Any:
-        return cells.values[max(group, key=lambda i: (totals[i], as_text(cells.values[i])))]
+    def split(group: Sequence[int], key: Callable[[Any], str]) -> list[list[int]]:
+        parts = group_by(group, lambda i: key(cells.values[i]))
+        return [parts[spelling] for spelling in sorted(parts)]
 
+    def frequency(i: int) -> tuple[float, str]:
+        return totals[i], as_text(cells.values[i])
+
+    groups = names = split((~missing).nonzero()[0].tolist(), canonical)
+    if differ is not None:
+        for key in (tidy, exact):
+            parts, merged, groups = [split(group, key) for group in groups], groups, []
+            for whole, pieces, are_distinct in zip(merged, parts, differ(parts)):
+                groups += pieces if are_distinct else [whole]
     if as_spelled:
-        groups.sort(key=lambda group: exact(commonest(group)))
+        groups.sort(key=lambda group: exact(cells.values[max(group, key=frequency)]))
     code_of = {i: code for code, group in enumerate(groups) for i in group}
     found = Category(
-        Reading(label, "category", _describe(cells, names, groups), cells.census(missing)),
-        [commonest(group) for group in groups],
+        Reading(label, "category", _describe(cells, names, groups), cells.count_missing(missing)),
+        [cells.values[max(group, key=frequency)] for group in groups],
         {exact(value): code_of.get(i, len(groups)) for i, value in enumerate(cells.values)},
         dtype=column.dtype,
     )
-    # A new spelling goes to the commonest category that it is like.
-    for i in sorted(code_of, key=lambda i: (totals[i], as_text(cells.values[i]))):
-        found.tidied[tidy(cells.values[i])] = found.named[name(cells.values[i])] = code_of[i]
+    # A new spelling goes to the commonest category that it resembles, which is written last.
+    for i in sorted(code_of, key=frequency):
+        found.tidied[tidy(cells.values[i])] = found.named[canonical(cells.values[i])] = code_of[i]
     truths = {ANSWERS.get(key): code for key, code in found.named.items()}
     if set(truths) == {0, 1} and len(found.named) == 2:  # Yes and no may come as True and False.
         found.named |= {word: truths[truth] for word, truth in ANSWERS.items()}

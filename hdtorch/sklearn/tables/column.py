@@ -1,6 +1,6 @@
 """What every kind of column offers, and what `columns_` says of it."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +9,6 @@ import pandas as pd
 
 from hdtorch.sklearn.tables.cells import Cells, as_text, fold, is_blank, is_no_value
 from hdtorch.sklearn.tables.notices import some, warn
-
-_MOST_UNREADABLE = 0.1  # Of the cells of a column of numbers or times.
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +56,7 @@ class Column:
 
     @property
     def levels(self) -> list[int]:
-        """For each column of numbers that it makes: how many codes there are, or 0 if no codes."""
+        """For each column that `convert` makes: its number of codes, or 0 if it is numeric."""
         return [0]
 
     def convert(self, column: pd.Series) -> np.ndarray:
@@ -69,24 +67,28 @@ class Column:
         """From the first column that `convert` makes back to the type that training had."""
         raise NotImplementedError
 
-    def _check_unread(self, cells: Cells, unread: Iterable[int], strict: bool) -> None:
-        """Refuses new cells that cannot be read, or warns that they count as missing."""
-        texts = (as_text(cells.values[i]) for i in unread)
+    def _check_unread(self, cells: Cells, read: np.ndarray, is_value: Callable[[str], Any]) -> None:
+        """Warns that new cells which were `read` as NaN count as missing.
+
+        It raises if training had no text, or if `is_value` holds for one. That is a value in
+        another spelling, so the rest of the batch may have been misread.
+        """
+        kind, spelling = self.reading.kind, self.reading.spelling
+        texts = (as_text(cells.values[i]) for i in np.isnan(read).nonzero()[0])
         new = [t for t in texts if t not in self.reading.missing and not is_no_value(fold(t))]
-        if new and strict:
-            spelling = self.reading.spelling and f" as in training ({self.reading.spelling})"
-            raise ValueError(f"cannot read {some(new)} as a {self.reading.kind}{spelling}")
+        misspelled = list(filter(is_value, new))
+        if misspelled or (new and not spelling):
+            hint = spelling and f" as in training ({spelling})"
+            raise ValueError(f"cannot read {some(misspelled or new)} as a {kind}{hint}")
         if new:
-            warn(self.label, f"{some(new)} is no {self.reading.kind}, and is taken as missing")
+            warn(self.label, f"{some(new)} is no {kind}, and is taken as missing")
 
 
 @dataclass
 class Dropped(Column):
     """A column that is not used. It may hold anything later, or be absent."""
 
-    @property
-    def levels(self) -> list[int]:
-        return [1]
+    levels = [1]
 
     def convert(self, column: pd.Series) -> np.ndarray:
         return np.zeros((len(column), 1))
@@ -99,9 +101,7 @@ class Dropped(Column):
 class Presence(Column):
     """An identifier that some rows lack. Its values say nothing, but having one may."""
 
-    @property
-    def levels(self) -> list[int]:
-        return [2]
+    levels = [2]
 
     def convert(self, column: pd.Series) -> np.ndarray:
         cells = Cells.of(column)
@@ -109,18 +109,8 @@ class Presence(Column):
         return cells.spread(absent, 1.0)[:, None]
 
 
-def is_readable(read: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether a column is of a kind, if these of its distinct cells read as that kind.
-
-    The others must be rare, or a few words such as "refused" among many values.
-    """
-    rare = weights[~read].sum() <= _MOST_UNREADABLE * weights.sum()
-    strangers = int((~read).sum())
-    return bool(read.any() and (rare or (strangers <= 3 and read.sum() >= 5 * strangers)))
-
-
 def typed(numbers: Any, dtype: Any) -> pd.Series:
-    """As that dtype, unless it has no place for a missing value that is there."""
+    """A series of that dtype, unless a value is missing and the dtype cannot hold NaN."""
     series = pd.Series(numbers)
     plain = isinstance(dtype, np.dtype) and dtype.kind in "iub"
     return series if plain and series.isna().any() else series.astype(dtype)

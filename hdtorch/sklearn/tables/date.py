@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdtorch.sklearn.tables.calendars import DAY, Instants, Spelled, seconds
-from hdtorch.sklearn.tables.cells import Cells, fold, is_number
+from hdtorch.sklearn.tables.calendars import DAY, LAST_YEAR, Instants, Spelled, seconds
+from hdtorch.sklearn.tables.cells import Cells, fold, has_digit, is_number
 from hdtorch.sklearn.tables.column import Column
 from hdtorch.sklearn.tables.notices import some, warn
 
 _YEAR, _HOUR = 365.25 * DAY, 3600.0
-_SPREADSHEET_DAY_OF_1970 = 25_569
+_SPREADSHEET_DAY_OF_1970 = 25_569  # Spreadsheets count days from 30 December 1899.
 
 
 @dataclass
@@ -22,9 +22,9 @@ class Date(Column):
 
     calendar: bool = True  # Whether to make the last three.
     zone: datetime.tzinfo | None = None  # Of training, if it had one zone.
-    offsets: tuple[float, ...] = ()  # That training's cells stated, the commonest first.
+    offsets: tuple[float, ...] = ()  # The UTC offsets in training, the commonest first.
     order: str = ""  # Of day and month; empty if training did not show it.
-    last_year: int = 2068
+    last_year: int = LAST_YEAR  # The latest that a two-digit year can mean.
     span: tuple[float, float] = (_YEAR, 130 * _YEAR)  # Training's first and last Unix times.
     whole_days: bool = False
     dtype: Any = "datetime64[us]"
@@ -34,7 +34,7 @@ class Date(Column):
         return [0] * (4 if self.calendar else 1)
 
     def convert(self, column: pd.Series) -> np.ndarray:
-        unix, wall = self._localised(self._moments(column))
+        unix, wall = self._localised(self._instants(column))
         if not self.calendar:
             return unix[:, None]
         days = np.floor(np.nan_to_num(wall) / DAY).astype(np.int64)
@@ -48,58 +48,45 @@ class Date(Column):
         if zone is not None:
             times = times.dt.tz_localize("UTC").dt.tz_convert(zone)
         if self.whole_days:
-            times = times.dt.round(
-                "D", ambiguous=np.ones(len(times), bool), nonexistent="shift_forward"
-            )
+            is_summer = np.ones(len(times), bool)
+            times = times.dt.round("D", ambiguous=is_summer, nonexistent="shift_forward")
         if isinstance(self.dtype, pd.PeriodDtype):
             return times.dt.to_period(self.dtype.freq)
         return times.astype(self.dtype) if getattr(self.dtype, "kind", "") == "M" else times
 
-    def _moments(self, column: pd.Series) -> Instants:
-        if (moments := typed_moments(column)) is not None:
-            return moments
+    def _instants(self, column: pd.Series) -> Instants:
+        if (instants := typed_instants(column)) is not None:
+            return instants
         if column.dtype.kind in "mbc":
             raise ValueError(f"it holds {column.dtype}, where training had dates")
         if column.dtype.kind in "fiu":
             return self._of_numbers(column.to_numpy(np.float64, na_value=np.nan))
         cells = Cells.of(column)
-        spelled = Spelled(texts := [fold(value) for value in cells.values])
-        order = self.order
-        if not order:
-            order, in_doubt = spelled.best_order()
-            if in_doubt:
-                warn(self.label, order_in_doubt(order))
+        spelled = Spelled([fold(value) for value in cells.values])
+        order, is_ambiguous = (self.order, False) if self.order else spelled.best_order()
+        if is_ambiguous:
+            warn(self.label, ambiguous_order(order))
         found = spelled.read(order, self.last_year)
         if bare := [i for i, value in enumerate(cells.values) if is_number(value)]:
             numbered = self._of_numbers(np.array([cells.values[i] for i in bare], dtype=float))
             found.wall[bare], found.offset[bare] = numbered.wall, numbered.offset
-        unread = np.isnan(found.wall).nonzero()[0]
-        # One date in another spelling puts the whole batch in doubt.
-        self._check_unread(cells, [i for i in unread if any(map(str.isdigit, texts[i]))], True)
-        self._check_unread(cells, unread, strict=not self.reading.spelling)
+        self._check_unread(cells, found.wall, lambda text: has_digit(fold(text)))
         return Instants(cells.spread(found.wall), cells.spread(found.offset))
 
     def _of_numbers(self, values: np.ndarray) -> Instants:
         """Takes bare numbers in the one unit that puts them near the dates of training."""
         known, unknown = ~np.isnan(values), np.full_like(values, np.nan)
-        is_zoned = self.zone is not None or self.offsets
-        utc = np.zeros_like(values) if is_zoned else unknown
-        options = [Instants(values / ticks, utc) for ticks in (1, 1e3, 1e6, 1e9)]
-        options += [
-            Instants((values - day) * DAY, unknown) for day in (0, _SPREADSHEET_DAY_OF_1970)
-        ]
-        options.append(Instants(compact_days(values), unknown))
-        first, last = self.span
-        margin = max(min(last - first, 10 * _YEAR), _YEAR)
-        near = [
-            m
-            for m in options
-            if (abs(m.wall[known].clip(*self.span) - m.wall[known]) <= margin).all()
-        ]
-        if len(near) > 1:  # In too fine a unit, every number is a moment of the first days of 1970.
-            near = [m for m in near if not (abs(m.wall[known]) < _YEAR).all()]
         if not known.any():
             return Instants(unknown, unknown)
+        utc = np.zeros_like(values) if self.zone is not None or self.offsets else unknown
+        options = [Instants(values / ticks, utc) for ticks in (1, 1e3, 1e6, 1e9)]
+        days = values * DAY, (values - _SPREADSHEET_DAY_OF_1970) * DAY, compact_days(values)
+        options += [Instants(wall, unknown) for wall in days]
+        first, last = self.span
+        margin = max(min(last - first, 10 * _YEAR), _YEAR)
+        near = [o for o in options if abs(o.wall.clip(first, last) - o.wall)[known].max() <= margin]
+        if len(near) > 1:  # In too fine a unit, any number falls in the first days of 1970.
+            near = [o for o in near if abs(o.wall[known]).max() >= _YEAR]
         if len(near) != 1:
             raise ValueError(
                 f"{some(values[known].tolist())} is a bare number, and no one unit puts it among "
@@ -107,16 +94,15 @@ class Date(Column):
             )
         return near[0]
 
-    def _localised(self, moments: Instants) -> tuple[np.ndarray, np.ndarray]:
-        """Unix time, and the wall clock in the place that training was about."""
-        wall, offset = moments.wall, moments.offset
+    def _localised(self, instants: Instants) -> tuple[np.ndarray, np.ndarray]:
+        """Unix time, and the wall clock in the time zone of training."""
+        wall, offset = instants.wall, instants.offset
         naive = np.isnan(offset)
         if self.zone is not None:
             unix = wall - offset
             if naive.any():
-                local = as_times(wall[naive]).dt.tz_localize(
-                    self.zone, ambiguous=np.ones(naive.sum(), bool), nonexistent="shift_forward"
-                )
+                local, is_summer = as_times(wall[naive]), np.ones(naive.sum(), bool)
+                local = local.dt.tz_localize(self.zone, is_summer, nonexistent="shift_forward")
                 unix[naive] = seconds(local.dt.tz_convert(None))
             local = as_times(unix).dt.tz_localize("UTC").dt.tz_convert(self.zone)
             return unix, seconds(local.dt.tz_localize(None))
@@ -126,15 +112,15 @@ class Date(Column):
             return wall, wall
         usual = self.offsets[0]
         unix = wall - np.where(naive, usual, offset)
-        # Summer time moves a place by an hour. Offsets further apart are several places.
-        strange = (abs(offset - usual) > _HOUR) & (np.ptp(self.offsets) <= _HOUR)
-        if strange.any() and self.calendar:
+        # Offsets within an hour are one zone with summer time. Then dates of others are converted.
+        foreign = (abs(offset - usual) > _HOUR) & (np.ptp(self.offsets) <= _HOUR)
+        if foreign.any() and self.calendar:
             warn(self.label, f"these dates are moved to UTC{usual / _HOUR:+g}, as in training")
-        return unix, np.where(strange, unix + usual, wall)
+        return unix, np.where(foreign, unix + usual, wall)
 
 
-def typed_moments(column: pd.Series) -> Instants | None:
-    """Of a column whose dtype is dates or periods."""
+def typed_instants(column: pd.Series) -> Instants | None:
+    """None unless the column's dtype is dates or periods."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     if column.dtype.kind != "M":
@@ -154,12 +140,12 @@ def compact_days(values: np.ndarray) -> np.ndarray:
 
 def as_times(seconds: np.ndarray, kind: str = "datetime64") -> pd.Series:
     """Naive dates or durations, to the microsecond; NaT for NaN and what no date can hold."""
-    sound = np.abs(seconds) < 9e12
-    ticks = np.round(np.where(sound, seconds, 0) * 1e6).astype(np.int64)
-    return pd.Series(ticks.view(f"{kind}[us]")).where(sound)
+    in_range = np.abs(seconds) < 9e12  # Just under 2⁶³ microseconds.
+    ticks = np.round(np.where(in_range, seconds, 0) * 1e6).astype(np.int64)
+    return pd.Series(ticks.view(f"{kind}[us]")).where(in_range)
 
 
-def order_in_doubt(order: str) -> str:
+def ambiguous_order(order: str) -> str:
     return (
         f"the order of day and month is ambiguous, and its dates are read {order}; "
         "for another order, convert them with pandas.to_datetime"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdtorch.sklearn.tables.calendars import DAY, seconds
-from hdtorch.sklearn.tables.cells import Cells, fold, is_number
+from hdtorch.sklearn.tables.cells import Cells, fold, has_digit, is_number
 from hdtorch.sklearn.tables.column import Column
 from hdtorch.sklearn.tables.date import as_times
 from hdtorch.sklearn.tables.notices import some
@@ -17,17 +17,17 @@ from hdtorch.sklearn.tables.notices import some
 _UNITS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "days": DAY}
 _CLOCK = re.compile(r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?")
 _TERM = r"\d+(\.\d+)? ?(days?|d|hours?|hrs?|h|minutes?|mins?|m|seconds?|secs?|s|ms)"
-# pandas would read more, such as any bare number, and 5 m as minutes.
+# Stricter than pandas, which reads any bare number, and takes "5 m" for minutes.
 _WORDED = re.compile(rf"(?![-\d. ]+m$)-?({_TERM},? ?)+(\+?\d+:\d\d:\d\d(\.\d+)?)?")
 _ISO = re.compile(r"p(?=\d+d|t\d)(\d+d)?(t(\d+h)?(\d+m)?(\d+(\.\d+)?s)?)?")
-_ENOUGH_FOR_A_MEDIAN = 20
+_ENOUGH_FOR_A_MEDIAN = 20  # A judgement: the median of fewer is too noisy to pick a unit.
 
 
 @dataclass
 class Duration(Column):
     """A duration becomes its seconds."""
 
-    # The least, median and greatest size in training, zero aside. Without them, numbers are ns.
+    # The least, median and greatest nonzero magnitude in training. If None, bare numbers are ns.
     sizes: tuple[float, float, float] | None = None
     dtype: Any = "timedelta64[us]"
 
@@ -42,10 +42,7 @@ class Duration(Column):
         values = read([fold(value) for value in cells.values])
         if bare := [i for i, value in enumerate(cells.values) if is_number(value)]:
             values[bare] = self._of_numbers(np.array([cells.values[i] for i in bare], dtype=float))
-        unread = np.isnan(values).nonzero()[0]
-        numeric = [i for i in unread if any(map(str.isdigit, str(cells.values[i])))]
-        self._check_unread(cells, numeric, strict=True)
-        self._check_unread(cells, unread, strict=not self.reading.spelling)
+        self._check_unread(cells, values, has_digit)
         return cells.spread(values)[:, None]
 
     def restore(self, numbers: np.ndarray) -> pd.Series:
@@ -62,9 +59,8 @@ class Duration(Column):
             units = [u for u in units if 1 / 3 < size * _UNITS[u] / median < 3] or units
         if len(units) != 1 or np.isinf(sizes).any():
             cause = f"it may be in {' or '.join(units)}" if units else "no unit suits training"
-            raise ValueError(
-                f"{some(sizes.tolist())} is a bare number, and {cause}; pass durations"
-            )
+            shown = some(sizes.tolist())
+            raise ValueError(f"{shown} is a bare number, and {cause}; pass durations")
         return values * _UNITS[units[0]]
 
 

@@ -1,5 +1,6 @@
-"""From any kind of frame or array to pandas, and from its labels to those of training."""
+"""Converts any kind of frame or array to pandas, and matches its labels to those of training."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,15 +10,14 @@ import pandas as pd
 from scipy import sparse
 
 from hdtorch._core.limits import require_memory
-from hdtorch.sklearn.tables.cells import name
+from hdtorch.sklearn.tables.cells import canonical, group_by
 from hdtorch.sklearn.tables.notices import some, warn
 
-MOST_SPARSE_COLUMNS = 5000
+MOST_SPARSE_COLUMNS = 5000  # A judgement that bounds the time of a fit on the dense array.
 
 
 def to_pandas(data: Any) -> Any:
-    """Another library's frame or series as pandas' own, with no need for pyarrow. Anything else
-    stays as it is."""
+    """Converts another library's frame or series, without pyarrow. Anything else passes through."""
     if isinstance(data, pd.DataFrame | pd.Series | np.ndarray | list | tuple):
         return data
     found = nw.from_native(data, allow_series=True, pass_through=True)
@@ -59,7 +59,7 @@ def densified(x: Any) -> Any:
 
 
 def plain(column: pd.Series) -> pd.Series:
-    """With numpy behind it, where a sparse or Arrow dtype would stand in the way."""
+    """Backs a sparse column, or one of Arrow's times, with numpy."""
     if isinstance(column.dtype, pd.SparseDtype):
         return column.sparse.to_dense()
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "mM":
@@ -67,7 +67,7 @@ def plain(column: pd.Series) -> pd.Series:
     return column
 
 
-def are_positions(labels: Sequence[Hashable]) -> bool:
+def _are_positions(labels: Sequence[Hashable]) -> bool:
     """Whether these are the labels that pandas gives to columns without names."""
     return list(labels) == list(range(len(labels)))
 
@@ -75,32 +75,27 @@ def are_positions(labels: Sequence[Hashable]) -> bool:
 def match(
     known: Sequence[Hashable], given: Sequence[Hashable], optional: set[Hashable], owner: str
 ) -> list[int | None] | None:
-    """The place of each training label among the given ones, or None to go by position."""
+    """The index of each `known` label among the `given` ones, or None to match by position."""
     if list(known) == list(given):
         return None
     places: list[int | None] = []
-    exactly, loosely = _places(given), _places([name(label) for label in given])
-    names = _places([name(label) for label in known])
-    for label in known:
+    exactly = group_by(range(len(given)), lambda j: given[j])
+    loosely = group_by(range(len(given)), lambda j: canonical(given[j]))
+    counts = Counter(map(canonical, known))
+    for label, name in zip(known, map(canonical, known)):
         # A label may come back from a file as text, or with other spaces or capitals.
-        found = exactly.get(label) or (len(names[name(label)]) == 1 and loosely.get(name(label)))
+        found = exactly.get(label) or (counts[name] == 1 and loosely.get(name))
         if found and len(found) > 1:
             raise ValueError(f"X has two columns of one name, {label!r}")
         places.append(found[0] if found else None)
-    absent = [label for label, j in zip(known, places) if j is None and label not in optional]
-    if are_positions(known) and (len(known) != len(given) or set(places) == {None}):
-        return None  # Training had no names. Beside an added column, its numbers may have moved.
-    if not absent and (None not in places or not are_positions(given)):
+    if _are_positions(known) and (len(known) != len(given) or set(places) == {None}):
+        return None  # Training had no names. If a column was added, the others' numbers moved.
+    if not _are_positions(given):
+        if absent := [k for k, j in zip(known, places) if j is None and k not in optional]:
+            raise ValueError(f"X lacks the columns {absent}, which {owner} was fitted on")
         return places
-    if not are_positions(given):
-        raise ValueError(f"X lacks the columns {absent}, which {owner} was fitted on")
+    if None not in places:
+        return places
     if len(known) == len(given) and (moved := [k for k, j in zip(known, places) if j is not None]):
         warn(moved[0], f"X is labelled {some(given)}, not {some(known)}; it is matched by position")
     return None
-
-
-def _places(labels: Sequence[Hashable]) -> dict[Hashable, list[int]]:
-    found: dict[Hashable, list[int]] = {}
-    for j, label in enumerate(labels):
-        found.setdefault(label, []).append(j)
-    return found

@@ -1,6 +1,5 @@
 """Columns of numbers and of Booleans."""
 
-import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,9 +20,9 @@ ANSWERS = {**TRUTHS, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0
 class Number(Column):
     """Numbers pass as they are, and text is read in the spelling that training had."""
 
-    spelling: numerals.NumberSpelling = field(default_factory=numerals.plain_spelling)
+    spelling: numerals.NumberSpelling = field(default_factory=numerals.NumberSpelling)
     dtype: Any = "float64"
-    typical: float = 0.0  # The median size in training, of a column that came as text.
+    typical: float = 0.0  # The median magnitude in training, if the column came as text.
 
     def convert(self, column: pd.Series) -> np.ndarray:
         if column.dtype.kind in "cMm":
@@ -34,7 +33,10 @@ class Number(Column):
             if "%" in self.spelling.factors and self.typical > 2 and (abs(values) < 1).all():
                 warn(self.label, "training had percentages, so a bare 0.5 is taken as 0.5%")
         else:
-            values = self._read(Cells.of(column))
+            cells = Cells.of(column)
+            distinct = np.array([self._read(cell) for cell in cells.values])
+            self._check_unread(cells, distinct, lambda text: numerals.split(fold(text)))
+            values = cells.spread(distinct)
         if np.isinf(values).any():
             raise ValueError("it holds infinity")
         return values[:, None]
@@ -45,25 +47,15 @@ class Number(Column):
             numbers = numbers.round().clip(limits.min, limits.max)
         return typed(numbers, self.dtype)
 
-    def _read(self, cells: Cells) -> np.ndarray:
-        values, respelled = np.empty(len(cells.values)), []
-        words = ANSWERS if self.reading.kind == "boolean" else TRUTHS
-        for i, cell in enumerate(cells.values):
-            if is_number(cell):
-                values[i] = float(cell)
-                continue
-            numeral = numerals.split(text := fold(cell))
-            values[i] = words.get(text, self.spelling.value(numeral))
-            if numeral and math.isnan(values[i]):
-                respelled.append(i)
-        # One number in another spelling puts the whole batch in doubt.
-        self._check_unread(cells, respelled, strict=True)
-        self._check_unread(cells, np.isnan(values).nonzero()[0], strict=not self.reading.spelling)
-        return cells.spread(values)
+    def _read(self, cell: Any) -> float:
+        if is_number(cell):
+            return float(cell)
+        words, text = ANSWERS if self.reading.kind == "boolean" else TRUTHS, fold(cell)
+        return words.get(text, self.spelling.value(numerals.split(text)))
 
 
 def check_for_lost_thousands(label: Hashable, values: np.ndarray) -> None:
-    """`read_csv` takes 1.250 for 1.25 even beside 950, where the point parted thousands."""
+    """Warns if `read_csv` seems to have read 1.250 as 1.25, where it meant 1,250 beside 950."""
     values = np.abs(values[~np.isnan(values)])
     if len(values) == 0 or not 100 <= values.max() < 1000:
         return
@@ -71,9 +63,9 @@ def check_for_lost_thousands(label: Hashable, values: np.ndarray) -> None:
     whole, others = values[values % 1 == 0], values[values % 1 != 0]
     if min(len(whole), len(others)) < 5 or others.min() < 1:
         return
-    need_three = (others.round(2) != others).mean() > 0.5
-    in_threes = need_three and np.allclose(others, others.round(3), 0, 1e-9)
-    if in_threes and np.median(whole) > 10 * np.median(others):
+    over_two_decimals = (others.round(2) != others).mean() > 0.5
+    three_decimals = over_two_decimals and np.allclose(others, others.round(3), rtol=0, atol=1e-9)
+    if three_decimals and np.median(whole) > 10 * np.median(others):
         warn(
             label,
             f"{others[0]:g} stands beside {whole[-1]:g}, as if points parted thousands; it is read "

@@ -5,15 +5,15 @@ misplaced separator: to it "1,5" is 15.
 """
 
 import re
-from collections import Counter
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from hdtorch.sklearn.tables import units
-from hdtorch.sklearn.tables.notices import some, warn
+from hdtorch.sklearn.tables.notices import some
 
 _CURRENCY = (
     r"[a-z]{0,2}\$|[¢£¤¥֏৳฿\u20a0-\u20bf]|usd|eur|gbp|chf|jpy|cny|rmb|inr|cad|aud|nzd|sek|nok|dkk"
@@ -26,7 +26,7 @@ _NUMERAL = re.compile(
     \ ?(?P<after>{_CURRENCY})?(?P<close>[-)]?)""",
     re.VERBOSE,
 )
-# The commonest cells, which are read far faster. A point before three digits is in doubt.
+# A fast path for the commonest cells. It leaves out a point before three digits, as ambiguous.
 _BARE = re.compile(r"-?([0-9]{1,30}(\.(?![0-9]{3}$)[0-9]+)?)")
 _TYPOGRAPHY = str.maketrans("−–’", "--'")
 _WRAPPING = re.compile(r'^=?"(.*)"$|(?<=\d)[.,]--?')  # Stray quotes, and the dash for no cents.
@@ -38,7 +38,7 @@ _GROUPED = {
 
 
 class Numeral(NamedTuple):
-    """One cell. Its value is NaN under a decimal mark that does not fit it."""
+    """One cell, with its value under each decimal mark: NaN if that mark does not fit it."""
 
     with_point: float
     with_comma: float
@@ -74,9 +74,9 @@ def split(text: str) -> Numeral | None:
 class NumberSpelling:
     """One column's way of writing numbers."""
 
-    mark: str  # The decimal mark; empty if training did not show it.
-    currencies: list[str]
-    factors: dict[str, float]  # What each unit is worth.
+    mark: str = ""  # The decimal mark; empty if training did not show it.
+    currencies: list[str] = field(default_factory=list)
+    factors: dict[str, float] = field(default_factory=lambda: {"": 1.0})  # The size of each unit.
     description: str = ""
 
     def value(self, numeral: Numeral | None) -> float:
@@ -88,41 +88,30 @@ class NumberSpelling:
             value = point if self.mark == "." else comma
         elif np.isnan(point):
             value = comma
-        else:  # 1.234 is what it is to Python, but 1,234 may be either.
+        else:  # 1.234 is read as Python reads it, but 1,234 is ambiguous.
             value = point if np.isnan(comma) or "," not in numeral.digits else np.nan
         return value * self.factors.get(numeral.unit, np.nan)
 
 
-def plain_spelling() -> NumberSpelling:
-    """For text in a column that training had as numbers."""
-    return NumberSpelling("", [], {"": 1.0})
-
-
-@dataclass
-class Guess:
+class Guess(NamedTuple):
     spelling: NumberSpelling
-    doubts: list[str]
-
-    def adopt(self, label: Hashable) -> NumberSpelling:
-        for doubt in self.doubts:
-            warn(label, doubt)
-        return self.spelling
+    doubts: list[str]  # Warnings to give if the column is read this way.
 
 
 def guess(numerals: Sequence[Numeral], weights: np.ndarray) -> Guess:
-    """The spelling that reads the most of these distinct cells, and what is in doubt about it."""
+    """The spelling that reads the most of these distinct cells."""
     mark, doubts = _decimal_mark(numerals)
-    shares: dict[str, Counter[str]] = {"currency": Counter(), "unit": Counter()}
-    for numeral, weight in zip(numerals, weights / (weights.sum() or 1)):
-        shares["currency"][numeral.currency] += weight
-        shares["unit"][numeral.unit] += weight
+    currency_shares, unit_shares = defaultdict[str, float](float), defaultdict[str, float](float)
+    for numeral, share in zip(numerals, weights / (weights.sum() or 1)):
+        currency_shares[numeral.currency] += share
+        unit_shares[numeral.unit] += share
     currencies, named = (
-        sorted(filter(None, found), key=lambda key: (-round(found[key], 9), key))
-        for found in shares.values()
+        sorted(filter(None, shares), key=lambda key: (-round(shares[key], 9), key))
+        for shares in (currency_shares, unit_shares)
     )
-    is_amount = bool(currencies) or shares["unit"][""] > 0.1
-    # A rare stranger among the units leaves its cell unread.
-    common = [unit for unit in named if shares["unit"][unit] > 0.02]
+    is_amount = bool(currencies) or unit_shares[""] > 0.1
+    # If a rare unit does not go with the others, its cells stay unread.
+    common = [unit for unit in named if unit_shares[unit] > 0.02]
     factors = units.factors(named, is_amount) or units.factors(common, is_amount)
     if factors is None and all(map(units.is_known, common)):
         factors = dict.fromkeys(["", *common], 1.0)
@@ -135,31 +124,28 @@ def guess(numerals: Sequence[Numeral], weights: np.ndarray) -> Guess:
         {".": "decimal point", ",": "decimal comma"}[mark] if mark in separators else "",
         *(f"{c!r} between thousands" for c in sorted(separators - {mark}) if mark or c in "' "),
         "in " + ", ".join(currencies) if currencies else "",
-        _describe([unit for unit in named if unit in factors], factors),
+        next((f"in {unit}" for unit in named if factors.get(unit) == 1), ""),
+        *(f"{unit} × {factors[unit]:g}" for unit in named if factors.get(unit, 1) != 1),
     ]
     description = ", ".join(filter(None, words)) or "digits"
     return Guess(NumberSpelling(mark, currencies, factors, description), doubts)
 
 
-def _describe(named: list[str], factors: dict[str, float]) -> str:
-    same = [unit for unit in named if factors[unit] == 1]
-    others = [f"{unit} × {factors[unit]:g}" for unit in named if unit not in same]
-    return ", ".join([f"in {unit}" for unit in same[:1]] + others)
-
-
 def _decimal_mark(numerals: Sequence[Numeral]) -> tuple[str, list[str]]:
+    """The mark, or "" if no cell shows it; and a warning if it is a guess."""
     for_point = sum(np.isnan(numeral.with_comma) for numeral in numerals)
     for_comma = sum(np.isnan(numeral.with_point) for numeral in numerals)
     either = [n for n in numerals if abs(n.with_point - n.with_comma) > 0]
     if for_point or for_comma or not either:
         return "," if for_comma > for_point else "." if for_point else "", []
-    # Every separator has three digits after it. With three decimals, 950 would be 950.000.
-    groups = len(either) >= 5 and any(numeral.digits.isdecimal() for numeral in numerals)
+    # Every separator has three digits after it. Beside a plain 950 they are probably thousands,
+    # since a column with three decimals would have 950.000.
+    thousands = len(either) >= 5 and any(numeral.digits.isdecimal() for numeral in numerals)
     example = either[0]
-    if "," in example.digits:
+    if "," in example.digits and not thousands:
         doubt = f"{example.digits!r} may have a decimal comma; it is read as {example.with_point:g}"
-        return ".", [] if groups else [doubt]
-    if groups:
+        return ".", [doubt]
+    if "," not in example.digits and thousands:
         doubt = f"{example.digits!r} may have a decimal point; it is read as {example.with_comma:g}"
         return ",", [doubt]
     return ".", []

@@ -1,7 +1,7 @@
 """A typical row of a table, repeated while one of its columns runs through its values."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,11 @@ from hdtorch.sklearn.tables import frames
 from hdtorch.sklearn.tables.column import Column
 from hdtorch.sklearn.tables.table import Table, convert
 
-_STEPS, _MOST_CATEGORIES = 200, 30
+_STEPS, _MOST_CATEGORIES = 200, 30  # Enough for a smooth line, and few enough to label.
 
 
-class Sweep(NamedTuple):
-    rows: Any  # In the form of the given ones.
-    along: np.ndarray  # The column's value in each: rising numbers or times, or names.
-    label: str  # For an axis.
-
-
-def swept(table: Table, x: Any, key: Hashable) -> Sweep:
-    """The other columns hold their median, or their commonest value."""
+def sweep_column(table: Table, x: Any, key: Hashable) -> tuple[Any, np.ndarray, str]:
+    """Returns the rows in the form of x, the column's value in each, and a label for an axis."""
     x = frames.densified(frames.to_pandas(x))
     is_frame = isinstance(x, pd.DataFrame)
     frame = x if is_frame else pd.DataFrame(np.asarray(x, dtype=object)).infer_objects()
@@ -32,11 +26,11 @@ def swept(table: Table, x: Any, key: Hashable) -> Sweep:
     values = _values(column, found[place])
     if values.empty:
         raise ValueError(f"x has no value in the column {column.label!r}")
-    parts = [c.iloc[[_typical(one, c)] * len(values)] for one, c in zip(table.columns, found)]
+    parts = [c.iloc[[_typical_row(one, c)] * len(values)] for one, c in zip(table.columns, found)]
     parts[place] = values
     rows = pd.concat([cells.reset_index(drop=True) for cells in parts], axis=1, keys=table.labels)
     along = convert(column, values)[:, 0] if _is_ordered(column) else values.to_numpy(str)
-    return Sweep(
+    return (
         rows if is_frame and table.labelled else rows.to_numpy(),
         (1e3 * along).astype("datetime64[ms]") if kind == "date" else along,
         f"{column.label}, in seconds" if kind == "duration" else str(column.label),
@@ -48,15 +42,15 @@ def _is_ordered(column: Column) -> bool:
 
 
 def _known(column: Column, cells: pd.Series) -> pd.Series:
-    """The cells that are not missing. If they have an order, as the model reads them, in that."""
+    """The cells that are not missing, sorted if they are numbers or times."""
     if not _is_ordered(column):
         return cells.dropna()
     numbers = convert(column, cells)[:, 0]
     return cells.iloc[numbers.argsort()[: np.isfinite(numbers).sum()]]
 
 
-def _typical(column: Column, cells: pd.Series) -> int:
-    """The place of that value."""
+def _typical_row(column: Column, cells: pd.Series) -> int:
+    """The index of the median or the commonest value, or of a missing one if most are missing."""
     known = _known(column, cells)
     if len(known) < len(cells) / 2:
         return cells.index.difference(known.index)[0]

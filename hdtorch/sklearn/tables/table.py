@@ -28,7 +28,7 @@ class Table:
         return Readings({column.label: column.reading for column in self.columns})
 
     def places(self, keys: Iterable[Hashable], argument: str) -> list[int]:
-        """Of the columns that labels name, or positions if no label is a number."""
+        """The indices of these columns. A key is a label, or a position if no label is a number."""
         labels, keys = self.labels, list(keys)
         known = {label: j for j, label in enumerate(labels)}
         if not any(isinstance(label, int | np.integer) for label in labels):
@@ -41,24 +41,19 @@ class Table:
         return places
 
     def narrowed(self, places: Sequence[int]) -> "Table":
-        """Those columns alone. Without labels, they are counted anew."""
-        columns = [self.columns[j] for j in places]
+        """A table of those columns alone. If they have no labels, they are renumbered."""
+        kept = [self.columns[j] for j in places]
         if not self.labelled:
-            columns = [
-                replace(c, reading=replace(c.reading, name=j)) for j, c in enumerate(columns)
-            ]
-        return Table(columns, self.labelled)
+            kept = [replace(c, reading=replace(c.reading, name=j)) for j, c in enumerate(kept)]
+        return Table(kept, self.labelled)
 
     def to_tensor(self, frame: pd.DataFrame, labelled: bool, owner: str) -> Tensor:
         """`labelled` is false for a frame that only wraps an array."""
-        blocks = [
-            convert(column, series)
-            for column, series in zip(self.columns, self.matched(frame, labelled, owner))
-        ]
+        blocks = list(map(convert, self.columns, self.matched(frame, labelled, owner)))
         return torch.from_numpy(np.concatenate(blocks, 1))
 
     def to_frame(self, x: np.ndarray) -> pd.DataFrame:
-        """The way back, for a table whose columns each make one number."""
+        """The inverse of `to_tensor`, for a table whose columns each make one number."""
         found = [column.restore(numbers) for column, numbers in zip(self.columns, x.T)]
         return pd.DataFrame(dict(enumerate(found))).set_axis(pd.Index(self.labels), axis=1)
 

@@ -49,12 +49,12 @@ class Target:
         return values * (np.timedelta64(1, "s") / np.timedelta64(1, self._unit)) ** self.is_time
 
     def present(self, values: np.ndarray, as_spread: bool = False) -> Any:
-        """Numbers in the type of y. A spread of dates is a duration, and an infinite time NaT."""
+        """Predictions in y's type; with `as_spread`, dates give durations. Infinity gives NaT."""
         if not self.is_time:
             return values
-        sound = np.abs(values) < 9e18
-        ticks = np.where(sound, values, 0).round().astype(np.int64).view(f"m8[{self._unit}]")
-        ticks[~sound] = np.timedelta64("NaT", "s")
+        in_range = np.abs(values) < 9e18  # Just under 2⁶³.
+        ticks = np.where(in_range, values, 0).round().astype(np.int64).view(f"m8[{self._unit}]")
+        ticks[~in_range] = np.timedelta64("NaT", "s")
         if as_spread or not isinstance(self.column, Date):
             return ticks
         dates = ticks.view(f"M8[{self._unit}]")
@@ -74,7 +74,7 @@ def refuse_missing(series: pd.Series, missing: np.ndarray | None = None) -> None
 
 
 def labels(y: np.ndarray) -> np.ndarray:
-    """Checked class labels, with the dtype that Python objects among them call for."""
+    """Checks class labels, and gives Python objects that are not text a proper dtype."""
     refuse_missing(series := pd.Series(y, dtype=y.dtype if y.dtype == object else None))
     if y.dtype.kind in "OU":
         distinct = Cells.of(series).values

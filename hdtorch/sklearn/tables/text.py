@@ -21,6 +21,7 @@ _WORD = re.compile(r"[\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff]|(?<!\S)\W?[^\W\d_
 _MEASURED = re.compile(
     r"\D*\d+[.,/]\d+\D*|\D*\d\d?\W+[^\W\d]+\W+(19|20)\d\d\b.*|\D*(19|20)\d\d[-/.][01]\d[-/.][0-3]\d\b.*"
 )
+# These limits are judgements that bound memory and time.
 _MOST_CHARACTERS, _MOST_TOKENS = 8192, 1 << 26  # In a cell, and in all of a training column.
 _MOST_EXAMINED = 1000  # Distinct cells, on which the kind of a column is judged.
 
@@ -33,6 +34,7 @@ class Text(Column):
     length: int = 0
 
     def prepared(self, column: pd.Series) -> Cells:
+        """The column's distinct texts, normalised and sorted. A missing one is empty."""
         cells = Cells.of(column)
         texts = ["" if is_blank(value) else prepare(value, self.folded) for value in cells.values]
         distinct = sorted({"", *texts})
@@ -61,8 +63,7 @@ def tokens(texts: Sequence[str]) -> torch.Tensor:
     return NGramEncoder(CODE_POINTS, 1, 1, seed=0).tokenize(texts)
 
 
-def word_count(names: Sequence[str]) -> float:
-    """In the median one of these cells."""
+def median_words(names: Sequence[str]) -> float:
     return float(np.median([len(_WORD.findall(text)) for text in thinned(names)]))
 
 
@@ -73,7 +74,8 @@ def is_long(values: Sequence[Any]) -> bool:
 
 def is_serial(names: Sequence[str]) -> bool:
     """Whether cells differ in little but their digits, as in "order no. 17"."""
-    return len({re.sub(r"\d+", "", text) for text in thinned(names)}) <= 3 and word_count(names) < 5
+    patterns = {re.sub(r"\d+", "", text) for text in thinned(names)}
+    return len(patterns) <= 3 and median_words(names) < 5
 
 
 def seems_measured(names: Sequence[str]) -> bool:
@@ -82,7 +84,7 @@ def seems_measured(names: Sequence[str]) -> bool:
 
 
 class TextProbe(Protocol):
-    """What only a fit can tell about a column. Whoever has a table read supplies it."""
+    """Answers what only a fitted model can. The caller supplies it, as this package fits none."""
 
     def __init__(self, cells: Cells, targets: np.ndarray, weights: np.ndarray) -> None: ...
 
@@ -98,7 +100,7 @@ def learn(label: Hashable, cells: Cells, folded: bool) -> Text:
     # Room for longer texts to come, but not for one giant among short ones.
     length = min(2 * max(lengths), 8 * int(np.quantile(lengths, 0.9)) + 256)
     length = min(max(length, 64), _MOST_CHARACTERS, max(_MOST_TOKENS // len(lengths), 128))
-    missing = cells.census([is_blank(value) for value in cells.values])
+    missing = cells.count_missing(map(is_blank, cells.values))
     return Text(Reading(label, "text", describe(folded), missing), folded, length)
 
 
@@ -107,5 +109,5 @@ def describe(folded: bool) -> str:
 
 
 def thinned(values: Sequence[Any]) -> Sequence[Any]:
-    """Evenly spaced values, and not too many."""
+    """An evenly spaced sample of at most `_MOST_EXAMINED` values."""
     return values[:: len(values) // _MOST_EXAMINED + 1]

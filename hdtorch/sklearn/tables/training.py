@@ -3,7 +3,7 @@
 1. A column is read alone, as a quantity if it can be, and else as categories.
 2. Beside the other columns and the targets, some categories turn out to be identifiers or text,
    and some spellings to be categories of their own.
-3. Identical rows are merged, and their repeats are judged.
+3. Identical rows are merged, as either copies or independent observations.
 """
 
 import re
@@ -15,9 +15,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from hdtorch.auto import repeats
 from hdtorch.auto.observations import Field, Observations
-from hdtorch.auto.repeats import Scale
+from hdtorch.auto.repeats import Merged, Scale, merge
 from hdtorch.auto.rounding import is_constant, levels
 from hdtorch.sklearn.tables import category, effects, frames, quantities, text
 from hdtorch.sklearn.tables.category import Category
@@ -29,10 +28,11 @@ from hdtorch.sklearn.tables.number import Number
 from hdtorch.sklearn.tables.table import Table, convert, naming
 from hdtorch.sklearn.tables.text import Text
 
-_NEARLY_ALL, _LEAST_IDENTIFIERS = 0.9, 20
-_NOVEL_TEXT = 0.3  # The share of cells that occur once, from which several words are free text.
+# These thresholds are judgements. They trade dropping a useful column against fitting noise.
+_NEARLY_ALL, _LEAST_IDENTIFIERS = 0.9, 20  # An identifier's distinct values: per row, and in all.
+_NOVEL_TEXT = 0.3  # Cells of several words are free text if this share of them occur only once.
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^unnamed: 0$)|[a-z]I[Dd]$")
-_MOST_CLASSES = 20  # That the tests of spelling look at.
+_MOST_CLASSES = 20  # Spellings are tested against only the commonest classes, to bound the cost.
 
 
 class Training:
@@ -44,7 +44,7 @@ class Training:
         targets: Numbers or class codes [n, k]; None for a density.
         scale: What the targets are.
         weights: Of the rows.
-        probe: Makes what judges a column that may be text.
+        probe: The class that tests whether a column is useful as text.
         as_text: Whether the one column is known to be text.
     """
 
@@ -64,21 +64,20 @@ class Training:
                 raise ValueError("X has two columns of one name")
             labels, labelled = list(range(len(labels))), False
         self._labelled, self._targets, self._scale = labelled, targets, scale
-        self._weights, self._is_density = weights, targets is None
-        self._probe_kind = probe
+        self._weights, self._is_density, self._probe_class = weights, targets is None, probe
         self._series = [frames.plain(series) for _, series in frame.items()]
-        columns = [self._alone(*pair, as_text) for pair in zip(labels, self._series)]
-        self._keys = [self._key(*pair) for pair in zip(columns, self._series)]
-        self._first_look = columns, list(self._keys)
-        self.table = Table([self._in_context(j, c) for j, c in enumerate(columns)], labelled)
-        for j, (before, after) in enumerate(zip(columns, self.table.columns)):
-            if after is not before:
-                self._keys[j] = self._key(after, self._series[j])
+        columns = [self._read_alone(*pair, as_text) for pair in zip(labels, self._series)]
+        self._keys = list(map(_keys, columns, self._series))
+        self._first_columns, self._first_keys = columns, list(self._keys)
+        self.table = Table([self._read_in_context(j, c) for j, c in enumerate(columns)], labelled)
+        for j, column in enumerate(self.table.columns):
+            if column is not columns[j]:
+                self._keys[j] = _keys(column, self._series[j])
         if len(frame) > 1 and all(isinstance(c, Dropped) for c in self.table.columns):
             warn_caller(f"no column of X can be used:\n{self.table.readings}")
 
     def observations(self, y: np.ndarray) -> Observations:
-        """For one target [n]."""
+        """The distinct rows, with one target y [n]."""
         merged = self._merge(self.table.columns, self._keys, y)
         blocks, fields, start = [], [], 0
         for column, series, keys in zip(self.table.columns, self._series, self._keys):
@@ -94,7 +93,7 @@ class Training:
         return merged.observations(x, y, [fields[j] for j in merged.order])
 
     def texts(self, y: np.ndarray) -> tuple[list[str], Observations]:
-        """For a table that is one text: the distinct texts, which the `inputs` count."""
+        """For one column of text: the distinct texts, and rows whose `inputs` index them."""
         (column,), (series,) = self.table.columns, self._series
         assert isinstance(column, Text)
         merged = self._merge([column], self._keys, y)
@@ -102,45 +101,33 @@ class Training:
         data = merged.observations(torch.zeros(len(merged.first), 0), y, [])
         return column.strings(series.iloc[first]), data
 
-    # A column alone
-
-    def _alone(self, label: Hashable, series: pd.Series, as_text: bool) -> Column:
+    def _read_alone(self, label: Hashable, series: pd.Series, as_text: bool) -> Column:
         with naming(label):
             if as_text:
-                return text.learn(label, Cells.of(series), True)
-            if (census := _census_if_empty(series)) is not None:
-                return Dropped(Reading(label, "empty", "", census, "it holds no value"))
+                return text.learn(label, Cells.of(series), folded=True)
+            if (missing := _missing_if_empty(series)) is not None:
+                return Dropped(Reading(label, "empty", "", missing, "it holds no value"))
             found = None
             # Categories by dtype stay so, unless they are too many to have been meant.
             declared = isinstance(series.dtype, pd.CategoricalDtype)
             if not declared or series.nunique() > max(self._weights.sum() / 2, _LEAST_IDENTIFIERS):
                 found = quantities.learn(label, series, self._weights, self._labelled)
             if found is None or (self._is_density and found.reading.kind == "boolean"):
-                return self._categories(label, series, lambda groups: [False] * len(groups))
+                return category.learn(label, series, self._weights, None, self._is_density)
         return replace(found, calendar=not self._is_density) if isinstance(found, Date) else found
 
-    def _categories(self, label: Hashable, series: pd.Series, differ: category.Differ) -> Category:
-        return category.learn(label, series, self._weights, differ, self._is_density)
-
-    def _key(self, column: Column, series: pd.Series) -> np.ndarray:
-        """Numbers [n, width] that are equal where cells are."""
+    def _read_in_context(self, j: int, column: Column) -> Column:
+        label, values, series = column.label, self._keys[j][:, 0], self._series[j]
         if isinstance(column, Text):
-            return column.prepared(series).places[:, None].astype(np.float64)
-        return convert(column, series)
-
-    # A column among the others
-
-    def _in_context(self, j: int, column: Column) -> Column:
-        values = self._keys[j][:, 0]
-        if isinstance(column, Text):
-            return self._text(j, column.label)
+            return self._text(j, label)
         if isinstance(column, Category):
             if found := self._text_or_identifier(j, column):
                 return found
             if len(column.codes) > len(column.values):
-                column = self._categories(column.label, self._series[j], partial(self._differ, j))
+                differ = partial(self._differ, Cells.of(series))
+                column = category.learn(label, series, self._weights, differ, self._is_density)
             is_flat = len(column.values) == 1 and not column.reading.missing
-        elif isinstance(column, Number) and self._is_numbered_identifier(column.label, values):
+        elif isinstance(column, Number) and self._is_numbered_identifier(label, values):
             return self._dropped(column, "identifier", "its name and its values mark an identifier")
         else:
             is_flat = not isinstance(column, Dropped) and is_constant(values)
@@ -156,7 +143,7 @@ class Training:
         return Dropped(reading)
 
     def _is_numbered_identifier(self, label: Hashable, values: np.ndarray) -> bool:
-        """Whole numbers may as well be a time or a size, so the label must say so too."""
+        """Distinct integers could also be times or sizes, so the label must look like an ID too."""
         if not (isinstance(label, str) and _IDENTIFIER_NAME.search(label.strip())):
             return False
         known = ~np.isnan(values)
@@ -172,7 +159,7 @@ class Training:
         is_novel = (counts < 1.5).sum() >= _NOVEL_TEXT * counts.sum()
         if not (is_unique or is_novel):
             return None
-        is_text = not is_serial and text.word_count(names) >= 2
+        is_text = not is_serial and text.median_words(names) >= 2
         if self._is_density:
             if is_text and is_unique:
                 return self._dropped(column, "text", "a density cannot cover free text")
@@ -189,27 +176,27 @@ class Training:
         return text.learn(label, Cells.of(self._series[j]), not self._probe(j).needs_case())
 
     def _probe(self, j: int) -> text.TextProbe:
-        return self._probe_kind(Cells.of(self._series[j]), self._residuals, self._shares)
+        return self._probe_class(Cells.of(self._series[j]), self._residuals, self._shares)
 
-    def _differ(self, j: int, groups: Sequence[Sequence[Sequence[int]]]) -> Sequence[bool]:
+    def _differ(self, cells: Cells, groups: list[list[list[int]]]) -> np.ndarray:
+        """A `category.Differ` that compares the residuals of the spellings."""
         verdicts = np.zeros(len(groups), dtype=bool)
-        if contested := [i for i, parts in enumerate(groups) if len(parts) > 1]:
-            cells = Cells.of(self._series[j])
+        if tested := [i for i, parts in enumerate(groups) if len(parts) > 1]:
             rows = pd.Series(cells.places).groupby(cells.places).indices
-            parts = [[np.concatenate([rows[v] for v in p]) for p in groups[i]] for i in contested]
-            verdicts[contested] = effects.differing(parts, self._residuals, self._shares)
-        return verdicts.tolist()
+            parts = [[np.concatenate([rows[v] for v in p]) for p in groups[i]] for i in tested]
+            verdicts[tested] = effects.differing(parts, self._residuals, self._shares)
+        return verdicts
 
     @cached_property
     def _shares(self) -> np.ndarray:
         """How much of an observation each row is, so that copies cannot sway a choice."""
         y = np.zeros(len(self._weights)) if self._targets is None else self._targets[:, 0]
-        return self._merge(*self._first_look, y).shares(self._weights)
+        return self._merge(self._first_columns, self._first_keys, y).shares(self._weights)
 
     @cached_property
     def _residuals(self) -> np.ndarray:
-        """What the columns' plain effects leave of the targets; for a density, its numbers."""
-        columns, blocks = self._first_look
+        """Of the targets under an additive model; for a density, the numeric columns' ranks."""
+        columns, blocks = self._first_columns, self._first_keys
         keys = np.concatenate(blocks, 1)
         ordered = np.array([scale is Scale.NUMBERS for scale in _scales(columns, self._series)])
         if self._targets is None:
@@ -220,14 +207,19 @@ class Training:
             sizes = np.bincount(targets[:, 0].astype(np.int64), self._shares)
             classes = np.argsort(-sizes, kind="stable")[: _MOST_CLASSES if len(sizes) > 2 else 1]
             targets = (targets == classes).astype(np.float64)
-        plain = np.repeat([not isinstance(c, Text) for c in columns], [b.shape[1] for b in blocks])
-        return effects.residuals(keys[:, plain], list(ordered[plain]), targets, self._shares)
+        used = np.repeat([not isinstance(c, Text) for c in columns], [b.shape[1] for b in blocks])
+        return effects.residuals(keys[:, used], list(ordered[used]), targets, self._shares)
 
-    def _merge(
-        self, columns: Sequence[Column], keys: Sequence[np.ndarray], y: np.ndarray
-    ) -> repeats.Merged:
+    def _merge(self, columns: list[Column], keys: list[np.ndarray], y: np.ndarray) -> Merged:
         scales = _scales(columns, self._series)
-        return repeats.merge(np.concatenate(keys, 1), scales, y, self._scale, self._weights)
+        return merge(np.concatenate(keys, 1), scales, y, self._scale, self._weights)
+
+
+def _keys(column: Column, series: pd.Series) -> np.ndarray:
+    """Numbers [n, width] that are equal where cells are."""
+    if isinstance(column, Text):
+        return column.prepared(series).places[:, None].astype(np.float64)
+    return convert(column, series)
 
 
 def _scales(columns: Sequence[Column], series: Sequence[pd.Series]) -> list[Scale]:
@@ -241,16 +233,16 @@ def _scales(columns: Sequence[Column], series: Sequence[pd.Series]) -> list[Scal
     return scales
 
 
-def _census_if_empty(series: pd.Series) -> dict[str, int] | None:
+def _missing_if_empty(series: pd.Series) -> dict[str, int] | None:
     if series.dtype.kind in "fiubcmM":
         return {"NaN": len(series)} if series.isna().all() else None
     cells = Cells.of(series)
     # One word such as "unknown" throughout is no value either, but "none" beside blanks is one.
     alone = len(cells.values) == 1 and cells.places.min() == 0
     is_empty = all(is_blank(v) or (alone and is_no_value(fold(v))) for v in cells.values)
-    return cells.census([True] * len(cells.values)) if is_empty else None
+    return cells.count_missing([True] * len(cells.values)) if is_empty else None
 
 
 def _is_new_in_nearly_all(counts: np.ndarray) -> bool:
-    """Of the observations that each value has."""
+    """Whether nearly every observation has its own value, given the count of each value."""
     return len(counts) >= max(_LEAST_IDENTIFIERS, _NEARLY_ALL * counts.sum())

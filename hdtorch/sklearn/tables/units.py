@@ -28,9 +28,9 @@ def is_known(unit: str) -> bool:
 
 
 def factors(units: Iterable[str], is_amount: bool) -> dict[str, float] | None:
-    """What each unit is worth in the first of these, or None if they do not go together.
+    """Each unit's size in terms of the first, or None if they measure different things.
 
-    A number with no unit is in the first one. But in an amount, k and M multiply.
+    A bare number is in the first unit. But in an amount of money, k and M are multipliers.
     """
     named = [unit for unit in units if unit]
     multiples = all(unit in MULTIPLES for unit in named)
