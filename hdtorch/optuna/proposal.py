@@ -1,4 +1,4 @@
-"""Finds the point of most promise, by rounds of random steps from the best so far."""
+"""Maximises an acquisition function, by rounds of random steps from the best candidates."""
 
 from collections.abc import Callable
 
@@ -7,14 +7,15 @@ import numpy as np
 from hdtorch.optuna.record import Record
 from hdtorch.optuna.space import Space
 
-_ANYWHERE, _NEARBY, _BEST_TRIALS = 384, 384, 5  # The first candidates.
+# These sizes are judgements, which trade a better maximum for time.
+_ANYWHERE, _NEARBY, _BEST_TRIALS = 384, 384, 5  # The first candidates: random, and near the best.
 _CANDIDATES, _PARENTS = 160, 6  # Of each later round.
 _LONGEST_STEPS, _STEP_RANGE = (0.3, 0.3, 0.15, 0.08, 0.04, 0.02), 30  # Of each round.
-_REPEAT = 1e15  # What a point that has been tried loses in promise.
+_REPEAT_PENALTY = 1e15  # Large enough that a point that has been tried comes last.
 
 
-def proposed(
-    promise: Callable[[np.ndarray], np.ndarray],
+def propose(
+    acquisition: Callable[[np.ndarray], np.ndarray],
     space: Space,
     record: Record,
     fixed: np.ndarray,
@@ -27,27 +28,27 @@ def proposed(
     """
     tried = {point.tobytes() for point in _rounded(record.points)}
 
-    def rated(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def scored(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points = np.where(np.isnan(fixed), points, fixed)
         asked = space.asked(points, number)
         is_tried = np.array([point.tobytes() in tried for point in _rounded(asked)])
-        return points, promise(asked) - _REPEAT * is_tried
+        return points, acquisition(space.features(asked)) - _REPEAT_PENALTY * is_tried
 
     def near(parents: np.ndarray, count: int, longest: float) -> np.ndarray:
         """Each step has a size of its own, and moves its own share of the axes."""
         shape = count, len(space.axes)
         sizes = longest * _STEP_RANGE ** -rng.random((count, 1))
-        turns = rng.random(shape)
-        moves = turns <= np.maximum(turns.min(1), 1.5 * rng.random(count))[:, None]
+        draws = rng.random(shape)
+        moves = draws <= np.maximum(draws.min(1), 1.5 * rng.random(count))[:, None]
         chosen = (len(parents) * rng.random(count) ** 2).astype(int)
         return space.moved(parents[chosen], sizes * moves * rng.normal(size=shape), rng)
 
     first, *later = _LONGEST_STEPS
     nearby = near(record.points[record.ranked()[:_BEST_TRIALS]], _NEARBY, first)
-    points, scores = rated(np.concatenate([space.drawn(_ANYWHERE, rng), nearby]))
+    points, scores = scored(np.concatenate([space.sample(_ANYWHERE, rng), nearby]))
     for longest in later:
         kept = np.argsort(-scores, kind="stable")[:_PARENTS]
-        more, their_scores = rated(near(points[kept], _CANDIDATES, longest))
+        more, their_scores = scored(near(points[kept], _CANDIDATES, longest))
         points, scores = np.vstack([points[kept], more]), np.hstack([scores[kept], their_scores])
     return points[scores.argmax()]
 

@@ -1,4 +1,4 @@
-"""What the trials of a study tell: a loss for each, or that it failed, or that it is under way."""
+"""A study's trials as arrays: each one's point and loss, and whether it failed or is running."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from hdtorch.optuna.space import Space
 
-_BEST, _LATEST, _MOST = 96, 64, 256  # Of the trials that the model is fitted on.
+_BEST, _LATEST, _MOST = 96, 64, 256  # Trials in the model. Judgements that bound a proposal's time.
 
 
 @dataclass
@@ -16,13 +16,12 @@ class Record:
     points: np.ndarray
     numbers: np.ndarray
     losses: np.ndarray  # NaN where there is none.
-    is_complete: np.ndarray  # Ran to its end, with a loss.
     is_failed: np.ndarray  # Ended with no loss, or broke a constraint.
     is_running: np.ndarray
 
     @classmethod
     def of(cls, trials: Sequence[FrozenTrial], space: Space, sign: int) -> "Record":
-        """`sign` makes losses of the values. Infinitely bad is a failure."""
+        """A loss is `sign` times a trial's value. A loss of +∞ is a failure."""
         states = np.array([trial.state for trial in trials])
         is_complete, is_running = states == TrialState.COMPLETE, states == TrialState.RUNNING
         losses = np.full(len(trials), np.nan)
@@ -31,12 +30,12 @@ class Record:
         is_complete &= np.isfinite(losses)
         complete = [trials[i] for i in is_complete.nonzero()[0]]
         pruned = (states == TrialState.PRUNED).nonzero()[0]
-        losses[pruned] = _foreseen([trials[i] for i in pruned], complete, losses[is_complete], sign)
+        losses[pruned] = _imputed([trials[i] for i in pruned], complete, losses[is_complete], sign)
         losses[~np.isfinite(losses)] = np.nan
         breaks = [any(c > 0 for c in getattr(t, "constraints", {}).values()) for t in trials]
         is_failed = ~is_running & (np.isnan(losses) | breaks)
         numbers = np.array([trial.number for trial in trials])
-        return cls(space.points(trials), numbers, losses, is_complete, is_failed, is_running)
+        return cls(space.points(trials), numbers, losses, is_failed, is_running)
 
     def __getitem__(self, rows: np.ndarray) -> "Record":
         return Record(*(field[rows] for field in vars(self).values()))
@@ -46,31 +45,29 @@ class Record:
         return ~np.isnan(self.losses)
 
     def ranked(self) -> np.ndarray:
-        """The rows from the best on. Failures come last."""
+        """The rows' indices, best first. Failed and running trials come last."""
         return np.lexsort([self.losses, self.is_failed | self.is_running])
 
-    def abridged(self, rng: np.random.Generator) -> "Record":
-        """The best, the latest, those under way, and a sample of the rest, to bound the cost."""
-        turns = rng.random(len(self.losses))
-        turns[self.ranked()[:_BEST]] = turns[-_LATEST:] = turns[self.is_running] = -1
-        return self[np.sort(turns.argsort()[: max(_MOST, (turns < 0).sum())])]
+    def subsample(self, rng: np.random.Generator) -> "Record":
+        """The best, the latest, the running, and a sample of the rest, to bound the cost."""
+        keys = rng.random(len(self.losses))
+        keys[self.ranked()[:_BEST]] = keys[-_LATEST:] = keys[self.is_running] = -1
+        return self[np.sort(keys.argsort()[: max(_MOST, (keys < 0).sum())])]
 
 
-def _foreseen(
-    pruned: Sequence[FrozenTrial], complete: Sequence[FrozenTrial], ends: np.ndarray, sign: int
+def _imputed(
+    pruned: Sequence[FrozenTrial], complete: Sequence[FrozenTrial], finals: np.ndarray, sign: int
 ) -> np.ndarray:
-    """The loss that each would have ended on, if it had kept its rank among the complete trials.
+    """Each pruned trial's final loss, had it kept its rank among the complete trials.
 
     It is never below the best of those, and NaN if none of them reported at that step.
     """
     steps, found = [trial.last_step for trial in pruned], np.full(len(pruned), np.nan)
     for step in {step for step in steps if step is not None}:
-        theirs = sign * np.array(
-            [trial.intermediate_values.get(step, np.nan) for trial in complete]
-        )
+        theirs = sign * np.array([t.intermediate_values.get(step, np.nan) for t in complete])
         if (known := np.isfinite(theirs)).any():
             rows = [i for i, last in enumerate(steps) if last == step]
             own = sign * np.array([pruned[i].intermediate_values[step] for i in rows])
             beyond = (own - theirs[known].max()).clip(min=0)
-            found[rows] = np.interp(own, np.sort(theirs[known]), np.sort(ends[known])) + beyond
+            found[rows] = np.interp(own, np.sort(theirs[known]), np.sort(finals[known])) + beyond
     return found

@@ -1,7 +1,6 @@
 """Adapts the search in `strategy` to Optuna's interface."""
 
 import zlib
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from hdtorch.optuna.strategy import Strategy
 
 
 class HDSampler(BaseSampler):
-    """Proposes the trial from which draws of a ridge posterior expect the most improvement.
+    """Proposes the trial with the greatest expected improvement under a ridge model's posterior.
 
     It takes floats, log scales, integers, categories and conditional parameters, for one objective
     in either direction. It learns from pruned trials, avoids where trials fail, and keeps away from
@@ -48,7 +47,7 @@ class HDSampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        return distributions([t for t in _others(study, trial) if t.state.is_finished()])
+        return distributions(_others(study, trial))
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
@@ -70,55 +69,45 @@ class HDSampler(BaseSampler):
 
     @torch_defaults()
     def _sample(
-        self,
-        study: Study,
-        trial: FrozenTrial,
-        wanted: Mapping[str, BaseDistribution],
-        is_joint: bool,
+        self, study: Study, trial: FrozenTrial, wanted: dict[str, BaseDistribution], is_joint: bool
     ) -> dict[str, Any]:
         # Each trial has a stream of its own, so no two workers and no resumed study repeat one.
         names = zlib.crc32(repr(list(wanted)).encode())
         rng = np.random.default_rng([self._entropy, trial.number, names])  # type: ignore[arg-type]
         found = {name: _at_random(distribution, rng) for name, distribution in wanted.items()}
         others = _others(study, trial)
-        ranges = distributions([t for t in others if t.state.is_finished()])
+        ranges = distributions(others)
         varying = {name: one for name, one in wanted.items() if name in ranges and not one.single()}
         if not varying:
             return found
-        space, sign = (
-            Space(ranges | varying),
-            -1 if study.direction == StudyDirection.MAXIMIZE else 1,
-        )
-        record = Record.of(others, space, sign)
+        space = Space(ranges | varying)
+        record = Record.of(others, space, -1 if study.direction == StudyDirection.MAXIMIZE else 1)
         if record.has_loss.sum() < self._n_startup_trials:
             return found
-        # What a joint proposal may not choose has been fixed from outside, as in the last trial.
         fixed = _given(space, trial)
-        if is_joint:
+        if is_joint:  # What is not wanted was fixed from outside, presumably as in the last trial.
             fixed = np.where(np.isin(space.names, list(wanted)), fixed, record.points[-1])
         if (point := self._strategy.point(space, record, fixed, trial.number, rng)) is not None:
-            found |= {name: value for name, value in space.values(point).items() if name in varying}
+            for name, axis, x in zip(space.names, space.axes, point):
+                if name in varying:
+                    found[name] = axis.value(x)
         return found
 
 
 def _others(study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
-    trials = study.get_trials(deepcopy=False)
-    return [
-        t for t in trials if t.params and t.number != trial.number and t.state != TrialState.WAITING
-    ]
+    started = (t for t in study.get_trials(deepcopy=False) if t.state != TrialState.WAITING)
+    return [t for t in started if t.params and t.number != trial.number]
 
 
 def _at_random(distribution: BaseDistribution, rng: np.random.Generator) -> Any:
     if distribution.single() and hasattr(distribution, "low"):
         return distribution.low
     axis = axis_of(distribution)
-    return axis.value(axis.drawn(1, rng)[0])
+    return axis.value(axis.sample(1, rng)[0])
 
 
 def _given(space: Space, trial: FrozenTrial) -> np.ndarray:
     """What the trial has been given already, or was enqueued with; NaN for the rest."""
     values = trial.system_attrs.get("fixed_params", {}) | trial.params
     pairs = zip(space.names, space.axes)
-    return np.array(
-        [a.points([values[name]])[0] if name in values else np.nan for name, a in pairs]
-    )
+    return np.array([axis.points([values[n]])[0] if n in values else np.nan for n, axis in pairs])
