@@ -17,11 +17,12 @@ from torch import Tensor
 from hdtorch.auto.observations import Field, Observations
 from hdtorch.auto.rounding import levels
 
+# The thresholds in this file are judgements. They trade counting copies as evidence, which
+# overfits, against ignoring real repeats, which underfits.
 FEW = 16  # Up to this many values, a column of numbers counts as discrete.
-_ROWS_AN_INPUT = 4  # Fewer are as likely to be copies, as when a table is stacked on itself.
-# Of the repeated inputs, the share with several targets that shows repeats to be independent.
-_CONFLICTS = 0.25
-_CROWD = 10  # Times the usual input's count, which uneven copying does not reach.
+_ROWS_PER_INPUT = 4  # Fewer are as likely to be copies, as when a table is stacked on itself.
+_CONFLICTS = 0.25  # Repeats are independent if this share of repeated inputs have several targets.
+_CROWD = 10  # An input with this many times the median count is taken to recur by chance.
 
 
 class Scale(Enum):
@@ -36,19 +37,19 @@ class Scale(Enum):
 class Merged:
     """The distinct rows of a table, sorted so that those of one input are together."""
 
-    first: np.ndarray  # For each, one of the table's rows.
-    which: np.ndarray  # For each of the table's rows, the distinct one.
-    inputs: np.ndarray  # The number of each one's input, from 0 up.
+    first: np.ndarray  # For each, the index of its first occurrence in the table.
+    which: np.ndarray  # For each of the table's rows, the index of its distinct row.
+    inputs: np.ndarray  # For each, the index of its input among the distinct inputs.
     weights: np.ndarray  # The total weight of each.
     repeats: np.ndarray  # How many independent observations share that weight; at least 1.
-    order: list[int]  # The columns, in an order that follows from what they hold.
+    order: list[int]  # The columns, in an order that depends only on their contents.
 
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """How much of an observation each of the table's rows is."""
         return weights * (self.repeats / self.weights)[self.which]
 
     def observations(self, x: Tensor, y: np.ndarray, fields: Sequence[Field]) -> Observations:
-        """With the distinct rows x, and the table's targets."""
+        """Joins the distinct rows x with their targets, taken from those of the table, y [n]."""
         arrays = y[self.first], self.weights, self.repeats, self.inputs
         targets, weights, counts, inputs = map(torch.from_numpy, arrays)
         return Observations(x, targets, weights, counts, inputs, fields)
@@ -56,11 +57,11 @@ class Merged:
 
 class _Column(NamedTuple):
     values: np.ndarray  # The distinct ones, sorted.
-    ranks: np.ndarray  # Each row's place among them.
+    ranks: np.ndarray  # Each row's index among them.
     scale: Scale
 
     @property
-    def is_fine(self) -> bool:
+    def has_many_values(self) -> bool:
         return self.scale is Scale.NUMBERS and len(self.values) > FEW
 
     @property
@@ -71,13 +72,10 @@ class _Column(NamedTuple):
 
     @property
     def is_continuous(self) -> bool:
-        """Whether even its few values look like measurements, and not like levels."""
+        """Whether its values look like measurements, and not like a few levels."""
         if self.scale is Scale.NUMBERS:
-            return self.is_fine or (len(self.values) > FEW // 2 and not self.is_rounded)
+            return self.has_many_values or (len(self.values) > FEW // 2 and not self.is_rounded)
         return self.scale is Scale.PROSE
-
-    def at(self, rows: np.ndarray) -> "_Column":
-        return self._replace(ranks=self.ranks[rows])
 
 
 def merge(
@@ -87,18 +85,19 @@ def merge(
     columns = [_Column(*levels(column), scale) for column, scale in zip(keys.T, scales)]
     target = _Column(*levels(y), y_scale)
     order = _order(columns, target, weights)
-    inputs = _numbered([columns[j].ranks for j in order])
-    _, first, which = np.unique(_numbered([inputs, target.ranks]), True, True)
+    inputs = _row_ranks([columns[j].ranks for j in order])
+    rows = _row_ranks([inputs, target.ranks])
+    _, first, which = np.unique(rows, return_index=True, return_inverse=True)
     totals = np.bincount(which, weights)
-    # Weights that sum to less than the rows, such as shares, do not undo the rows.
+    # Weights with a mean below 1, such as shares, are scaled up so that each row still counts.
     counts = totals / min(weights.mean(), 1.0)
-    varying = [column.at(first) for column in columns if len(column.values) > 1]
-    repeats = _repeats(varying, target.at(first), inputs[first], counts)
+    varying = [c._replace(ranks=c.ranks[first]) for c in columns if len(c.values) > 1]
+    repeats = _repeats(varying, target._replace(ranks=target.ranks[first]), inputs[first], counts)
     return Merged(first, which, inputs[first], totals, repeats, order)
 
 
 def _order(columns: Sequence[_Column], target: _Column, weights: np.ndarray) -> list[int]:
-    """Sorts the columns by a hash of their ranks, which no change of spelling or unit moves."""
+    """Sorts the columns by an arbitrary hash of their ranks, so units and spelling do not count."""
     rows = 0.5698 * (sum((column.ranks for column in columns), target.ranks) % 1009)
     hashes = [weights @ np.cos(0.7549 * column.ranks + rows) for column in columns]
     return np.argsort(hashes, kind="stable").tolist()
@@ -116,13 +115,13 @@ def _repeats(
     # Some inputs may recur though most cannot, as a row of zeros does among measurements.
     crowded = conflicted & (sizes >= _CROWD * np.median(sizes))
     by_chance = crowded[inputs] | recur | _are_few(columns, target, inputs, counts)
-    if target.is_fine and conflicted.any():
+    if target.has_many_values and conflicted.any():
         by_chance &= _can_recur(target, inputs)
     return np.where(by_chance, counts, 1.0).clip(min=1.0)
 
 
-def _numbered(ranks: Sequence[np.ndarray]) -> np.ndarray:
-    """Each row's place among the distinct rows, in lexical order."""
+def _row_ranks(ranks: Sequence[np.ndarray]) -> np.ndarray:
+    """Each row's index among the distinct rows, in lexicographic order."""
     places = ranks[0]
     for column in ranks[1:]:
         if places.max() + 1 < len(places) and column.any():
@@ -131,7 +130,7 @@ def _numbered(ranks: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _common_factor(counts: np.ndarray) -> float:
-    """How often the whole table was copied: then what would be single rows all come that often."""
+    """How often the whole table was copied: the least count, if it is common and divides all."""
     multiples = counts / counts.min()
     stacked = np.allclose(multiples, multiples.round()) and (multiples < 1.5).mean() >= 0.25
     return float(counts.min()) if stacked and len(counts) > FEW else 1.0
@@ -147,7 +146,7 @@ def _are_few(
     if distinct <= FEW and total >= distinct**2:
         return True
     is_lookup = [column.scale for column in columns] == [Scale.CODES]
-    if (target.is_fine and not is_lookup) or total < _ROWS_AN_INPUT * distinct:
+    if (target.has_many_values and not is_lookup) or total < _ROWS_PER_INPUT * distinct:
         return False
     # Do the inputs fill their grid? This is the chance of each if the columns were independent.
     chances = np.ones(len(inputs))
@@ -157,9 +156,9 @@ def _are_few(
 
 
 def _can_recur(target: _Column, inputs: np.ndarray) -> np.ndarray:
-    """Whether each row's value of a target with many may come twice for one input.
+    """For a target with many values, whether each row's may occur twice for one input by chance.
 
-    Counts may, where an input's targets lie side by side. So may the zeros among claims.
+    Counts may, if an input's targets are adjacent. So may a common value, such as a claim of 0.
     """
     side_by_side = (np.diff(target.ranks)[np.diff(inputs) == 0] == 1).mean() >= 0.5
     common = np.bincount(target.ranks) > max((inputs.max() + 1) / 5, 1)

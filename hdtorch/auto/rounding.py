@@ -1,4 +1,4 @@
-"""Differences between floats that only rounding made."""
+"""Finds floats that differ only by rounding. The multiples of epsilon here are judgements."""
 
 import numpy as np
 
@@ -7,10 +7,7 @@ _SINGLE = float(np.finfo(np.float32).eps)
 
 
 def levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted distinct values, with 0.1 + 0.2 as 0.3, and each row's place among them.
-
-    NaN is the last of them.
-    """
+    """The sorted distinct values, with 0.1 + 0.2 as 0.3 and NaN last, and each row's index."""
     distinct, places = np.unique(values + 0.0, return_inverse=True)
     whole = distinct == np.floor(distinct)
     close = np.diff(distinct) <= _DOUBLE / 16 * np.abs(distinct[1:])
@@ -28,5 +25,5 @@ def is_constant(values: np.ndarray) -> bool:
         return True  # What cancellation leaves of zero has few bits; a small measurement has many.
     if width > 8 * _SINGLE * size or (values == np.floor(values)).all():
         return False
-    # Single precision may hide in doubles. Then values are whole steps of it apart.
+    # The doubles may have been float32. Then distinct values are whole float32 steps apart.
     return bool(width <= _DOUBLE * size or np.diff(np.unique(values)).min() > _SINGLE / 8 * size)

@@ -1,4 +1,4 @@
-"""The file: an estimator's tensors, its tree as one more, and a checksum of them all."""
+"""A safetensors file with an estimator's tensors, its tree of JSON as bytes, and a checksum."""
 
 import json
 import os

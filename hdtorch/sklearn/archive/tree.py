@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from hdtorch._core.modes import has_hooks
 from hdtorch.sklearn.archive import names
-from hdtorch.sklearn.archive.values import KINDS, kind_of
+from hdtorch.sklearn.archive.values import KINDS
 
 # Of the attributes that torch gives every module, these are kept. The rest are hooks.
 _KEPT = {"training", "_parameters", "_buffers", "_non_persistent_buffers_set", "_modules"}
@@ -38,9 +38,10 @@ def flatten(value: Any, tensors: dict[str, Tensor], path: str) -> Any:
         return ["names", {key: flatten(value[key], tensors, below[key]) for key in value}]
     if (name := names.name_of(kind)) is not None:
         return ["object", name, flatten(_state(value), tensors, path)]
-    if (name := kind_of(value)) is None:
-        raise TypeError(f"a {kind.__name__} cannot be saved without pickle")
-    return [name, *(flatten(part, tensors, path) for part in KINDS[name].split(value))]
+    for name, known in KINDS.items():
+        if kind is known.type or (known.with_subclasses and isinstance(value, known.type)):
+            return [name, *(flatten(part, tensors, path) for part in known.split(value))]
+    raise TypeError(f"a {kind.__name__} cannot be saved without pickle")
 
 
 def rebuild(node: Any, tensors: Mapping[str, Tensor]) -> Any:
@@ -58,9 +59,9 @@ def rebuild(node: Any, tensors: Mapping[str, Tensor]) -> Any:
         case ["names", items]:
             return {key: rebuild(item, tensors) for key, item in items.items()}
         case ["object", name, state]:
-            return _made(names.class_of(name), rebuild(state, tensors))
+            return _instantiate(names.class_of(name), rebuild(state, tensors))
         case ["object", module, name, state]:
-            return _made(names.class_of_format_1(module, name), rebuild(state, tensors))
+            return _instantiate(names.class_of_format_1(module, name), rebuild(state, tensors))
     name, *parts = node
     return KINDS[name].join(*(rebuild(part, tensors) for part in parts))
 
@@ -82,8 +83,8 @@ def _state(value: Any) -> Any:
     return {name: item for name, item in value.__getstate__().items() if name not in hooks}
 
 
-def _made(kind: Any, state: Any) -> Any:
-    """As pickle would make it, so that the same upgrades apply."""
+def _instantiate(kind: Any, state: Any) -> Any:
+    """Restores an object as pickle would, so that the same upgrades apply."""
     if issubclass(kind, tuple):
         return kind(*state)
     value = kind.__new__(kind)

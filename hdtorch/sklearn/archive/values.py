@@ -1,4 +1,4 @@
-"""The values of other libraries that a fitted estimator may hold, each as a few plainer ones.
+"""How to split the foreign values in a fitted estimator into plainer ones, and join them again.
 
 They come from the user's table: its labels, categories, dtypes and time zones. Stored files name
 the kinds, so a kind keeps its name and its parts.
@@ -17,20 +17,21 @@ import numpy as np
 import pandas as pd
 import torch
 from pandas.api.extensions import ExtensionDtype
+from pandas.api.types import pandas_dtype
 
 
 class Kind(NamedTuple):
-    types: type | tuple[type, ...]
+    type: type
     split: Callable[[Any], Iterable[Any]]
     join: Callable[..., Any]
-    is_exact: bool = True  # Whether subclasses are left out.
+    with_subclasses: bool = False
 
 
 def _fields(kind: type, names: str) -> Kind:
     return Kind(kind, lambda value: [getattr(value, name) for name in names.split()], kind)
 
 
-def _spelled(kind: type) -> Kind:
+def _text(kind: type) -> Kind:
     return Kind(kind, lambda value: [str(value)], kind)
 
 
@@ -75,7 +76,7 @@ def _string_dtype(is_nan: bool) -> pd.StringDtype:
     return pd.StringDtype(na_value=np.nan) if is_nan else pd.StringDtype()
 
 
-# The first that fits a value takes it.
+# A value is saved as the first kind that matches it.
 KINDS = {
     "tuple": _items(tuple),
     "set": _items(set),
@@ -87,18 +88,18 @@ KINDS = {
     "slice": _fields(slice, "start stop step"),
     "bytes": Kind(bytes, lambda value: [value.hex()], bytes.fromhex),
     "complex": _fields(complex, "real imag"),
-    "decimal": _spelled(decimal.Decimal),
-    "fraction": _spelled(fractions.Fraction),
-    "uuid": _spelled(uuid.UUID),
-    "device": _spelled(torch.device),
+    "decimal": _text(decimal.Decimal),
+    "fraction": _text(fractions.Fraction),
+    "uuid": _text(uuid.UUID),
+    "device": _text(torch.device),
     "date": _fields(dt.date, "year month day"),
     "time": _fields(dt.time, "hour minute second microsecond tzinfo"),
     "datetime": Kind(dt.datetime, lambda t: [t.date(), t.timetz()], dt.datetime.combine),
     "timedelta": _fields(dt.timedelta, "days seconds microseconds"),
-    "zone": Kind(dt.tzinfo, _zone_name, _zone, False),
+    "zone": Kind(dt.tzinfo, _zone_name, _zone, with_subclasses=True),
     "objects": Kind(np.ndarray, lambda array: [array.shape, *array.flat], _objects),
-    "scalar": Kind(np.generic, lambda value: [np.array(value)], lambda array: array[()], False),
-    "dtype": Kind(np.dtype, lambda dtype: [dtype.str], np.dtype, False),
+    "scalar": Kind(np.generic, lambda x: [np.array(x)], lambda x: x[()], with_subclasses=True),
+    "dtype": Kind(np.dtype, lambda dtype: [dtype.str], np.dtype, with_subclasses=True),
     "random state": Kind(np.random.RandomState, lambda state: state.get_state(), _random_state),
     "NA": Kind(type(pd.NA), lambda _: [], lambda: pd.NA),
     "NaT": Kind(type(pd.NaT), lambda _: [], lambda: pd.NaT),
@@ -112,17 +113,10 @@ KINDS = {
         pd.Index,
         lambda index: [list(index), index.dtype],
         lambda items, dtype: pd.Index(items, dtype, tupleize_cols=False),
-        False,
+        with_subclasses=True,
     ),
     "categories": _fields(pd.CategoricalDtype, "categories ordered"),
     "zoned dtype": _fields(pd.DatetimeTZDtype, "unit tz"),
     "string dtype": Kind(pd.StringDtype, lambda d: [d.na_value is not pd.NA], _string_dtype),
-    "pandas dtype": Kind(ExtensionDtype, lambda d: [str(d)], pd.api.types.pandas_dtype, False),
+    "pandas dtype": Kind(ExtensionDtype, lambda d: [str(d)], pandas_dtype, with_subclasses=True),
 }
-
-
-def kind_of(value: Any) -> str | None:
-    for name, kind in KINDS.items():
-        if type(value) is kind.types or (not kind.is_exact and isinstance(value, kind.types)):
-            return name
-    return None

@@ -15,11 +15,11 @@ from hdtorch._core.progress import progress
 from hdtorch.encoders.bag import CHUNK, BagEncoder
 from hdtorch.sklearn.tables import text
 
-_SORTED = 8192  # Texts that are sorted by length together.
+_SORTED = 8192  # Texts sorted by length together. A judgement: more pad less, but take more memory.
 
 
 def chunks(texts: Sequence[str], size: int = CHUNK) -> Iterator[tuple[np.ndarray, Tensor]]:
-    """The places and the tokens of texts of similar lengths, about `size` tokens at a time."""
+    """The indices and the tokens of texts of similar lengths, about `size` tokens at a time."""
     lengths = np.array([len(one) + 2 for one in texts], dtype=np.int64)
     left = np.argsort(-lengths, kind="stable")
     while len(left):
@@ -31,9 +31,8 @@ def blocks(encoder: BagEncoder, texts: Sequence[str], size: int) -> list[sparse.
     """φ / √D of the texts in their order, `size` at a time."""
     found, step = [], size * math.ceil(_SORTED / size)
     for first in progress(range(0, len(texts), step), "encode"):
-        order, pieces = zip(
-            *((p, _matrix(encoder, t)) for p, t in chunks(texts[first : first + step]))
-        )
+        batch = chunks(texts[first : first + step])
+        order, pieces = zip(*((indices, _matrix(encoder, tokens)) for indices, tokens in batch))
         matrix, places = sparse.vstack(pieces, "csr"), np.concatenate(order).argsort()
         found += [matrix[places[i : i + size]] for i in range(0, len(places), size)]
     return found
@@ -46,7 +45,7 @@ def times(matrix: sparse.csr_array, table: Tensor) -> Tensor:
 
 
 def transposed_times(matrix: sparse.csr_array, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows of matrixᵀ · weights that are not all zero: their places, and their values."""
+    """The rows of matrixᵀ · weights that are not all zero: their indices, and their values."""
     if not (used := weights.any(1).numpy()).all():
         matrix, weights = matrix[used.nonzero()[0]], weights[used]
     flipped = matrix.tocsc()
@@ -58,7 +57,7 @@ def transposed_times(matrix: sparse.csr_array, weights: Tensor) -> tuple[Tensor,
 
 @dataclass
 class Bags:
-    """Rows that score vectors as `Rows` do, with a gradient in those."""
+    """Sparse rows with the `score` of `Rows`, which is differentiable in the vectors."""
 
     matrix: sparse.csr_array
 
@@ -78,7 +77,7 @@ class Bags:
 
 
 class _Times(torch.autograd.Function):
-    """`embedding_bag` has a gradient of its own, which sorts and is slower."""
+    """`times` with a faster backward pass than that of `embedding_bag`, which sorts."""
 
     @staticmethod
     def forward(ctx: Any, table: Tensor, matrix: sparse.csr_array) -> Tensor:

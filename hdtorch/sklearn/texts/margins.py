@@ -1,7 +1,7 @@
-"""Ridge with a margin on sparse rows, by ascent on blocks of the dual's coordinates.
+"""A linear SVM on sparse rows, by block coordinate ascent on the dual.
 
-The loss is the squared one, except that a score beyond a target of ±1 costs nothing. Most rows then
-drop out, and a few passes do what takes conjugate gradients dozens.
+The loss is the squared hinge: as in ridge, but a score beyond a target of ±1 costs nothing. Most
+rows then drop out, and a few passes do what takes conjugate gradients dozens.
 """
 
 from collections.abc import Sequence
@@ -15,26 +15,25 @@ from torch import Tensor
 from hdtorch._core.progress import progress
 from hdtorch.sklearn.texts.bags import times, transposed_times
 
-_PRIOR = 0.05  # The intercept's variance, beside rows of norm 1.
-_TOLERANCE, _MOST_PASSES = 0.02, 30  # A pass that gains this share of the objective is the last.
+# These are judgements. The last two trade accuracy for time.
+_PRIOR = 0.05  # The intercept's prior variance, for rows of norm 1.
+_TOLERANCE, _MOST_PASSES = 0.02, 30  # Stop once a pass gains less than this share of the objective.
 
 
 class LinearModel(NamedTuple):
     table: Tensor  # [D, k]
     intercept: Tensor  # [k]
 
-    def add(self, places: Tensor, change: Tensor, total: Tensor) -> None:
-        """For a change of the dual's coefficients with this total. `index_add_` is slower."""
-        self.table.scatter_add_(0, places[:, None].expand_as(change), change)
+    def add(self, rows: Tensor, change: Tensor, total: Tensor) -> None:
+        """Follows a step in the dual that sums to `total`. `index_add_` would be slower."""
+        self.table.scatter_add_(0, rows[:, None].expand_as(change), change)
         self.intercept.add_(total, alpha=_PRIOR)
 
 
 class Ascent:
-    """Holds a coefficient for each row and output, and goes on from them at each `run`.
+    """Holds the dual coefficients [n, outputs], so that each `run` starts warm.
 
-    Args:
-        blocks: The rows, in a random order.
-        outputs: k.
+    The `blocks` hold the rows, in a random order.
     """
 
     def __init__(self, blocks: Sequence[sparse.csr_array], outputs: int) -> None:
@@ -47,19 +46,17 @@ class Ascent:
         return len(self.dual)
 
     def run(self, y: Tensor, weights: Tensor, alpha: float) -> LinearModel:
-        """The mean of the models of the last pass, which each lean towards their latest block.
+        """Returns the mean of the last pass's iterates, since each favours its latest block.
 
         Args:
             y: Targets [n, k] within ±1.
-            weights: Of the rows. One of none must have had none in every run so far.
-            alpha: α.
+            weights: Of the rows [n]. A weight of 0 must have been 0 in every earlier run.
+            alpha: The penalty α.
         """
         slack = (alpha / weights).nan_to_num(posinf=0).float()[:, None]
         y, is_used = y.float(), (weights > 0)[:, None]
-        pieces = list(
-            zip(self.blocks, *(t.split(self.sizes) for t in (self.dual, y, slack, is_used)))
-        )
-        objective = self._objective(y, slack)
+        by_block = [tensor.split(self.sizes) for tensor in (self.dual, y, slack, is_used)]
+        pieces, objective = list(zip(self.blocks, *by_block)), self._objective(y, slack)
         for _ in progress(range(_MOST_PASSES), "fit"):
             order = torch.randperm(len(pieces), generator=self.generator).tolist()
             steps = [self._step(*pieces[i]) for i in order]
@@ -80,15 +77,15 @@ class Ascent:
     def _step(
         self, block: sparse.csr_array, dual: Tensor, y: Tensor, slack: Tensor, is_used: Tensor
     ) -> Tensor:
-        """Each row proposes the change that would be best for it alone, and each output takes the
-        share of all these that is best for them together."""
-        slope = (y - times(block, self.model.table) - self.model.intercept - slack * dual) * is_used
-        moved = dual + slope / (1 + _PRIOR + slack)
+        """Finds each row's own Newton step, and scales these by a line search for each output."""
+        residual = y - times(block, self.model.table) - self.model.intercept
+        gradient = (residual - slack * dual) * is_used
+        moved = dual + gradient / (1 + _PRIOR + slack)
         step = moved.masked_fill_((y.abs() == 1) & (moved * y < 0), 0) - dual
-        (places, change), total = transposed_times(block, step), step.sum(0)
-        bend = torch.from_numpy(np.einsum("ik,ik->k", change, change))
-        bend += _PRIOR * total.square() + (slack * step.square()).sum(0)
-        length = ((slope * step).sum(0) / bend.clamp(min=1e-30)).clamp(0, 1)
+        (rows, change), total = transposed_times(block, step), step.sum(0)
+        curvature = torch.from_numpy(np.einsum("ik,ik->k", change, change))
+        curvature += _PRIOR * total.square() + (slack * step.square()).sum(0)
+        length = ((gradient * step).sum(0) / curvature.clamp(min=1e-30)).clamp(0, 1)
         dual.add_(step.mul_(length))
-        self.model.add(places, change.mul_(length), total * length)
+        self.model.add(rows, change.mul_(length), total * length)
         return step
