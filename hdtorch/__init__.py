@@ -10,6 +10,7 @@ from hdtorch._legacy import paths as _old_paths
 from hdtorch._module import portable
 from hdtorch._parallel import spare_broadcast
 from hdtorch._version import __version__
+from hdtorch.auto.mixtures.density import MixtureDensity
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.finite_set import FiniteSetEncoder
 from hdtorch.encoders.fourier import FourierEncoder
@@ -70,6 +71,7 @@ __all__ = [
     "IterativeClassifier",
     "IterativeRegressor",
     "MMDLoss",
+    "MixtureDensity",
     "NGramEncoder",
     "ProductEncoder",
     "ProjectionEncoder",

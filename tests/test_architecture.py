@@ -33,7 +33,8 @@ PUBLIC = {
         CentroidClassifier Density DifferentialEquation EmpiricalClassifier EmpiricalRegressor
         Encoder FiniteSetEncoder FourierEncoder GenerativeClassifier GenerativeRegressor
         GraphEncoder Head ImageEncoder IntervalEncoder InverseTransform ItemMemory
-        IterativeClassifier IterativeRegressor MMDLoss NGramEncoder ProductEncoder ProjectionEncoder
+        IterativeClassifier IterativeRegressor MMDLoss MixtureDensity NGramEncoder ProductEncoder
+        ProjectionEncoder
         Readout RecordEncoder RidgeClassifier RidgeRegressor Sign SignalEncoder SinusoidEncoder
         SumEncoder SymbolEncoder Transform __version__ bind bundle deconvolve factorize freeze inner
         mixture mmd mmd_test packed permute portable product show_progress sign spare_broadcast

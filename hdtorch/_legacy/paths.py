@@ -45,6 +45,7 @@ _FILES = {
 _CLASSES = {
     "tuning.scaler.Layout": "auto.tuning.scaler.ScaledColumns",
     "tuning.shapes.Errors": "auto.tuning.shapes.ErrorDistribution",
+    "mixtures.joint.JointDensity": "auto.mixtures.density.MixtureDensity",
     "tables.calendars.Moments": "sklearn.tables.calendars.Instants",
     "search.evidence.Settings": "optuna.evidence.KernelSettings",
     "distributions.normal_mixture.NormalMixture": "_legacy.normal_mixture.NormalMixture",

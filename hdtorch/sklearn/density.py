@@ -1,4 +1,3 @@
-import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,17 +10,16 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from hdtorch._core.defaults import torch_defaults
-from hdtorch.auto.mixtures import learning
-from hdtorch.auto.mixtures.joint import JointDensity
+from hdtorch.auto.mixtures.density import DEFAULT_DIM, MixtureDensity
+from hdtorch.auto.mixtures.inputs import bounds_per_column
 from hdtorch.auto.repeats import Scale
 from hdtorch.sklearn.base import Estimator, on_cpu
 from hdtorch.sklearn.tables import samples
 from hdtorch.sklearn.tables.cells import is_number
+from hdtorch.sklearn.tables.column import Column
 from hdtorch.sklearn.tables.date import Date
 from hdtorch.sklearn.tables.duration import Duration
 from hdtorch.sklearn.tables.table import Table, convert
-
-_DIM = 16_384
 
 
 class HDDensity(DensityMixin, Estimator):
@@ -38,14 +36,14 @@ class HDDensity(DensityMixin, Estimator):
 
     Attributes:
         columns_: How each column was read.
-        module_: The fitted network. It maps `to_tensor`'s rows to densities, and has `log_prob`.
+        module_: The fitted `MixtureDensity`, which takes the rows that `to_tensor` makes.
 
     >>> x = np.linspace(0, 2, 500)[:, None]
     >>> np.exp(HDDensity(bounds=(0, 2), random_state=0).fit(x).score_samples([[0.0]])).round(1)
     array([0.5])
     """
 
-    module_: JointDensity
+    module_: MixtureDensity
 
     def __init__(
         self,
@@ -62,8 +60,10 @@ class HDDensity(DensityMixin, Estimator):
         """Tunes and fits on an array or a DataFrame; y is ignored."""
         self._device()  # Refuses a bad one before the work.
         training, zeros = self._training(X, None, Scale.CODES, sample_weight)
-        settings = self._bounds(training.table), self._dim() or _DIM, self._generator()
-        self._adopt(learning.density(training.observations(zeros[:, 0]), *settings), training.table)
+        bounds, dim = self._bounds(training.table), self._dim() or DEFAULT_DIM
+        density = MixtureDensity(seed=self._generator().initial_seed(), allow_nan=True).double()
+        density.fit(training.observations(zeros[:, 0]), bounds=bounds, dim=dim)
+        self._adopt(density.eval(), training.table)
         return self
 
     @torch_defaults()
@@ -95,19 +95,24 @@ class HDDensity(DensityMixin, Estimator):
         check_is_fitted(self)
         assert self._table is not None
         seed = int(check_random_state(random_state).randint(2**31))
-        generator, joint = torch.Generator().manual_seed(seed), on_cpu(self.module_)
-        x = samples.draw(self._table, lambda n: joint.sample(n, generator).numpy(), n_samples)
+        generator, density = torch.Generator().manual_seed(seed), on_cpu(self.module_)
+
+        def draw(n: int) -> np.ndarray:
+            return density.sample(n, generator).numpy().reshape(n, self.n_features_in_)
+
+        x = samples.draw(self._table, draw, n_samples)
         return self._table.to_frame(x) if as_frame else x
 
     @torch_defaults()
     def marginal(self, keep: Hashable | Iterable[Hashable]) -> "HDDensity":
         """The density of one column or several, by name or position, in the order given."""
-        table, joint = self._joint()
-        is_one = isinstance(keep, str) or not isinstance(keep, Iterable) or _names(keep, table)
+        table, density = self._table_and_module()
+        is_label = isinstance(keep, tuple) and keep in table.labels  # As under a MultiIndex.
+        is_one = is_label or isinstance(keep, str) or not isinstance(keep, Iterable)
         places = table.places([keep] if is_one else keep, "keep")  # type: ignore[arg-type, list-item]
         if not places:
             raise ValueError("keep must name at least one column")
-        return self._narrowed(joint.marginal(places), places)
+        return self._of_columns(density.marginal(places), places)
 
     @torch_defaults()
     def condition(self, values: Mapping[Hashable, Any] | pd.Series) -> "HDDensity":
@@ -115,7 +120,7 @@ class HDDensity(DensityMixin, Estimator):
 
         Values are spelled as in training. None or NaN conditions on the value's being missing.
         """
-        table, joint = self._joint()
+        table, density = self._table_and_module()
         if not isinstance(values, Mapping | pd.Series):
             raise TypeError(f"values must map columns to values, got {type(values).__name__}")
         pairs = list(values.items())
@@ -126,60 +131,47 @@ class HDDensity(DensityMixin, Estimator):
         if any(np.ndim(value) for _, value in pairs):
             raise ValueError("values must hold one value for each column")
         if places:
-            row = [_given(table, joint, j, value) for j, (_, value) in zip(places, pairs)]
-            joint = joint.condition(places, torch.tensor(row, dtype=torch.float64))
-        return self._narrowed(joint, free)
+            row = [
+                _condition_value(table, density, j, value) for j, (_, value) in zip(places, pairs)
+            ]
+            density = density.condition(dict(zip(places, row)))
+        return self._of_columns(density, free)
 
-    def _joint(self) -> tuple[Table, JointDensity]:
+    def _table_and_module(self) -> tuple[Table, MixtureDensity]:
         check_is_fitted(self)
-        if not isinstance(self.module_, JointDensity):
+        if not isinstance(self.module_, MixtureDensity):
             raise RuntimeError("a model of format 1 has no marginals or conditionals; call fit")
         assert self._table is not None
-        return self._table, on_cpu(self.module_)
+        return self._table, self.module_
 
-    def _narrowed(self, joint: JointDensity, places: Sequence[int]) -> "HDDensity":
+    def _of_columns(self, density: MixtureDensity, places: Sequence[int]) -> "HDDensity":
         assert self._table is not None
         found = clone(self)
         if self.bounds is not None:
             bounds = self._bounds(self._table)
-            found.bounds = [tuple(None if math.isinf(e) else e for e in bounds[j]) for j in places]
-        found._adopt(joint, self._table.narrowed(places))
+            found.bounds = [bounds[j] for j in places]
+        found._adopt(density, self._table.narrowed(places))
         return found
 
-    def _bounds(self, table: Table) -> list[tuple[float, float]]:
-        labels, count, given = table.labels, len(table.columns), self.bounds
-        if isinstance(given, Mapping):
-            if unknown := [key for key in given if key not in labels and key not in range(count)]:
-                raise ValueError(f"bounds names the columns {unknown}, which X lacks")
-            places = {labels.index(key) if key in labels else key: given[key] for key in given}
-            given = [places.get(j) for j in range(count)]
-        elif given is None or (all(np.ndim(end) == 0 for end in given) and len(given) == 2):
-            given = [given] * count
-        if len(given) != count or any(
-            pair is not None and np.shape(pair) != (2,) for pair in given
-        ):
-            raise ValueError(f"bounds must be one (low, high), or one for each of {count} columns")
-        bounds = []
-        for pair, column in zip(given, table.columns):
-            ends = [-math.inf, math.inf]
-            for i, end in enumerate(() if pair is None or any(column.levels) else pair):
-                if isinstance(column, Date | Duration) and end is not None and not is_number(end):
-                    end = column.convert(pd.Series([end])).item()
-                ends[i] = ends[i] if end is None else float(end)
-            bounds.append((ends[0], ends[1]))
-        return bounds
+    def _bounds(self, table: Table) -> list[tuple[float | None, ...]]:
+        """A (low, high) for each column, in the units of `to_tensor`."""
+        pairs = zip(table.columns, bounds_per_column(self.bounds, table.labels, "X"))
+        return [tuple(_bound(column, end) for end in ends) for column, ends in pairs]
 
 
-def _names(key: Any, table: Table) -> bool:
-    """Whether a tuple is the label of one column, as under a MultiIndex."""
-    return isinstance(key, tuple) and key in table.labels
+def _bound(column: Column, end: Any) -> float | None:
+    if end is None or any(column.levels):
+        return None
+    if isinstance(column, Date | Duration) and not is_number(end):
+        return column.convert(pd.Series([end])).item()
+    return float(end)
 
 
-def _given(table: Table, joint: JointDensity, place: int, value: Any) -> float:
-    """The number or code of a value. A condition can rest on it only if training had its like."""
+def _condition_value(table: Table, density: MixtureDensity, place: int, value: Any) -> float:
+    """The number or code of a value. It refuses a category or a gap that training never saw."""
     column = table.columns[place]
     number = convert(column, pd.Series([value]))[0]
-    is_new_gap = np.isnan(number[0]) and place not in joint.numbers[joint.flagged]
+    is_new_gap = np.isnan(number[0]) and place not in density.numbers[density.flagged]
     if is_new_gap or samples.is_unseen(column, number)[0]:
         raise ValueError(f"values has {value!r} for {column.label!r}, which training never saw")
     return float(number[0])

@@ -1,251 +1,104 @@
-"""The fitted density: its values, its draws, and its exact marginals and conditionals."""
+"""The tensors of a fitted `MixtureDensity`. Saved files hold their names, so those cannot change.
 
-import math
-from collections.abc import Sequence
+There are K clusters, each at S spreads. N numeric columns have G knots each, and M of them had
+missing values in training. C categorical columns have L codes in all.
+"""
+
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hdtorch._core.inputs import in_chunks, is_concrete
-from hdtorch._core.state.roles import Roles
-from hdtorch._module import Module
 from hdtorch.auto.mixtures import splines
-from hdtorch.auto.mixtures.splines import Maps
 
-# A cluster's normal comes at these multiples of its covariance, which give it heavy tails.
+# A cluster is a mixture of normals with these multiples of one covariance, which gives it heavy
+# tails. They are a judgement: close together in the bulk, and up to four times as wide.
 SPREADS = (0.3, 0.55, 1.0, 1.8, 4.0, 16.0)
-_CHUNK = 1 << 19  # Rows times columns times clusters, in eager mode.
-
-_UNBOUNDED = ("bounds", "log_weights", "log_gaps", "log_symbols")
 
 
 class ColumnGrid(NamedTuple):
-    """Where the table's N numbers and C categories stand, and what the clusters share of them."""
+    """What all the clusters share."""
 
-    numbers: Tensor  # [N]
-    flagged: Tensor  # The places among them of those that training saw missing.
-    symbols: Tensor  # [C]
-    levels: Tensor  # The codes that each has.
-    origins: Tensor  # Of each number's knots and bounds, [N].
-    knots: Tensor  # [N, G]
-    reach: Tensor  # [N]
-    bounds: Tensor  # [2, N]
+    numbers: Tensor  # The indices of the numeric columns.
+    flagged: Tensor  # The indices into `numbers` of those with missing values.
+    symbols: Tensor  # The indices of the categorical columns.
+    levels: Tensor  # How many codes each of those has.
+    origins: Tensor  # Subtracted from a numeric column before it is compared with its knots.
+    knots: Tensor
+    reach: Tensor  # The length scale of the tails beyond the knots.
+    bounds: Tensor
 
 
 class Clusters(NamedTuple):
-    """K clusters. All but the logs of the weights come with the clusters along their last axis."""
+    """What each cluster has for itself."""
 
-    log_weights: Tensor  # For each of `SPREADS`, [S, K].
-    scores: Tensor  # At the knots, [N, G, K].
-    means: Tensor  # Of the scores, [N, K].
-    covariances: Tensor  # [N, N, K]
-    log_gaps: Tensor  # That a number is there, and that it is missing, [2, N, K].
-    log_symbols: Tensor  # Of each code of each category in turn, [Σ levels, K].
-
-
-class JointDensity(Module):
-    """p(x) = Σₖ wₖ · Πⱼ pₖⱼ(category j) · Πⱼ zₖⱼ′(number j) · N(zₖ; meanₖ, covarianceₖ).
-
-    zₖⱼ maps a number to its normal score within cluster k. So each cluster is a product of
-    one-column densities, coupled by the correlation of those scores. NaN marks a missing number,
-    and such a row scores p(the rest, this one missing).
-    """
-
-    _has_header = False
-    _roles = Roles(
-        constant=("numbers", "flagged", "symbols", "levels", "starts", *_UNBOUNDED),
-        unbounded=_UNBOUNDED,
-    )
-    numbers: Tensor
-    flagged: Tensor
-    symbols: Tensor
-    levels: Tensor
-    origins: Tensor
-    knots: Tensor
-    reach: Tensor
-    bounds: Tensor
     log_weights: Tensor
-    scores: Tensor
-    means: Tensor
+    scores: Tensor  # The normal scores at the knots.
+    means: Tensor  # Of the scores, as the covariances are.
     covariances: Tensor
-    log_gaps: Tensor
-    log_symbols: Tensor
-    spreads: Tensor
-    precisions: Tensor  # [K, N, N]
-    log_sizes: Tensor  # Of the covariances' determinants.
-    starts: Tensor  # Of each category's codes.
+    log_gaps: Tensor  # The log-probabilities that a number is present, and that it is missing.
+    log_symbols: Tensor  # The log-probability of each code, one column after another.
 
-    def __init__(self, layout: ColumnGrid, clusters: Clusters) -> None:
-        super().__init__()
-        factors = torch.linalg.cholesky(clusters.covariances.permute(2, 0, 1))
-        derived = {
-            "spreads": factors.new_tensor(SPREADS),
-            "precisions": torch.cholesky_inverse(factors),
-            "log_sizes": 2 * factors.diagonal(dim1=1, dim2=2).log().sum(1),
-            "starts": layout.levels.cumsum(0) - layout.levels,
-        }
-        for name, value in (layout._asdict() | clusters._asdict() | derived).items():
-            value = value.clone(memory_format=torch.contiguous_format)
-            if name in self._roles.constant:
-                self._set_constants(**{name: value})
-            else:
-                self.register_buffer(name, value)
-        self.width = len(layout.numbers) + len(layout.symbols)
-        self.has_numbers, self.has_symbols = len(layout.numbers) > 0, len(layout.symbols) > 0
-        self.gaps = len(layout.flagged)
-        self.eval()
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.log_prob(x).exp()
+AXES = {
+    **dict(zip(ColumnGrid._fields, ("N", "M", "C", "C", "N", "NG", "N", "2N"))),
+    **dict(zip(Clusters._fields, ("SK", "NGK", "NK", "NNK", "2NK", "LK"))),
+    "spreads": "S",
+    "precisions": "KNN",
+    "log_sizes": "K",  # The log-determinants of the covariances.
+    "starts": "C",  # The index of each column's first code in `log_symbols`.
+}
+INTEGERS = ("numbers", "flagged", "symbols", "levels", "starts")
 
-    @torch.jit.export
-    def log_prob(self, x: Tensor) -> Tensor:
-        if x.dim() != 2 or (not torch.jit.is_tracing() and x.shape[1] != self.width):
-            raise ValueError(f"x must be rows of {self.width} columns, as to_tensor makes them")
-        x = x.to(self.knots.dtype)
-        if not torch.jit.is_scripting():
-            size = (self.width + self.gaps**2 + len(SPREADS)) * self.log_weights.shape[1]
-            return in_chunks(self._log_prob, x, max(_CHUNK // size, 64))
-        return self._log_prob(x)
 
-    def _log_prob(self, x: Tensor) -> Tensor:
-        terms = self.log_terms(x).flatten(1)
-        most = terms.amax(1, keepdim=True).clamp(min=-1e30)
-        return (terms - most).exp().sum(1).log() + most.squeeze(1)
+def select_columns(tensors: Mapping[str, Tensor], keep: list[int]) -> dict[str, Tensor]:
+    """The tensors of the marginal density of the columns `keep`, in that order."""
+    numbers, symbols, flagged = tensors["numbers"], tensors["symbols"], tensors["flagged"]
+    width = len(numbers) + len(symbols)
+    new_index = numbers.new_tensor([keep.index(j) if j in keep else -1 for j in range(width)])
+    masks = {"N": new_index[numbers] >= 0, "C": new_index[symbols] >= 0}
+    masks |= {"M": masks["N"][flagged], "L": masks["C"].repeat_interleave(tensors["levels"])}
+    selected = {**tensors, "numbers": new_index[numbers], "symbols": new_index[symbols]}
+    selected["flagged"] = (masks["N"].cumsum(0) - 1)[flagged]
+    for name, axes in AXES.items():
+        for dim, axis in enumerate(axes):
+            if axis in masks:
+                selected[name] = selected[name].index_select(dim, masks[axis].nonzero()[:, 0])
+    return selected
 
-    def log_terms(self, x: Tensor) -> Tensor:
-        """Each cluster's part of p(x) at each spread, [n, S, K]."""
-        terms = self.log_weights.unsqueeze(0) + torch.zeros_like(x[:, :1]).unsqueeze(2)
-        if self.has_symbols:
-            codes = x.index_select(1, self.symbols)
-            is_known = (codes >= 0) & (codes < self.levels) & (codes == codes.floor())
-            places = torch.where(is_known, codes, torch.zeros_like(codes)).long() + self.starts
-            logs = self.log_symbols[places].masked_fill(~is_known.unsqueeze(2), -math.inf)
-            terms = terms + logs.sum(1, keepdim=True)
-        if self.has_numbers:
-            terms = terms + self._of_numbers(x.index_select(1, self.numbers))
-        return terms
 
-    def _of_numbers(self, values: Tensor) -> Tensor:
-        missing, (low, high) = values.isnan(), self.bounds.unbind()
-        is_outside = ((values < low) | (values > high)).any(1)
-        apart, slopes = self._scored(values)
-        gaps = missing.unsqueeze(2)
-        apart = apart.masked_fill(gaps, 0.0).permute(2, 0, 1)
-        logs = torch.where(gaps, self.log_gaps[1], self.log_gaps[0] + slopes).sum(1)
-        pulls = apart @ self.precisions
-        squares, sizes = (pulls * apart).sum(2), self.log_sizes.unsqueeze(1)
-        if self.gaps > 0:
-            less, more = self._integrated(pulls, missing)
-            squares, sizes = squares - less, sizes + more
-        counts, spreads = (~missing).sum(1).reshape(-1, 1, 1), self.spreads.unsqueeze(1)
-        normals = squares.t().unsqueeze(1) / spreads + counts * (2 * math.pi * spreads).log()
-        logs = (logs - sizes.t() / 2).masked_fill(is_outside.unsqueeze(1), -math.inf)
-        return logs.unsqueeze(1) - normals / 2
+def inconsistency(tensors: Mapping[str, Tensor]) -> str:
+    """Why loaded tensors do not fit together; empty if they do."""
+    sizes = {"2": 2, "L": int(tensors["levels"].sum())}
+    for name, axes in AXES.items():
+        shape = list(tensors[name].shape)
+        if len(shape) != len(axes) or shape != list(map(sizes.setdefault, axes, shape)):
+            return f"the shape {shape} of {name} does not suit the other tensors"
+    columns = sorted(tensors["numbers"].tolist() + tensors["symbols"].tolist())
+    return "" if columns == list(range(len(columns))) else "it names a column twice or not at all"
 
-    def _scored(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores less their means, and the logs of their slopes. Next to a bound, where a
-        score would run to infinity, the density is that at the second knot."""
-        low, high = self.bounds.unbind()
-        values = torch.where(values.isnan(), self.origins, values) - self.origins
-        values = torch.where(low.isinf(), values, values.maximum(self.knots[:, 1]))
-        values = torch.where(high.isinf(), values, values.minimum(self.knots[:, -2]))
-        maps = Maps(self.knots, self.scores, self.reach)
-        scores, slopes = splines.forward(maps, values, self._portable)
-        return scores - self.means, slopes
 
-    def _integrated(self, pulls: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
-        """Takes missing numbers out of each normal, one by one: what that takes from its squared
-        distance, and adds to its log determinant. Of the other numbers, only a cluster with no
-        correlations allows any to be missing."""
-        flagged = self.flagged
-        if not torch.jit.is_scripting():
-            if is_concrete(missing):
-                flagged = flagged[missing[:, flagged].any(0)]
-        less, more = torch.zeros_like(pulls[:, :, 0]), torch.zeros_like(pulls[:, :, 0])
-        pulls, missing = pulls.index_select(2, flagged), missing.index_select(1, flagged)
-        among = self.precisions.index_select(1, flagged).index_select(2, flagged).unsqueeze(1)
-        for j in range(flagged.shape[0]):
-            own, pull, others = among[:, :, 0, 0], pulls[:, :, 0], among[:, :, 1:, 0]
-            rate = missing[:, j] / own
-            less, more = less + rate * pull * pull, more + missing[:, j] * own.log()
-            taken = others * rate.unsqueeze(2)
-            pulls = pulls[:, :, 1:] - taken * pull.unsqueeze(2)
-            among = among[:, :, 1:, 1:] - taken.unsqueeze(3) * others.unsqueeze(2)
-        return less, more
-
-    def parts(self) -> tuple[ColumnGrid, Clusters]:
-        layout = ColumnGrid(*(getattr(self, name) for name in ColumnGrid._fields))
-        return layout, Clusters(*(getattr(self, name) for name in Clusters._fields))
-
-    def sample(self, n: int, generator: torch.Generator) -> Tensor:
-        """Only a number that training saw missing is ever missing in a draw."""
-        x, count = self.knots.new_zeros(n, self.width), self.log_weights.shape[1]
-        if n == 0:
-            return x
-        drawn = self.log_weights.exp().flatten().multinomial(n, True, generator=generator)
-        maps, (low, high) = Maps(self.knots, self.scores, self.reach), self.bounds
-        rates = torch.zeros_like(self.means)
-        rates[self.flagged] = self.log_gaps[1, self.flagged].exp()
-        for k in (drawn % count).unique().tolist():
-            rows = (drawn % count == k).nonzero()
-            noise = torch.randn(len(rows), len(self.numbers), generator=generator).to(x)
-            noise = noise * self.spreads[drawn[rows] // count].sqrt()
-            scores = self.means[:, k] + noise @ torch.linalg.cholesky(self.covariances[:, :, k]).T
-            values = (splines.inverse(maps, scores, k) + self.origins).clamp(low, high)
-            gaps = torch.rand(values.shape, generator=generator) < rates[:, k]
-            x[rows, self.numbers] = values.masked_fill(gaps, torch.nan)
-            for j, logs in zip(self.symbols, self.log_symbols[:, k].split(self.levels.tolist())):
-                codes = logs.exp().multinomial(len(rows), True, generator=generator)
-                x[rows[:, 0], j] = codes.to(x)
+def draw(tensors: Mapping[str, Tensor], n: int, generator: torch.Generator | None) -> Tensor:
+    """n rows [n, F], from tensors on the CPU."""
+    grid = ColumnGrid(*(tensors[name] for name in ColumnGrid._fields))
+    clusters = Clusters(*(tensors[name] for name in Clusters._fields))
+    x = grid.knots.new_zeros(n, len(grid.numbers) + len(grid.symbols))
+    if n == 0:
         return x
-
-    def marginal(self, keep: Sequence[int]) -> "JointDensity":
-        """Of those columns, in that order."""
-        return JointDensity(*_narrowed(*self.parts(), keep))
-
-    def condition(self, given: Sequence[int], values: Tensor) -> "JointDensity":
-        """Of the other columns. Each cluster is weighed by the evidence, and narrowed."""
-        evidence = self.marginal(given).log_terms(values[None])[0]
-        if not evidence.isfinite().any():
-            raise ValueError("values lie outside the bounds, where there is no density")
-        row = values.new_full((self.width,), torch.nan).index_copy(0, torch.tensor(given), values)
-        numbers, (layout, clusters) = row[self.numbers], self.parts()
-        known, covariances = ~numbers.isnan(), self.covariances.permute(2, 0, 1)
-        if known.any():
-            apart, across = self._scored(numbers[None])[0][0, known], covariances[:, known]
-            gains = torch.linalg.solve(across[:, :, known], across)
-            means = self.means + torch.einsum("jk,kji->ik", apart, gains)
-            left = covariances - across.mT @ gains
-            left = (left + left.mT).permute(1, 2, 0) / 2
-            clusters = clusters._replace(means=means, covariances=left)
-        log_weights = evidence - evidence.flatten().logsumexp(0)
-        free = [j for j in range(self.width) if j not in given]
-        return JointDensity(*_narrowed(layout, clusters._replace(log_weights=log_weights), free))
-
-
-def _narrowed(
-    layout: ColumnGrid, clusters: Clusters, keep: Sequence[int]
-) -> tuple[ColumnGrid, Clusters]:
-    places = torch.full((len(layout.numbers) + len(layout.symbols),), -1)
-    places[list(keep)] = torch.arange(len(keep))
-    numbers, symbols = places[layout.numbers] >= 0, places[layout.symbols] >= 0
-    flagged = (numbers.cumsum(0) - 1)[layout.flagged[numbers[layout.flagged]]]
-    return ColumnGrid(
-        places[layout.numbers[numbers]],
-        flagged,
-        places[layout.symbols[symbols]],
-        layout.levels[symbols],
-        layout.origins[numbers],
-        layout.knots[numbers],
-        layout.reach[numbers],
-        layout.bounds[:, numbers],
-    ), Clusters(
-        clusters.log_weights,
-        clusters.scores[numbers],
-        clusters.means[numbers],
-        clusters.covariances[numbers][:, numbers],
-        clusters.log_gaps[:, numbers],
-        clusters.log_symbols[symbols.repeat_interleave(layout.levels)],
-    )
+    drawn = clusters.log_weights.exp().flatten().multinomial(n, True, generator=generator)
+    spread, cluster = torch.unravel_index(drawn, clusters.log_weights.shape)
+    missing_rates = torch.zeros_like(clusters.means)
+    missing_rates[grid.flagged] = clusters.log_gaps[1, grid.flagged].exp()
+    for k in cluster.unique().tolist():
+        rows = (cluster == k).nonzero()
+        noise = torch.randn(len(rows), len(grid.numbers), generator=generator).to(x)
+        noise = noise * tensors["spreads"][spread[rows]].sqrt()
+        z = clusters.means[:, k] + noise @ torch.linalg.cholesky(clusters.covariances[:, :, k]).T
+        maps = splines.Splines(grid.knots, clusters.scores[:, :, k, None], grid.reach)
+        values = (splines.inverse(maps, z) + grid.origins).clamp(*grid.bounds)
+        is_missing = torch.rand(values.shape, generator=generator) < missing_rates[:, k]
+        x[rows, grid.numbers] = values.masked_fill(is_missing, torch.nan)
+        for j, logs in zip(grid.symbols, clusters.log_symbols[:, k].split(grid.levels.tolist())):
+            x[rows[:, 0], j] = logs.exp().multinomial(len(rows), True, generator=generator).to(x)
+    return x

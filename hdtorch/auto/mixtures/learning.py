@@ -14,9 +14,9 @@ from torch import Tensor
 from hdtorch._core.progress import progress
 from hdtorch.auto.mixtures import edges, em, factors, knots, splines
 from hdtorch.auto.mixtures import rows as preparing
-from hdtorch.auto.mixtures.joint import SPREADS, Clusters, ColumnGrid, JointDensity
+from hdtorch.auto.mixtures.joint import SPREADS, Clusters, ColumnGrid
 from hdtorch.auto.mixtures.normals import Normals, Scores
-from hdtorch.auto.mixtures.rows import Bounds, DensityRows
+from hdtorch.auto.mixtures.rows import DensityRows
 from hdtorch.auto.observations import Observations
 
 _HELD = 4  # One row in so many.
@@ -127,7 +127,7 @@ class _Problem:
 
     def _mapped(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """By scores [K, N, G] at the knots: the rows' own [K, N, n], and log slopes [K, n]."""
-        maps = splines.Maps(self.layout.knots, scores.permute(1, 2, 0), self.layout.reach)
+        maps = splines.Splines(self.layout.knots, scores.permute(1, 2, 0), self.layout.reach)
         z, slopes = splines.forward(maps, self.x)
         return z.permute(2, 1, 0), slopes.sum(1).T.contiguous()
 
@@ -151,10 +151,10 @@ class _Problem:
 
 
 @torch.no_grad()
-def density(
-    data: Observations, bounds: Bounds, dim: int, generator: torch.Generator
-) -> JointDensity:
-    """`bounds` has a pair for every column, and `dim` is that of the factors' transforms."""
+def fit_mixture(
+    data: Observations, bounds: Tensor, dim: int, generator: torch.Generator
+) -> tuple[ColumnGrid, Clusters]:
+    """`bounds` is [2, F], and `dim` is that of the factors' transforms."""
     rows, layout = _laid_out(data, bounds, generator)
     smoother = factors.Smoother(dim, int(torch.randint(1 << 62, (), generator=generator)))
     is_held = torch.randperm(len(rows), generator=generator) % _HELD == _HELD - 1
@@ -176,18 +176,16 @@ def density(
     total = sum(weight for weight, _ in parts)
     weighed = (c._replace(log_weights=c.log_weights + math.log(w / total)) for w, c in parts)
     clusters = Clusters(*(torch.cat(field, -1) for field in zip(*weighed)))
-    return JointDensity(layout, edges.levelled(layout, clusters, rows))
+    return layout, edges.levelled(layout, clusters, rows)
 
 
 def _laid_out(
-    data: Observations, bounds: Bounds, generator: torch.Generator
+    data: Observations, bounds: Tensor, generator: torch.Generator
 ) -> tuple[DensityRows, ColumnGrid]:
     numbers = torch.tensor([f.start for f in data.fields if not f.levels], dtype=torch.int64)
     symbols = torch.tensor([f.start for f in data.fields if f.levels], dtype=torch.int64)
     levels = torch.tensor([f.levels for f in data.fields if f.levels], dtype=torch.int64)
-    ends = data.x.new_tensor(bounds)[numbers].T
-    if not (ends[0] < ends[1]).all():
-        raise ValueError("bounds must have each low below its high")
+    ends = bounds[:, numbers]
     rows, origins = preparing.prepared(data, numbers, symbols, ends, generator)
     grid, reach = origins.new_zeros(len(numbers), knots.COUNT), torch.zeros_like(origins)
     for j, (low, high) in enumerate((ends - origins).T.tolist()):

@@ -1,7 +1,6 @@
 """From observations to the rows that clusters are fitted on: continuous, complete, and not many."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,7 +10,6 @@ from hdtorch.auto.observations import Observations
 from hdtorch.auto.repeats import FEW
 from hdtorch.auto.rounding import is_constant
 
-Bounds = Sequence[tuple[float, float]]
 _MOST_CELLS, _LEAST_ROWS, _MOST_ROWS = 2e5, 3000, 20_000  # Of the sample that is fitted.
 _POINT = 1e-3  # The width of a value that recurs in a continuous column, in the column's spread.
 _CHANCE = 30  # Rows recur by chance if there are at most so many possible ones for each.

@@ -28,7 +28,7 @@ PATHS = {
     "NumberSpelling": "sklearn.tables.numerals.NumberSpelling",
     "Text": "sklearn.tables.text.Text",
     # Their networks
-    "JointDensity": "auto.mixtures.joint.JointDensity",
+    "JointDensity": "auto.mixtures.density.MixtureDensity",
     "Link": "auto.tuning.calibration.Link",
     "Outcome": "auto.tuning.noise.Outcome",
     "Network": "auto.tuning.predictive.Network",

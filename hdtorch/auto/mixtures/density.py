@@ -1,0 +1,331 @@
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hdtorch._core.defaults import torch_defaults
+from hdtorch._core.inputs import as_count, as_tensor, in_chunks, is_concrete, require, widen
+from hdtorch._core.limits import MAX_DIM
+from hdtorch._core.modes import is_transformed
+from hdtorch._core.state.constants import HEADER
+from hdtorch._core.state.roles import Roles
+from hdtorch._module import Module
+from hdtorch.auto.mixtures import inputs, joint, learning, splines
+from hdtorch.auto.observations import Observations
+from hdtorch.encoders.shared.inputs import flatten
+
+DEFAULT_DIM = 16_384  # The kernels of the one-column transforms then have a noise of 1/√D < 1%.
+_CHUNK = 1 << 19  # Rows times columns times clusters in eager mode, which makes 4 MiB of doubles.
+_INFINITY = 1e300  # Stored in place of infinity, of which weight averaging would make NaN.
+_FAR = 1e4  # In length scales from 0. Beyond it, samples are float64, as those of `Density` are.
+
+
+class MixtureDensity(Module):
+    """The density of numeric and categorical columns, as a mixture that picks its own settings.
+
+    p(x) = Σₖ wₖ · Πⱼ pₖⱼ(category j) · Πⱼ zₖⱼ′(number j) · N(zₖ; μₖ, Σₖ)
+
+    The spline zₖⱼ maps a number to its normal score in cluster k, and N is a normal with heavy
+    tails. So the mass is 1 in any number of columns, and marginals, conditionals and samples are
+    exact. It computes in float64; a cast changes only the dtype of its outputs.
+
+    Args:
+        seed: Makes the fit repeatable. By default it is drawn from torch's generator.
+        allow_nan: Whether NaN marks a missing number, where it is otherwise refused. Such a row
+            scores p(the other columns, and this one missing).
+
+    Shapes: x [..., F] -> [...]. One column may also be [n].
+
+    >>> density = MixtureDensity(seed=0).fit(torch.linspace(0, 2, 500), bounds=(0, 2))
+    >>> density([1.0, 3.0]).round(decimals=1)
+    tensor([0.5000, 0.0000])
+    """
+
+    _roles = Roles(
+        constant=("_seed", *joint.AXES),
+        seeded=("_seed",),
+        learned=tuple(joint.AXES),
+        unbounded=("bounds", "log_weights", "log_gaps", "log_symbols"),
+    )
+    _seed: Tensor
+    # joint.py describes these.
+    numbers: Tensor
+    flagged: Tensor
+    symbols: Tensor
+    levels: Tensor
+    origins: Tensor
+    knots: Tensor
+    reach: Tensor
+    bounds: Tensor
+    log_weights: Tensor
+    scores: Tensor
+    means: Tensor
+    covariances: Tensor
+    log_gaps: Tensor
+    log_symbols: Tensor
+    spreads: Tensor
+    precisions: Tensor
+    log_sizes: Tensor
+    starts: Tensor
+
+    def __init__(self, *, seed: int | None = None, allow_nan: bool = False) -> None:
+        super().__init__()
+        self.allow_nan = bool(allow_nan)
+        seed = int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed
+        seed = as_count(seed, "seed", -(1 << 63), 1 << 64) % (1 << 63)
+        tensors = {"_seed": torch.tensor([seed], device="cpu")}
+        for name, axes in joint.AXES.items():
+            dtype = torch.int64 if name in joint.INTEGERS else torch.float64
+            shape = [2 if axis == "2" else 0 for axis in axes]
+            tensors[name] = torch.zeros(shape, dtype=dtype, device="cpu")
+        self._store(**tensors)
+
+    @torch_defaults()
+    def fit(
+        self,
+        x: Any,
+        sample_weight: Any = None,
+        *,
+        bounds: Any = None,
+        categories: Iterable[int] | Mapping[int, int] = (),
+        dim: int = DEFAULT_DIM,
+    ) -> "MixtureDensity":
+        """Chooses the clusters and the length scales, and fits them. The work is done on the CPU.
+
+        Args:
+            x: [n] or [n, F]. If it is on a GPU, the model moves there.
+            sample_weight: [n]. A weight counts as that many copies of its row.
+            bounds: What is known of the support: one (low, high) for all numeric columns, a list
+                with one for each column, or {column: (low, high)}. None leaves an end open.
+            categories: The columns that hold codes 0, 1, 2, …, or {column: number of codes}.
+            dim: D of the one-column transforms.
+
+        Returns:
+            The model.
+        """
+        device = x.device if isinstance(x, Tensor) and not x.is_cpu else self._like.device
+        if device.type == "meta":
+            raise ValueError("a fit needs values, and the meta device has none; call to_empty")
+        if not isinstance(x, Observations):  # As `HDDensity` makes them from a table.
+            x = inputs.observations(x, sample_weight, bounds, categories, self.allow_nan)
+        limits, dim = inputs.bounds_tensor(bounds, x.x.shape[1]), as_count(dim, "dim", 1, MAX_DIM)
+        generator = torch.Generator().manual_seed(int(self._seed))
+        grid, clusters = learning.fit_mixture(x, limits, dim, generator)
+        return self._set_fit(grid._asdict() | clusters._asdict()).to(device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """p(x), in the module's dtype."""
+        return self._log_prob(x).exp().to(self._like.dtype)
+
+    @torch.jit.export
+    def log_prob(self, x: Tensor) -> Tensor:
+        """log p(x), in at least float32. It is finite within the bounds."""
+        return self._log_prob(x).to(widen(self._like).dtype)
+
+    @torch_defaults()
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        """Draws independent rows. Only a column that had NaN in training has any.
+
+        Args:
+            n: The number of rows.
+            generator: For repeatable draws, on the CPU.
+
+        Returns:
+            [n, F], or [n] for one column. They are float64 where float32 would be too coarse.
+        """
+        tensors = {name: tensor.cpu() for name, tensor in self._fitted_tensors().items()}
+        x = joint.draw(tensors, as_count(n, "n", 0), generator).squeeze(1)
+        is_far = (self.origins.abs() > _FAR * self.reach).any()
+        return x.to(self._like.device, x.dtype if is_far else widen(self._like).dtype)
+
+    def marginal(self, keep: int | Iterable[int]) -> "MixtureDensity":
+        """The density of the columns `keep`, in that order."""
+        tensors = self._fitted_tensors()
+        return self._of_columns(tensors, inputs.column_indices(keep, self.width, "keep"))
+
+    def condition(self, values: Mapping[int, Any]) -> "MixtureDensity":
+        """The density of the other columns, given {column: value}."""
+        tensors = self._fitted_tensors()
+        given, row = inputs.given_values(values, self.width)
+        free = [j for j in range(self.width) if j not in given]
+        if not free:
+            raise ValueError("values must leave at least one column free")
+        evidence, row = self._of_columns(tensors, given), row.to(self._like.device)
+        log_weights, residuals = evidence._posterior(row[None])
+        tensors["log_weights"] = log_weights
+        known = (self.numbers[:, None] == self.numbers.new_tensor(given)) & ~row.isnan()
+        if (known := known.any(1)).any():  # Each cluster's normal, given the known scores.
+            covariances = self.covariances.permute(2, 0, 1)
+            cross = covariances[:, known]
+            slopes = torch.linalg.solve(cross[:, :, known], cross)
+            tensors["means"] = self.means + torch.einsum("jk,kji->ik", residuals, slopes)
+            remaining = covariances - cross.mT @ slopes
+            tensors["covariances"] = (remaining + remaining.mT).permute(1, 2, 0) / 2
+        return self._of_columns(tensors, free)
+
+    def _posterior(self, row: Tensor) -> tuple[Tensor, Tensor]:
+        """Given a row [1, F]: the log weights [S, K], and the residuals of its known numbers."""
+        if self._check_rows(row, "values").any():
+            raise ValueError("values lie outside the bounds, where there is no density")
+        row = row.to(self.knots.dtype)
+        terms, numbers = self._log_terms(row)[0], row[:, self.numbers]
+        residuals = self._residuals(numbers)[0][~numbers.isnan()]
+        return terms - terms.flatten().logsumexp(0), residuals
+
+    # Scoring
+
+    def _require_fitted(self) -> None:
+        if self.width == 0:
+            raise RuntimeError("this model is not fitted; call fit first")
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        self._require_fitted()
+        if not torch.jit.is_scripting():
+            x = as_tensor(x, "x", self._like.device)
+        if self.width == 1 and x.dim() < 2:
+            x = x.unsqueeze(-1)
+        rows, shape = flatten(x, 1, self.width)
+        is_outside, rows = self._check_rows(rows, "x"), rows.to(self.knots.dtype)
+        if torch.jit.is_scripting():
+            logs = self._log_mixture(rows)
+        else:
+            size = (self.width + self.gaps**2 + len(joint.SPREADS)) * self.log_weights.shape[1]
+            logs = in_chunks(self._log_mixture, rows, max(_CHUNK // size, 64))
+        return logs.masked_fill(is_outside, -math.inf).reshape(shape)
+
+    def _check_rows(self, rows: Tensor, name: str) -> Tensor:
+        """Refuses what is no number or code. Returns which rows have no density."""
+        wide = rows.detach().to(self.knots.dtype)
+        if not self.allow_nan:
+            require(~wide.isnan(), name + " holds NaN; for missing values, set allow_nan=True")
+        require(wide.abs() != math.inf, name + " holds infinity")
+        is_outside = torch.zeros_like(wide[:, 0], dtype=torch.bool)
+        if self.has_symbols:
+            codes = wide.index_select(1, self.symbols)
+            is_known = (codes >= 0) & (codes < self.levels) & (codes == codes.floor())
+            require(is_known, name + " holds an unknown symbol")
+            is_outside = (~is_known).any(1)  # For a trace, which makes no checks.
+        if self.has_numbers:
+            numbers = rows.index_select(1, self.numbers)
+            is_outside = is_outside | inputs.is_outside(numbers, self.bounds).any(1)
+        return is_outside
+
+    def _log_mixture(self, rows: Tensor) -> Tensor:
+        terms = self._log_terms(rows).flatten(1)
+        largest = terms.amax(1, keepdim=True)
+        return (terms - largest).exp().sum(1).log() + largest.squeeze(1)
+
+    def _log_terms(self, rows: Tensor) -> Tensor:
+        """The log of each cluster's term of p(x) at each spread, [n, S, K]."""
+        terms = self.log_weights.unsqueeze(0) + torch.zeros_like(rows[:, :1]).unsqueeze(2)
+        if self.has_symbols:
+            codes = rows.index_select(1, self.symbols).long().clamp(min=0).minimum(self.levels - 1)
+            terms = terms + self.log_symbols[codes + self.starts].sum(1, keepdim=True)
+        if self.has_numbers:
+            terms = terms + self._log_normals(rows.index_select(1, self.numbers))
+        return terms
+
+    def _log_normals(self, numbers: Tensor) -> Tensor:
+        """The log density of the numeric columns in each cluster at each spread, [n, S, K]."""
+        missing = numbers.isnan()
+        residuals, log_slopes = self._residuals(numbers)
+        gaps = missing.unsqueeze(2)
+        residuals = residuals.masked_fill(gaps, 0.0).permute(2, 0, 1)
+        logs = torch.where(gaps, self.log_gaps[1], self.log_gaps[0] + log_slopes).sum(1)
+        gradients = residuals @ self.precisions
+        distances, log_dets = (gradients * residuals).sum(2), self.log_sizes.unsqueeze(1)
+        if self.gaps > 0:
+            less, more = self._integrate_missing(gradients, missing)
+            distances, log_dets = distances - less, log_dets + more
+        counts, spreads = (~missing).sum(1).reshape(-1, 1, 1), self.spreads.unsqueeze(1)
+        normals = distances.t().unsqueeze(1) / spreads + counts * (2 * math.pi * spreads).log()
+        return (logs - log_dets.t() / 2).unsqueeze(1) - normals / 2
+
+    def _residuals(self, numbers: Tensor) -> tuple[Tensor, Tensor]:
+        """The normal scores minus their means, and the logs of their slopes, both [n, N, K].
+
+        A score runs to infinity at a bound, so the density there is that at the second knot.
+        """
+        no_low, no_high = self.bounds.float().isinf().unbind()
+        x = torch.where(numbers.isnan(), self.origins, numbers) - self.origins
+        x = torch.where(no_low | (x >= self.knots[:, 1]), x, self.knots[:, 1])
+        x = torch.where(no_high | (x <= self.knots[:, -2]), x, self.knots[:, -2])
+        maps = splines.Splines(self.knots, self.scores, self.reach)
+        scores, log_slopes = splines.forward(maps, x, self._portable)
+        return scores - self.means, log_slopes
+
+    def _integrate_missing(self, gradients: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
+        """Integrates missing numbers out of each normal, by one Schur complement for each.
+
+        Returns what that takes from the squared Mahalanobis distance, and what it adds to the
+        log-determinant. Only an uncorrelated cluster lets a column that is not `flagged` be NaN.
+        """
+        flagged = self.flagged
+        if not torch.jit.is_scripting():
+            if is_concrete(missing) and not is_transformed():
+                flagged = flagged[missing[:, flagged].any(0)]
+        less, more = torch.zeros_like(gradients[:, :, 0]), torch.zeros_like(gradients[:, :, 0])
+        gradients, missing = gradients.index_select(2, flagged), missing.index_select(1, flagged)
+        block = self.precisions.index_select(1, flagged).index_select(2, flagged).unsqueeze(1)
+        for j in range(flagged.shape[0]):
+            pivot, gradient, column = block[:, :, 0, 0], gradients[:, :, 0], block[:, :, 1:, 0]
+            inverse = missing[:, j] / pivot
+            less, more = less + inverse * gradient * gradient, more + missing[:, j] * pivot.log()
+            multipliers = column * inverse.unsqueeze(2)
+            gradients = gradients[:, :, 1:] - multipliers * gradient.unsqueeze(2)
+            block = block[:, :, 1:, 1:] - multipliers.unsqueeze(3) * column.unsqueeze(2)
+        return less, more
+
+    # State
+
+    def _fitted_tensors(self) -> dict[str, Tensor]:
+        self._require_fitted()
+        return {name: getattr(self, name) for name in joint.AXES}
+
+    def _set_fit(self, tensors: dict[str, Tensor]) -> "MixtureDensity":
+        """Stores a `ColumnGrid` and `Clusters`, with the tensors that follow from them."""
+        factors = torch.linalg.cholesky(tensors["covariances"].permute(2, 0, 1))
+        tensors["spreads"] = factors.new_tensor(joint.SPREADS)
+        tensors["precisions"] = torch.cholesky_inverse(factors)
+        tensors["log_sizes"] = 2 * factors.diagonal(dim1=1, dim2=2).log().sum(1)
+        tensors["starts"] = tensors["levels"].cumsum(0) - tensors["levels"]
+        for name in self._roles.unbounded:
+            tensors[name] = tensors[name].clamp(-_INFINITY, _INFINITY)
+        self._store(**{name: tensor.clone() for name, tensor in tensors.items()})
+        return self
+
+    def _of_columns(self, tensors: dict[str, Tensor], keep: list[int]) -> "MixtureDensity":
+        with torch_defaults():
+            density = MixtureDensity(seed=int(self._seed), allow_nan=self.allow_nan)
+            density._follow(self)
+            return density._set_fit(joint.select_columns(tensors, keep)).train(self.training)
+
+    def _refresh(self) -> None:
+        numbers, symbols, self.gaps = (
+            len(self._guarded_constants.values[name]) for name in ("numbers", "symbols", "flagged")
+        )
+        self.width, self.has_numbers, self.has_symbols = numbers + symbols, numbers > 0, symbols > 0
+        self.allow_nan |= self.gaps > 0  # A loaded model must take its own samples.
+
+    def _flaw(self, state: Mapping[str, Tensor]) -> str:
+        return joint.inconsistency(state)
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: dict[str, Any], prefix: str, *args: Any
+    ) -> None:
+        """The network of an older `HDDensity` had no header and no seed."""
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        missing_keys, newer = args[2], {prefix + HEADER, prefix + "_seed"}
+        if newer <= set(missing_keys) and prefix + "knots" in state_dict:
+            missing_keys[:] = [key for key in missing_keys if key not in newer]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Gives the network of an older `HDDensity` its header and its seed."""
+        super().__setstate__(state)
+        if HEADER not in self._buffers:
+            self.allow_nan, self._guarded_constants.settings = True, {"class": self._kind()}
+            self.register_buffer(HEADER, None)
+            self._set_constants(_seed=torch.zeros(1, dtype=torch.int64, device="cpu"))
+            self._become_like(self.knots)

@@ -1,0 +1,115 @@
+"""Checks and converts the arguments of `MixtureDensity`."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hdtorch._core.inputs import as_count, as_tensor
+from hdtorch.auto.observations import Field, Observations
+from hdtorch.auto.repeats import Scale, merge
+from hdtorch.auto.rounding import levels
+
+_MOST_CODES = 1 << 16  # Of a column. Every cluster stores a double for each, so this bounds memory.
+
+
+def observations(
+    x: Any, sample_weight: Any, bounds: Any, categories: Any, allow_nan: bool
+) -> Observations:
+    """The distinct rows of positive weight, with their repeats judged as a table's are."""
+    x = as_tensor(x, "x").detach().cpu()
+    if x.dim() not in (1, 2) or x.numel() == 0:
+        raise ValueError(f"x must be [n] or [n, F] with at least one row, got {list(x.shape)}")
+    if x.isinf().any():
+        raise ValueError("x holds infinity")
+    if x.isnan().any() and not allow_nan:
+        raise ValueError("x holds NaN; for missing values, set allow_nan=True")
+    x, weights = x.reshape(len(x), -1), _weights(sample_weight, len(x))
+    counts, limits = _code_counts(x.double(), categories), bounds_tensor(bounds, x.shape[1])
+    x, weights, is_number = x[weights > 0], weights[weights > 0], torch.tensor(counts) == 0
+    if is_outside(x, limits)[:, is_number].any():
+        raise ValueError("x holds a value outside the bounds, where the density is 0")
+    keys = torch.where(is_number, x.double().clamp(*limits), x.double()).numpy()
+    scales, no_targets = [Scale.CODES if c else Scale.NUMBERS for c in counts], np.zeros(len(x))
+    merged = merge(keys, scales, no_targets, Scale.CODES, weights.numpy())
+    rows = np.stack([values[index[merged.first]] for values, index in map(levels, keys.T)], 1)
+    fields = [Field(j, counts[j]) for j in merged.order]
+    return merged.observations(torch.from_numpy(rows), no_targets, fields)
+
+
+def _weights(sample_weight: Any, count: int) -> Tensor:
+    w = torch.ones(count) if sample_weight is None else as_tensor(sample_weight, "sample_weight")
+    if w.shape not in ((count,), (count, 1)):
+        raise ValueError(f"sample_weight must be [{count}], got {list(w.shape)}")
+    w = w.detach().cpu().double().flatten()
+    if not ((w.isfinite() & (w >= 0)).all() and w.any()):
+        raise ValueError("sample_weight must be finite and not negative, and not all zero")
+    return w
+
+
+def _code_counts(x: Tensor, categories: Any) -> list[int]:
+    """How many codes each column has; 0 for a numeric one."""
+    counts = [0] * x.shape[1]
+    declared = list(categories.values()) if isinstance(categories, Mapping) else []
+    for i, j in enumerate(column_indices(categories, len(counts), "categories", least=0)):
+        most = as_count(declared[i], "categories", 1, _MOST_CODES) if declared else _MOST_CODES
+        if (x[:, j] != x[:, j].floor().clamp(0, most - 1)).any():
+            raise ValueError(f"x holds an unknown symbol: column {j} takes codes 0 to {most - 1}")
+        counts[j] = most if declared else int(x[:, j].max()) + 1
+    return counts
+
+
+def column_indices(columns: Any, width: int, name: str, least: int = 1) -> list[int]:
+    """From one column or several, which may count from the end."""
+    columns = columns.tolist() if isinstance(columns, Tensor) else columns
+    listed = columns if isinstance(columns, Iterable) else [columns]
+    chosen = [as_count(j, f"a column in {name}", -width, width - 1) % width for j in listed]
+    if len(chosen) < least or len(set(chosen)) < len(chosen):
+        raise ValueError(f"{name} must name at least one column, and none twice")
+    return chosen
+
+
+def given_values(values: Mapping[int, Any], width: int) -> tuple[list[int], Tensor]:
+    """The columns of a condition, and their values in float64."""
+    if not isinstance(values, Mapping):
+        raise TypeError(f"values must map columns to values, got {type(values).__name__}")
+    columns = column_indices(values, width, "values")
+    cells = [as_tensor(value, "values").detach().cpu().double() for value in values.values()]
+    if any(cell.numel() != 1 for cell in cells):
+        raise ValueError("values must hold one value for each column")
+    return columns, torch.cat([cell.flatten() for cell in cells])
+
+
+def bounds_per_column(bounds: Any, labels: Sequence[Hashable], name: str) -> list[Any]:
+    """A (low, high) for each column of the argument `name`, with None for an open end."""
+    count = len(labels)
+    if isinstance(bounds, Mapping):
+        if unknown := [key for key in bounds if key not in labels and key not in range(count)]:
+            raise ValueError(f"bounds names the columns {unknown}, which {name} lacks")
+        by_index = {labels.index(key) if key in labels else key: bounds[key] for key in bounds}
+        bounds = [by_index.get(j) for j in range(count)]
+    elif not isinstance(bounds, Iterable) or [np.ndim(end) for end in bounds] == [0, 0]:
+        bounds = [bounds] * count
+    if len(bounds) != count or any(pair is not None and np.shape(pair) != (2,) for pair in bounds):
+        raise ValueError(f"bounds must be one (low, high), or one for each of {count} columns")
+    return [(None, None) if pair is None else pair for pair in bounds]
+
+
+def bounds_tensor(bounds: Any, width: int) -> Tensor:
+    """The lows and the highs, [2, F]."""
+    pairs = bounds_per_column(bounds, range(width), "x")
+    lows = [-math.inf if low is None else float(low) for low, _ in pairs]
+    highs = [math.inf if high is None else float(high) for _, high in pairs]
+    if not all(low < high for low, high in zip(lows, highs)):
+        raise ValueError("bounds must have each low below its high")
+    return torch.tensor([lows, highs], dtype=torch.float64)
+
+
+def is_outside(x: Tensor, bounds: Tensor) -> Tensor:
+    """For each value. The bounds round as x does, so that float32(0.1) lies within [0, 0.1]."""
+    if x.is_floating_point():
+        bounds = bounds.to(x.dtype)
+    return (x < bounds[0]) | (x > bounds[1])
