@@ -1,6 +1,4 @@
-"""Where a column's factors are tabulated: closely where its rows are many or its density jumps."""
-
-from typing import NamedTuple
+"""Places a column's knots: close together where it has many rows, or where its density jumps."""
 
 import numpy as np
 import torch
@@ -8,62 +6,55 @@ from torch import Tensor
 
 from hdtorch.auto.tuning.curves import wide_gaps
 
+# These are judgements, which trade a factor's resolution for time and memory.
 COUNT = 128
-_MOST_QUANTILES, _ROWS_A_QUANTILE = 64, 6
-_NEAR_BOUND = 0.5 ** np.arange(1, 8)  # Of the first cell. A score runs to infinity there.
-_UNEVEN = 3.0  # A cell this many times as wide as one beside it is cut.
-_CUTS_A_ROUND = 12
+_MOST_QUANTILES, _ROWS_PER_QUANTILE = 64, 6  # The first knots are quantiles.
+_NEAR_BOUND = 0.5 ** np.arange(1, 8)  # Fractions of the cell at a bound, where scores diverge.
+_UNEVEN = 3.0  # A cell this many times as wide as one beside it is split.
+_SPLITS_PER_ROUND = 12
 
 
-class Axis(NamedTuple):
-    knots: Tensor
-    span: float  # Of the values, without their few wide gaps.
-
-
-def axis(values: Tensor, weights: Tensor, low: float, high: float) -> Axis:
-    """Of values that lie within the bounds."""
+def place_knots(values: Tensor, weights: Tensor, low: float, high: float) -> tuple[Tensor, float]:
+    """The knots for values within the bounds, and the span of the values without any wide gaps."""
     values, order = values.sort()
     shares, gaps = weights[order] / weights.sum(), values.diff()
     wide = wide_gaps(gaps, shares) if len(values) > 2 and gaps.min() > 0 else order[:0]
     span = float(gaps.index_fill(0, wide, 0.0).sum()) or min(high - low, 1.0)
-    x, below = values.numpy(), (shares.cumsum(0) - shares / 2).numpy()
-    even = np.linspace(0, 1, min(_MOST_QUANTILES, len(x) // _ROWS_A_QUANTILE + 2))
+    x, cdf = values.numpy(), (shares.cumsum(0) - shares / 2).numpy()
+    even = np.linspace(0, 1, min(_MOST_QUANTILES, len(x) // _ROWS_PER_QUANTILE + 2))
     levels = (even + 1 - np.cos(np.pi * even)) / 3  # Closer in the tails.
-    inner = np.unique(x[np.searchsorted(below, levels).clip(max=len(x) - 1)])
+    inner = np.unique(x[np.searchsorted(cdf, levels).clip(max=len(x) - 1)])
     inner = inner[(inner > low) & (inner < high)]
-    inner = inner if len(inner) else np.array([_between(low, high, span)])
-    knots = np.concatenate([-_beyond(-inner[::-1], -low, span)[::-1], inner])
-    knots = np.unique(np.concatenate([knots, _beyond(inner, high, span)]))
+    inner = inner if len(inner) else np.array([_interior_point(low, high, span)])
+    below, above = -_knots_above(-inner[0], -low, span), _knots_above(inner[-1], high, span)
+    knots = np.unique(np.concatenate([below, inner, above]))
     while len(knots) < COUNT:
-        knots = _cut(knots, np.interp(knots, x, below), span)
-    return Axis(torch.from_numpy(knots), span)
+        knots = _split_cells(knots, np.interp(knots, x, cdf), span)
+    return torch.from_numpy(knots), span
 
 
-def _between(low: float, high: float, span: float) -> float:
+def _interior_point(low: float, high: float, span: float) -> float:
     if np.isfinite(high - low):
         return (low + high) / 2
     return low + span if np.isfinite(low) else high - span
 
 
-def _beyond(inner: np.ndarray, high: float, span: float) -> np.ndarray:
-    """The knots past the last value."""
+def _knots_above(last: float, high: float, span: float) -> np.ndarray:
     if np.isinf(high):
-        return inner[-1:] + max(span / 2, 1e-6 * abs(inner[-1]))
-    return high - (high - inner[-1]) * _NEAR_BOUND
+        return np.array([last + max(span / 2, 1e-6 * abs(last))])
+    return high - (high - last) * _NEAR_BOUND
 
 
-def _cut(knots: np.ndarray, below: np.ndarray, span: float) -> np.ndarray:
-    """Cuts the most uneven cells next to their narrow neighbours, or else halves the largest."""
+def _split_cells(knots: np.ndarray, cdf: np.ndarray, span: float) -> np.ndarray:
+    """Splits the most uneven cells next to their narrow neighbours, or else halves the largest."""
     widths = np.diff(knots)
     before, after = np.append(np.inf, widths[:-1]), np.append(widths[1:], np.inf)
-    beside = np.minimum(before, after)
+    beside, half = np.minimum(before, after), widths / 2
     is_uneven = widths > _UNEVEN * beside
-    step = np.where(
-        is_uneven, np.minimum(np.sqrt(beside) * np.sqrt(widths), widths / 2), widths / 2
-    )
+    step = np.where(is_uneven, np.minimum(np.sqrt(beside) * np.sqrt(widths), half), half)
     new = np.where(before < after, knots[:-1] + step, knots[1:] - step)
-    size = (np.diff(below) + 1e-4) * np.minimum(widths / span, 1)
-    need = np.where(is_uneven, np.log(widths / beside), size)
-    need[(new <= knots[:-1]) | (new >= knots[1:])] = -1
-    count = min(_CUTS_A_ROUND, COUNT - len(knots), max(int(is_uneven.sum()), len(knots) // 8 + 1))
-    return np.unique(np.concatenate([knots, new[np.argsort(-need, kind="stable")[:count]]]))
+    size = (np.diff(cdf) + 1e-4) * np.minimum(widths / span, 1)
+    priority = np.where(is_uneven, np.log(widths / beside), size)
+    priority[(new <= knots[:-1]) | (new >= knots[1:])] = -1
+    count = min(_SPLITS_PER_ROUND, COUNT - len(knots), max(is_uneven.sum(), len(knots) // 8 + 1))
+    return np.unique(np.concatenate([knots, new[np.argsort(-priority, kind="stable")[:count]]]))
