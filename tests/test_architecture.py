@@ -34,10 +34,10 @@ PUBLIC = {
         Encoder FiniteSetEncoder FourierEncoder GenerativeClassifier GenerativeRegressor
         GraphEncoder Head ImageEncoder IntervalEncoder InverseTransform ItemMemory
         IterativeClassifier IterativeRegressor MMDLoss MixtureDensity NGramEncoder ProductEncoder
-        ProjectionEncoder
-        Readout RecordEncoder RidgeClassifier RidgeRegressor Sign SignalEncoder SinusoidEncoder
-        SumEncoder SymbolEncoder Transform __version__ bind bundle deconvolve factorize freeze inner
-        mixture mmd mmd_test packed permute portable product show_progress sign spare_broadcast
+        ProjectionEncoder Readout RecordEncoder RidgeClassifier RidgeRegressor Sign SignalEncoder
+        SinusoidEncoder SumEncoder SymbolEncoder Transform __version__ bind bundle deconvolve
+        factorize freeze inner mixture mmd mmd_test packed permute portable product show_progress
+        sign spare_broadcast
     """,
     hd.packed: """
         accumulate backend bind bundle from_faiss from_torchhd hamming inner linear pack permute

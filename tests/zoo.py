@@ -77,6 +77,14 @@ class Recall(nn.Module):
         return similarities + places.to(similarities.dtype)
 
 
+class Mixture(hd.MixtureDensity):
+    """A bounded number, an open one and a category. Seeds 0 and 1 find as many clusters, which
+    the tests need that copy one fit into another in place."""
+
+    def fit(self, x, sample_weight=None):
+        return super().fit(x, sample_weight, bounds={0: (0, 8)}, categories={2: 8}, dim=DIM)
+
+
 def seeded_readout(seed, bipolar):
     torch.manual_seed(seed)
     return hd.Readout(DIM, 2, bipolar)
@@ -205,4 +213,5 @@ MODELS = {
 }
 ADDITIVE = {name: case for name, case in MODELS.items() if hasattr(case.make(0), "partial_fit")}
 PACKED = {"packed_readout": Case(PackedReadout, 3), "memory": Case(Recall, 3)}
-ALL = {**ENCODERS, **LAYERS, **PACKED, **MODELS}
+MIXTURE = Case(lambda s: Mixture(seed=s), 3, "none")  # It has no hypervector, unlike the MODELS.
+ALL = {**ENCODERS, **LAYERS, **PACKED, **MODELS, "mixture": MIXTURE}

@@ -25,6 +25,7 @@ VARIED = (
     "record_head",
     "frozen_on_floats",
     "joint_density",
+    "mixture",
     "generative",
     "iterative",
     "one_bit_ridge",
@@ -53,7 +54,7 @@ def variants(name):
     x = ALL[name].data()[0]
     yield from (x, x[:1], x[:0])
     parts = list(ALL[name].make(0).modules())
-    if not any(
+    if name != "mixture" and not any(
         isinstance(part, hd.NGramEncoder | hd.GraphEncoder | hd.SymbolEncoder) for part in parts
     ):
         yield x * 0.87 + torch.rand_like(x)

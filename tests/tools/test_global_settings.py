@@ -77,8 +77,10 @@ def test_a_fit_and_its_copies_stay_the_same(name, setting):
         model.fit(*data, sample_weight=[1.0, 2.0] * 12)
         if hasattr(model, "partial_fit"):
             model.partial_fit(*data)
-        tuned = model.binarize(x=data[0], epochs=1)
         model.load_state_dict(model.state_dict())
+        if name == "mixture":
+            return [model(data[0]), model.condition({2: 3}).marginal(0)(data[0][:, 0])]
+        tuned = model.binarize(x=data[0], epochs=1)
         return [m(data[0]) for m in (model, model.binarize(), tuned, model.trainable())]
 
     models = case.make(0), case.make(0)

@@ -18,7 +18,6 @@ from hdtorch.encoders.shared.inputs import flatten
 
 DEFAULT_DIM = 16_384  # The kernels of the one-column transforms then have a noise of 1/√D < 1%.
 _CHUNK = 1 << 19  # Rows times columns times clusters in eager mode, which makes 4 MiB of doubles.
-_INFINITY = 1e300  # Stored in place of infinity, of which weight averaging would make NaN.
 _FAR = 1e4  # In length scales from 0. Beyond it, samples are float64, as those of `Density` are.
 
 
@@ -47,7 +46,7 @@ class MixtureDensity(Module):
         constant=("_seed", *joint.AXES),
         seeded=("_seed",),
         learned=tuple(joint.AXES),
-        unbounded=("bounds", "log_weights", "log_gaps", "log_symbols"),
+        unbounded=joint.UNBOUNDED,
     )
     _seed: Tensor
     # joint.py describes these.
@@ -113,7 +112,8 @@ class MixtureDensity(Module):
         limits, dim = inputs.bounds_tensor(bounds, x.x.shape[1]), as_count(dim, "dim", 1, MAX_DIM)
         generator = torch.Generator().manual_seed(int(self._seed))
         grid, clusters = learning.fit_mixture(x, limits, dim, generator)
-        return self._set_fit(grid._asdict() | clusters._asdict()).to(device)
+        self._store(**joint.completed(grid._asdict() | clusters._asdict()))
+        return self.to(device)
 
     def forward(self, x: Tensor) -> Tensor:
         """p(x), in the module's dtype."""
@@ -148,31 +148,27 @@ class MixtureDensity(Module):
     def condition(self, values: Mapping[int, Any]) -> "MixtureDensity":
         """The density of the other columns, given {column: value}."""
         tensors = self._fitted_tensors()
-        given, row = inputs.given_values(values, self.width)
+        given, cells = inputs.given_values(values, self.width)
         free = [j for j in range(self.width) if j not in given]
         if not free:
             raise ValueError("values must leave at least one column free")
-        evidence, row = self._of_columns(tensors, given), row.to(self._like.device)
-        log_weights, residuals = evidence._posterior(row[None])
-        tensors["log_weights"] = log_weights
-        known = (self.numbers[:, None] == self.numbers.new_tensor(given)) & ~row.isnan()
-        if (known := known.any(1)).any():  # Each cluster's normal, given the known scores.
+        # The free columns get valid values, which are not used.
+        row = self.origins.new_zeros(1, self.width).index_copy(1, self.numbers, self.origins[None])
+        row[0, given] = cells.to(row)
+        if self._check_rows(row, "values").any():
+            raise ValueError("values lie outside the bounds, where there is no density")
+        evidence = self._of_columns(tensors, given).log_terms(row[:, given])[0]
+        tensors["log_weights"] = evidence - evidence.flatten().logsumexp(0)
+        numbers = row[:, self.numbers]
+        known = torch.isin(self.numbers, self.numbers.new_tensor(given)) & ~numbers[0].isnan()
+        if known.any():  # Each cluster's normal, given the known scores.
             covariances = self.covariances.permute(2, 0, 1)
-            cross = covariances[:, known]
+            residuals, cross = self._residuals(numbers)[0][0, known], covariances[:, known]
             slopes = torch.linalg.solve(cross[:, :, known], cross)
             tensors["means"] = self.means + torch.einsum("jk,kji->ik", residuals, slopes)
             remaining = covariances - cross.mT @ slopes
             tensors["covariances"] = (remaining + remaining.mT).permute(1, 2, 0) / 2
         return self._of_columns(tensors, free)
-
-    def _posterior(self, row: Tensor) -> tuple[Tensor, Tensor]:
-        """Given a row [1, F]: the log weights [S, K], and the residuals of its known numbers."""
-        if self._check_rows(row, "values").any():
-            raise ValueError("values lie outside the bounds, where there is no density")
-        row = row.to(self.knots.dtype)
-        terms, numbers = self._log_terms(row)[0], row[:, self.numbers]
-        residuals = self._residuals(numbers)[0][~numbers.isnan()]
-        return terms - terms.flatten().logsumexp(0), residuals
 
     # Scoring
 
@@ -188,7 +184,7 @@ class MixtureDensity(Module):
             x = x.unsqueeze(-1)
         rows, shape = flatten(x, 1, self.width)
         is_outside, rows = self._check_rows(rows, "x"), rows.to(self.knots.dtype)
-        if torch.jit.is_scripting():
+        if torch.jit.is_scripting() or torch.jit.is_tracing():
             logs = self._log_mixture(rows)
         else:
             size = (self.width + self.gaps**2 + len(joint.SPREADS)) * self.log_weights.shape[1]
@@ -199,30 +195,30 @@ class MixtureDensity(Module):
         """Refuses what is no number or code. Returns which rows have no density."""
         wide = rows.detach().to(self.knots.dtype)
         if not self.allow_nan:
-            require(~wide.isnan(), name + " holds NaN; for missing values, set allow_nan=True")
+            require(wide.isnan().logical_not(), name + " holds NaN, which needs allow_nan=True")
         require(wide.abs() != math.inf, name + " holds infinity")
         is_outside = torch.zeros_like(wide[:, 0], dtype=torch.bool)
         if self.has_symbols:
             codes = wide.index_select(1, self.symbols)
             is_known = (codes >= 0) & (codes < self.levels) & (codes == codes.floor())
             require(is_known, name + " holds an unknown symbol")
-            is_outside = (~is_known).any(1)  # For a trace, which makes no checks.
+            is_outside = is_known.logical_not().any(1)  # For a trace, which makes no checks.
         if self.has_numbers:
             numbers = rows.index_select(1, self.numbers)
-            is_outside = is_outside | inputs.is_outside(numbers, self.bounds).any(1)
+            is_outside = is_outside.logical_or(inputs.is_outside(numbers, self.bounds).any(1))
         return is_outside
 
     def _log_mixture(self, rows: Tensor) -> Tensor:
-        terms = self._log_terms(rows).flatten(1)
+        terms = self.log_terms(rows).flatten(1)
         largest = terms.amax(1, keepdim=True)
         return (terms - largest).exp().sum(1).log() + largest.squeeze(1)
 
-    def _log_terms(self, rows: Tensor) -> Tensor:
+    def log_terms(self, rows: Tensor) -> Tensor:
         """The log of each cluster's term of p(x) at each spread, [n, S, K]."""
         terms = self.log_weights.unsqueeze(0) + torch.zeros_like(rows[:, :1]).unsqueeze(2)
         if self.has_symbols:
             codes = rows.index_select(1, self.symbols).long().clamp(min=0).minimum(self.levels - 1)
-            terms = terms + self.log_symbols[codes + self.starts].sum(1, keepdim=True)
+            terms = terms + torch.embedding(self.log_symbols, codes + self.starts).sum(1, True)
         if self.has_numbers:
             terms = terms + self._log_normals(rows.index_select(1, self.numbers))
         return terms
@@ -239,7 +235,7 @@ class MixtureDensity(Module):
         if self.gaps > 0:
             less, more = self._integrate_missing(gradients, missing)
             distances, log_dets = distances - less, log_dets + more
-        counts, spreads = (~missing).sum(1).reshape(-1, 1, 1), self.spreads.unsqueeze(1)
+        counts, spreads = missing.logical_not().sum(1).view(-1, 1, 1), self.spreads.unsqueeze(1)
         normals = distances.t().unsqueeze(1) / spreads + counts * (2 * math.pi * spreads).log()
         return (logs - log_dets.t() / 2).unsqueeze(1) - normals / 2
 
@@ -250,8 +246,8 @@ class MixtureDensity(Module):
         """
         no_low, no_high = self.bounds.float().isinf().unbind()
         x = torch.where(numbers.isnan(), self.origins, numbers) - self.origins
-        x = torch.where(no_low | (x >= self.knots[:, 1]), x, self.knots[:, 1])
-        x = torch.where(no_high | (x <= self.knots[:, -2]), x, self.knots[:, -2])
+        x = torch.where(no_low.logical_or(x >= self.knots[:, 1]), x, self.knots[:, 1])
+        x = torch.where(no_high.logical_or(x <= self.knots[:, -2]), x, self.knots[:, -2])
         maps = splines.Splines(self.knots, self.scores, self.reach)
         scores, log_slopes = splines.forward(maps, x, self._portable)
         return scores - self.means, log_slopes
@@ -284,23 +280,11 @@ class MixtureDensity(Module):
         self._require_fitted()
         return {name: getattr(self, name) for name in joint.AXES}
 
-    def _set_fit(self, tensors: dict[str, Tensor]) -> "MixtureDensity":
-        """Stores a `ColumnGrid` and `Clusters`, with the tensors that follow from them."""
-        factors = torch.linalg.cholesky(tensors["covariances"].permute(2, 0, 1))
-        tensors["spreads"] = factors.new_tensor(joint.SPREADS)
-        tensors["precisions"] = torch.cholesky_inverse(factors)
-        tensors["log_sizes"] = 2 * factors.diagonal(dim1=1, dim2=2).log().sum(1)
-        tensors["starts"] = tensors["levels"].cumsum(0) - tensors["levels"]
-        for name in self._roles.unbounded:
-            tensors[name] = tensors[name].clamp(-_INFINITY, _INFINITY)
-        self._store(**{name: tensor.clone() for name, tensor in tensors.items()})
-        return self
-
+    @torch_defaults()
     def _of_columns(self, tensors: dict[str, Tensor], keep: list[int]) -> "MixtureDensity":
-        with torch_defaults():
-            density = MixtureDensity(seed=int(self._seed), allow_nan=self.allow_nan)
-            density._follow(self)
-            return density._set_fit(joint.select_columns(tensors, keep)).train(self.training)
+        density = MixtureDensity(seed=int(self._seed), allow_nan=self.allow_nan).to(self._like)
+        density.load_state_dict(joint.completed(joint.select_columns(tensors, keep)), strict=False)
+        return density.train(self.training)
 
     def _refresh(self) -> None:
         numbers, symbols, self.gaps = (

@@ -26,7 +26,7 @@ def observations(
     if x.isinf().any():
         raise ValueError("x holds infinity")
     if x.isnan().any() and not allow_nan:
-        raise ValueError("x holds NaN; for missing values, set allow_nan=True")
+        raise ValueError("x holds NaN, which needs allow_nan=True")
     x, weights = x.reshape(len(x), -1), _weights(sample_weight, len(x))
     counts, limits = _code_counts(x.double(), categories), bounds_tensor(bounds, x.shape[1])
     x, weights, is_number = x[weights > 0], weights[weights > 0], torch.tensor(counts) == 0
@@ -112,4 +112,4 @@ def is_outside(x: Tensor, bounds: Tensor) -> Tensor:
     """For each value. The bounds round as x does, so that float32(0.1) lies within [0, 0.1]."""
     if x.is_floating_point():
         bounds = bounds.to(x.dtype)
-    return (x < bounds[0]) | (x > bounds[1])
+    return torch.logical_or(x < bounds[0], x > bounds[1])

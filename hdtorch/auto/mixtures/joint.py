@@ -50,6 +50,21 @@ AXES = {
     "starts": "C",  # The index of each column's first code in `log_symbols`.
 }
 INTEGERS = ("numbers", "flagged", "symbols", "levels", "starts")
+UNBOUNDED = ("bounds", "log_weights", "log_gaps", "log_symbols")
+_INFINITY = 1e300  # Stored in place of infinity, of which weight averaging would make NaN.
+
+
+def completed(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A `ColumnGrid` and `Clusters` as they are stored, with the tensors that follow from them."""
+    factors = torch.linalg.cholesky(tensors["covariances"].permute(2, 0, 1))
+    finite = {name: tensors[name].clamp(-_INFINITY, _INFINITY) for name in UNBOUNDED}
+    derived = {
+        "spreads": factors.new_tensor(SPREADS),
+        "precisions": torch.cholesky_inverse(factors),
+        "log_sizes": 2 * factors.diagonal(dim1=1, dim2=2).log().sum(1),
+        "starts": tensors["levels"].cumsum(0) - tensors["levels"],
+    }
+    return {name: tensor.contiguous() for name, tensor in (tensors | finite | derived).items()}
 
 
 def select_columns(tensors: Mapping[str, Tensor], keep: list[int]) -> dict[str, Tensor]:

@@ -33,7 +33,7 @@ def _cells(maps: Splines, index: Tensor) -> list[Tensor]:
     table = torch.stack([maps.scores[:, :-1], rise, first, last]).flatten(1, 2)
     flat_index = index + torch.arange(knots.shape[0], device=index.device) * (knots.shape[1] - 1)
     left, right = knots.t().gather(0, index), knots.t().gather(0, index + 1)
-    return [left, right] + list(table[:, flat_index].unbind())
+    return [left, right] + [torch.embedding(part, flat_index) for part in table.unbind()]
 
 
 def _nearest_cells(x: Tensor, knots: Tensor, portable: bool = False) -> Tensor:
@@ -41,7 +41,7 @@ def _nearest_cells(x: Tensor, knots: Tensor, portable: bool = False) -> Tensor:
     if portable:  # ONNX has no searchsorted.
         above = (knots < x.unsqueeze(2)).sum(2)
     else:
-        above = torch.searchsorted(knots, x.t().contiguous()).t()
+        above = torch.searchsorted(knots, x.t().clone(memory_format=torch.contiguous_format)).t()
     return above.clamp(1, knots.shape[1] - 1) - 1
 
 
