@@ -7,13 +7,14 @@ from torch import Tensor
 
 from hdtorch._core.defaults import torch_defaults
 from hdtorch._core.inputs import as_count, as_tensor, in_chunks, is_concrete, require, widen
-from hdtorch._core.limits import MAX_DIM
+from hdtorch._core.limits import MAX_DIM, require_memory
 from hdtorch._core.modes import is_transformed
 from hdtorch._core.state.constants import HEADER
 from hdtorch._core.state.roles import Roles
 from hdtorch._module import Module
 from hdtorch.auto.mixtures import inputs, joint, learning, splines
 from hdtorch.auto.observations import Observations
+from hdtorch.encoders.shared import seeds
 from hdtorch.encoders.shared.inputs import flatten
 
 DEFAULT_DIM = 16_384  # The kernels of the one-column transforms then have a noise of 1/√D < 1%.
@@ -110,8 +111,7 @@ class MixtureDensity(Module):
         if not isinstance(x, Observations):  # As `HDDensity` makes them from a table.
             x = inputs.observations(x, sample_weight, bounds, categories, self.allow_nan)
         limits, dim = inputs.bounds_tensor(bounds, x.x.shape[1]), as_count(dim, "dim", 1, MAX_DIM)
-        generator = torch.Generator().manual_seed(int(self._seed))
-        grid, clusters = learning.fit_mixture(x, limits, dim, generator)
+        grid, clusters = learning.fit_mixture(x, limits, dim, seeds.generator(int(self._seed)))
         self._store(**joint.completed(grid._asdict() | clusters._asdict()))
         return self.to(device)
 
@@ -136,7 +136,8 @@ class MixtureDensity(Module):
             [n, F], or [n] for one column. They are float64 where float32 would be too coarse.
         """
         tensors = {name: tensor.cpu() for name, tensor in self._fitted_tensors().items()}
-        x = joint.draw(tensors, as_count(n, "n", 0), generator).squeeze(1)
+        require_memory(8.0 * as_count(n, "n", 0) * (self.width + 3), f"n = {n} rows")
+        x = joint.draw(tensors, n, generator).squeeze(1)
         is_far = (self.origins.abs() > _FAR * self.reach).any()
         return x.to(self._like.device, x.dtype if is_far else widen(self._like).dtype)
 
@@ -169,6 +170,9 @@ class MixtureDensity(Module):
             remaining = covariances - cross.mT @ slopes
             tensors["covariances"] = (remaining + remaining.mT).permute(1, 2, 0) / 2
         return self._of_columns(tensors, free)
+
+    def extra_repr(self) -> str:
+        return f"columns={self.width}, clusters={self.log_weights.shape[1]}"
 
     # Scoring
 

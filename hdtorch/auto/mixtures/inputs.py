@@ -20,7 +20,7 @@ def observations(
     x: Any, sample_weight: Any, bounds: Any, categories: Any, allow_nan: bool
 ) -> Observations:
     """The distinct rows of positive weight, with their repeats judged as a table's are."""
-    x = as_tensor(x, "x").detach().cpu()
+    x = _data(x, "x")
     if x.dim() not in (1, 2) or x.numel() == 0:
         raise ValueError(f"x must be [n] or [n, F] with at least one row, got {list(x.shape)}")
     if x.isinf().any():
@@ -40,11 +40,18 @@ def observations(
     return merged.observations(torch.from_numpy(rows), no_targets, fields)
 
 
+def _data(value: Any, name: str) -> Tensor:
+    tensor = as_tensor(value, name)
+    if tensor.requires_grad and torch.is_grad_enabled():
+        raise ValueError(f"{name} requires a gradient, which only scoring gives; detach it")
+    return tensor.detach().cpu()
+
+
 def _weights(sample_weight: Any, count: int) -> Tensor:
-    w = torch.ones(count) if sample_weight is None else as_tensor(sample_weight, "sample_weight")
+    w = torch.ones(count) if sample_weight is None else _data(sample_weight, "sample_weight")
     if w.shape not in ((count,), (count, 1)):
         raise ValueError(f"sample_weight must be [{count}], got {list(w.shape)}")
-    w = w.detach().cpu().double().flatten()
+    w = w.double().flatten()
     if not ((w.isfinite() & (w >= 0)).all() and w.any()):
         raise ValueError("sample_weight must be finite and not negative, and not all zero")
     return w
@@ -77,7 +84,7 @@ def given_values(values: Mapping[int, Any], width: int) -> tuple[list[int], Tens
     if not isinstance(values, Mapping):
         raise TypeError(f"values must map columns to values, got {type(values).__name__}")
     columns = column_indices(values, width, "values")
-    cells = [as_tensor(value, "values").detach().cpu().double() for value in values.values()]
+    cells = [_data(value, "values").double() for value in values.values()]
     if any(cell.numel() != 1 for cell in cells):
         raise ValueError("values must hold one value for each column")
     return columns, torch.cat([cell.flatten() for cell in cells])

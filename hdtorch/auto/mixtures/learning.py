@@ -117,13 +117,13 @@ class _Problem:
 
     def _linear_scores(self) -> Tensor:
         """The knots in standard deviations of the bulk of the rows, with wide gaps narrowed."""
-        span = 4 * self.grid.reach[:, None]
-        positions = torch.nn.functional.pad(self.grid.knots.diff().minimum(span).cumsum(1), [1, 0])
+        widths = self.grid.knots.diff() / (4 * self.grid.reach[:, None])  # In spans of the values.
+        positions = torch.nn.functional.pad(widths.clamp(max=1).cumsum(1), [1, 0])
         z, shares = self._map_rows(positions[None])[0][0], self.w / self.w.sum()
         median = z.median(1, keepdim=True).values
-        z = z.clamp(median - span, median + span)
+        z = z.clamp(median - 1, median + 1)
         means = (z @ shares)[:, None]
-        deviations = ((z - means).square() @ shares).sqrt()[:, None].maximum(span / 4000)
+        deviations = ((z - means).square() @ shares).sqrt()[:, None].clamp(min=1 / 4000)
         return (positions - means) / deviations
 
     def _map_rows(self, scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hdtorch._core.limits import require_memory
 from hdtorch.auto.mixtures import knots
 from hdtorch.auto.mixtures.joint import ColumnGrid
 from hdtorch.auto.observations import Observations
@@ -35,6 +36,8 @@ def prepare(
     numbers = torch.tensor([f.start for f in data.fields if not f.levels], dtype=torch.int64)
     symbols = torch.tensor([f.start for f in data.fields if f.levels], dtype=torch.int64)
     levels = torch.tensor([f.levels for f in data.fields if f.levels], dtype=torch.int64)
+    # At least two clusters, each with a covariance, its Cholesky factor and its inverse.
+    require_memory(8.0 * 6 * len(numbers) ** 2, f"a density of {len(numbers)} numeric columns")
     values, bounds = data.x[:, numbers], bounds[:, numbers]
     if ((values < bounds[0]) | (values > bounds[1])).any():
         raise ValueError("X holds a value outside the bounds, where the density is 0")

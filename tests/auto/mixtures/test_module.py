@@ -111,6 +111,13 @@ def test_doubles_keep_their_precision():
     assert model.log_prob(t).mean() > -0.5 and 0.2 < model.sample(500, seeded()).std() < 0.5
 
 
+@pytest.mark.parametrize("unit", [2.0**-600, 2.0**-60, 2.0**600])
+def test_the_unit_of_a_column_does_not_matter(unit):
+    x = normal_rows(60, 0).double()
+    plain, scaled = (hd.MixtureDensity(seed=0).double().fit(x * u) for u in (1, unit))
+    near(scaled.log_prob(x * unit) + 2 * np.log(unit), plain.log_prob(x), 1e-6)
+
+
 @pytest.mark.parametrize(
     "arguments, message",
     [
@@ -130,6 +137,7 @@ def test_doubles_keep_their_precision():
         ({"categories": {0: 2}}, "codes 0 to 1"),
         ({"categories": [2]}, "a column in categories"),
         ({"dim": 0}, "dim"),
+        ({"x": torch.ones(2, requires_grad=True)}, "x requires a gradient"),
     ],
 )
 def test_a_failed_fit_leaves_the_model_as_it_was(normal, arguments, message):
@@ -146,6 +154,8 @@ def test_a_failed_fit_leaves_the_model_as_it_was(normal, arguments, message):
         ("forward", [[3, 0.05, 0]], "x holds an unknown symbol"),
         ("log_prob", [[0, 0.05, torch.inf]], "x holds infinity"),
         ("sample", -1, "n must be"),
+        ("sample", 1 << 50, "the limit here is"),
+        ("condition", {1: torch.zeros((), requires_grad=True)}, "values requires a gradient"),
         ("marginal", [0, -3], "none twice"),
         ("marginal", 3, "a column in keep"),
         ("condition", {0: 0.5}, "values holds an unknown symbol"),
