@@ -9,10 +9,25 @@ from torch.testing import assert_close
 
 D = 40_000  # Of encoders whose kernels are checked, with a noise of 1 / √D = 0.005.
 NOISE = 4.5 / math.sqrt(D)
+# The part of the zoo that a costly check runs on in the quick tests. The slow tests run the rest.
+VARIED = (
+    *("learnable", "sum", "structured_fourier", "finite_set", "signal", "graph"),
+    *("real_transform", "head", "record_head", "frozen", "memory", "mixture"),
+    *("joint_density", "generative", "ridge", "one_bit_ridge", "centroid", "iterative_classifier"),
+)
 
 
-def over(zoo):
-    return pytest.mark.parametrize("case", zoo.values(), ids=zoo)
+def slow_except(quick, values):
+    """The values as parameters of a test. Those that are not in `quick` are marked as slow."""
+    assert any(value in quick for value in values)
+    return [pytest.param(v, marks=() if v in quick else pytest.mark.slow) for v in values]
+
+
+def over(zoo, quick=None):
+    """Gives a test each `case` of a zoo. If `quick` names some, the others are marked as slow."""
+    names = slow_except(quick or zoo, zoo)
+    cases = [pytest.param(zoo[n], id=n, marks=name.marks) for n, name in zip(zoo, names)]
+    return pytest.mark.parametrize("case", cases)
 
 
 def same(actual, expected, tolerance=2e-5):

@@ -1,4 +1,8 @@
+import gc
 import os
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # NumPy's BLAS reads this when it is imported.
+    os.environ["OMP_NUM_THREADS"] = "1"
 
 import pytest
 import torch
@@ -19,7 +23,22 @@ settings.register_profile(
 settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
-    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The imports make millions of lasting objects, which the garbage collector need not visit."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(50_000)
+        gc.enable()
+
+
+def pytest_unconfigure():
+    gc.unfreeze()  # Or Triton's bindings report leaks at exit.
 
 
 @pytest.fixture(autouse=True)

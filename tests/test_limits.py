@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.support import python
+from tests.processes import forked
 
 REFUSALS = """
 import resource, torch, hdtorch as hd
@@ -48,8 +48,8 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it caps memory as Linux does")
 def test_sizes_past_a_memory_cap_are_refused():
-    assert python(REFUSALS).stdout.split() == ["refused"] * 12
+    assert forked(REFUSALS).stdout.split() == ["refused"] * 12
 
 
 def test_an_interrupted_fit_leaves_the_model_as_it_was():
-    assert python(INTERRUPT).stdout.strip() == "True"
+    assert forked(INTERRUPT).stdout.strip() == "True"

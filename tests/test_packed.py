@@ -9,7 +9,8 @@ from torch.testing import assert_close
 
 import hdtorch as hd
 from hdtorch import packed
-from tests.support import BACKENDS, operators, python, words
+from tests.processes import forked
+from tests.support import BACKENDS, operators, words
 
 dims, seeds, shifts = st.integers(1, 700), st.integers(0, 2**31), st.integers(-1000, 1000)
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
@@ -122,8 +123,8 @@ def test_faiss_codes_share_memory_and_come_back():
 @pytest.mark.parametrize("name", ["reference", "scalar"])
 def test_the_environment_forces_a_back_end(name):
     code = "import hdtorch as hd; print(hd.packed.backend(), hd.packed.pack([-1, 1]).item())"
-    assert python(code, HDTORCH_BACKEND=name).stdout.split() == [name, "1"]
+    assert forked(code, HDTORCH_BACKEND=name).stdout.split() == [name, "1"]
 
 
 def test_an_unknown_back_end_is_refused():
-    assert "must be one of" in python("import hdtorch", check=False, HDTORCH_BACKEND="sse").stderr
+    assert "must be one of" in forked("import hdtorch", check=False, HDTORCH_BACKEND="sse").stderr

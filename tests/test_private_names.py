@@ -1,12 +1,12 @@
 """A torch that has renamed its private names costs fast paths, and nothing else."""
 
-from tests.support import python
+from tests.processes import forked_pytest
 
 # Torch's own code needs the names, so they are gone only while hdtorch looks for them.
 CODE = """
 import contextlib, sys
 from unittest import mock
-import torch, pytest
+import torch
 
 NAMES = {
     "torch": "_assert_async",
@@ -25,10 +25,9 @@ with contextlib.ExitStack() as stack:
             del held[name]
     import hdtorch
 assert hdtorch._core.modes.below_autograd is contextlib.nullcontext
-chosen = "(every_mode or vmap_equals or each_sample) and (structured_head or readout or image_c)"
-sys.exit(pytest.main(["-q", "tests/contract/test_func.py", "-k", chosen]))
 """
+CHOSEN = "(every_mode or vmap_equals or each_sample) and (structured_head or readout or image_c)"
 
 
 def test_layers_and_their_gradients_work_without_torchs_private_names():
-    assert " passed" in python(CODE).stdout
+    forked_pytest("tests/contract/test_func.py", "-k", CHOSEN, before=CODE)

@@ -8,11 +8,12 @@ import torch
 
 import hdtorch as hd
 from hdtorch import __main__, _check, backends
-from tests.support import run
+from tests.processes import forked
 
 
 def test_the_report_covers_every_back_end_and_every_operator():
-    report = run([sys.executable, "-m", "hdtorch", "--check"]).stdout
+    code = "import runpy; runpy.run_module('hdtorch', run_name='__main__')"  # As -m does.
+    report = forked(code, "--check").stdout
     assert re.search(rf"{hd.packed.backend()} +in use", report)
     assert all(re.search(rf"  {name} +(in use|not in use: \w)", report) for name in backends.NAMES)
     right = re.findall(r"^\| (\w+).* \| right \| [\d,]+ \| [\d,]+ \| [\d.,]+ \|$", report, re.M)

@@ -7,7 +7,7 @@ import torch
 
 import hdtorch as hd
 from hdtorch._core.state.header import read_header
-from tests.checks import over
+from tests.checks import VARIED, over
 from tests.zoo import DIM, MODELS, interval
 
 
@@ -41,7 +41,7 @@ def test_bad_state_is_refused_and_changes_nothing(change, cause):
     assert torch.equal(model(x), expected)
 
 
-@over(MODELS)
+@over(MODELS, quick=VARIED)
 def test_any_missing_or_shortened_tensor_is_refused(case):
     state = case.ready().state_dict()
     for key, value in state.items():

@@ -38,7 +38,12 @@ def strided(arg):
 @pytest.mark.parametrize("backend", NATIVE)
 @pytest.mark.parametrize(
     "dim, rows, terms",
-    [*((dim, rows, 5) for dim in DIMS for rows in (0, 3, 70)), (130, 2100, 2), (17_000, 9, 33)],
+    [
+        *((dim, rows, 5) for dim in DIMS for rows in (0, 3, 70) if (dim, rows) != (10_240, 70)),
+        (130, 2100, 2),
+        (130, 9, 33),
+        *(pytest.param(*s, marks=pytest.mark.slow) for s in [(10_240, 70, 5), (17_000, 9, 33)]),
+    ],
 )
 def test_back_end_equals_reference(backend, dim, rows, terms):
     before = torch.get_num_threads()
@@ -62,7 +67,11 @@ def test_topk_over_many_keys_prefers_the_lower_index(backend):
 
 @pytest.mark.parametrize("backend", NATIVE)
 @pytest.mark.parametrize(
-    "dim, rows, features", [(70, 600, 1), (700, 7, 256), (9000, 2, 1025), (300, 40, 20_000)]
+    "dim, rows, features",
+    [
+        *[(70, 600, 1), (700, 7, 256), (9000, 2, 1025)],
+        pytest.param(300, 40, 20_000, marks=pytest.mark.slow),
+    ],
 )
 def test_projections_of_any_width_equal_the_reference(backend, dim, rows, features):
     with operators(backend) as run:

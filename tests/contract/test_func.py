@@ -6,7 +6,7 @@ from torch import func
 from torch.autograd import forward_ad
 
 import hdtorch as hd
-from tests.checks import over, same
+from tests.checks import VARIED, over, same
 from tests.zoo import ALL, MODELS, PACKED, interval
 
 TOKENS = ("symbol", "ngram", "graph", "finite_set", "finite_density", "centroid", *PACKED)
@@ -20,7 +20,7 @@ def mixed(module, x):
     return y @ torch.arange(y.shape[1], dtype=y.dtype).cos()
 
 
-@over(SMOOTH)
+@over(SMOOTH, quick=VARIED)
 def test_every_mode_gives_the_same_gradient(case):
     module, x = case.ready(), case.data()[0][:5]
     leaf, tangent = x.clone().requires_grad_(), torch.randn_like(x)
@@ -37,7 +37,7 @@ def test_every_mode_gives_the_same_gradient(case):
             same(forward_ad.unpack_dual(dual).tangent, along, 1e-4)
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_vmap_equals_a_batch(case):
     module, x = case.ready(), case.data()[0]
     groups = x.unflatten(0, (4, -1))

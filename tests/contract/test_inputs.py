@@ -12,7 +12,7 @@ import torch
 from torch.testing import assert_close
 
 import hdtorch as hd
-from tests.checks import over, same
+from tests.checks import VARIED, over, same
 from tests.zoo import ADDITIVE, ALL, DIM, ENCODERS, LAYERS, MODELS, PACKED, ROWS, interval
 
 
@@ -34,7 +34,7 @@ def test_the_zoo_holds_every_public_module():
     assert public - held == {hd.MMDLoss}  # A loss has no rows; see test_training.py.
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_the_form_of_the_input_does_not_matter(case):
     module, x = case.ready(), case.data()[0]
     expected = module(x)
@@ -59,7 +59,7 @@ def test_the_views_of_an_encoding_agree(case):
         assert torch.equal(hd.packed.unpack(encoder.packed(x), DIM), phi)
 
 
-@over(ENCODERS)
+@over(ENCODERS, quick=VARIED)
 def test_every_encoder_serves_every_model_that_needs_no_measure(case):
     x = case.data()[0]
     y = (x.reshape(ROWS, -1).sum(1) > x.reshape(ROWS, -1).sum(1).median()).long()
@@ -135,7 +135,7 @@ def test_an_unknown_symbol_is_refused(case, value):
         case.ready()(x)
 
 
-@over(MODELS)
+@over(MODELS, quick=VARIED)
 def test_the_form_of_the_training_data_does_not_matter(case):
     data = case.data()
     expected = case.ready()(data[0])
@@ -155,7 +155,7 @@ def test_a_weight_counts_as_repeated_rows(case):
     same(case.make(0).fit(*data, sample_weight=w > 0)(data[0]), dropped(data[0]))
 
 
-@over(ADDITIVE)
+@over(ADDITIVE, quick=VARIED)
 @pytest.mark.parametrize("first", ["fit", "partial_fit"])
 def test_partial_fit_equals_fit(case, first):
     data, model = case.data(), case.make(0)
@@ -202,7 +202,7 @@ def test_one_row_and_constant_columns_give_finite_results(case):
         assert case.make(0).fit(*(t[rows] for t in data))(data[0]).isfinite().all()
 
 
-@over(MODELS)
+@over(MODELS, quick=VARIED)
 def test_every_model_has_one_bit_and_trainable_copies(case):
     model, x = case.ready(), case.data()[0]
     for small in (model.binarize(), model.binarize(False), model.binarize(x=x, epochs=1)):
@@ -214,7 +214,7 @@ def test_every_model_has_one_bit_and_trainable_copies(case):
     assert head.hypervector.grad.isfinite().all()
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_state_dicts_and_copies(case):
     module, x = case.ready(), case.data()[0]
     file = io.BytesIO()
@@ -229,7 +229,7 @@ def test_state_dicts_and_copies(case):
         assert torch.equal(clone(x), module(x))
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_casts_and_autocast(case):
     module, x = case.ready(), case.data()[0]
     expected = module(x)

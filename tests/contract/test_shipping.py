@@ -9,12 +9,13 @@ from torch._subclasses import FakeTensorMode
 
 import hdtorch as hd
 from hdtorch import backends
-from tests.checks import exported, over, reloaded, same
-from tests.support import ROOT, THOROUGH, python, run
+from tests.checks import VARIED, exported, over, reloaded, same
+from tests.processes import forked
+from tests.support import ROOT, THOROUGH, run
 from tests.zoo import ALL, LAYERS, MODELS, interval
 
 
-@over(ALL)
+@over(ALL, quick=("signal", "structured_head", "ridge"))
 @pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
 def test_script_trace_export_and_compile(case):
     module, x = case.ready(), case.data()[0]
@@ -33,6 +34,7 @@ def test_script_trace_export_and_compile(case):
             same(getattr(script, name)(x), getattr(module, name)(x))
 
 
+@pytest.mark.slow
 def test_the_loss_ships_too():
     loss, x, y = hd.MMDLoss(interval(0)), 8 * torch.rand(9), 8 * torch.rand(14)
     compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
@@ -49,8 +51,11 @@ def test_the_loss_ships_too():
 @pytest.mark.parametrize(
     "name, compiler",
     [
-        *((name, "aot_eager") for name in ("readout", "real_product", "record", "learnable")),
-        *((name, "aot_eager") for name in ("head", "structured_head", "record_head")),
+        *((name, "aot_eager") for name in ("learnable", "head")),
+        *(
+            pytest.param(name, "aot_eager", marks=pytest.mark.slow)
+            for name in ("readout", "real_product", "record", "structured_head", "record_head")
+        ),
         pytest.param("readout", "inductor", marks=pytest.mark.slow),
         pytest.param("structured_head", "inductor", marks=pytest.mark.slow),
     ],
@@ -85,24 +90,25 @@ print(len(paths))
 
 
 @pytest.mark.parametrize(
-    "hdtorch, stride",
+    "hdtorch, names, stride",
     [
-        ("with", 4),
-        pytest.param("without", 8, marks=pytest.mark.slow),
-        *(pytest.param(h, 1, marks=THOROUGH) for h in ("with", "without")),
+        pytest.param("with", ("structured_head", "graph", "memory", "ridge"), 4, id="with-few"),
+        pytest.param("with", ALL, 4, marks=pytest.mark.slow, id="with-4"),
+        pytest.param("without", ALL, 8, marks=pytest.mark.slow, id="without-8"),
+        *(pytest.param(h, ALL, 1, marks=THOROUGH, id=f"{h}-1") for h in ("with", "without")),
     ],
 )
-def test_files_load_in_a_new_process(tmp_path, hdtorch, stride):
-    """Every module as a script. Exports are slow, so of those it takes one in `stride`."""
-    for place, (name, case) in enumerate(ALL.items()):
-        module, x = case.ready(), case.data()[0]
+def test_files_load_in_a_new_process(tmp_path, hdtorch, names, stride):
+    """Each module as a script. Exports are slow, so of those it takes one in `stride`."""
+    for place, name in enumerate(names):
+        module, x = ALL[name].ready(), ALL[name].data()[0]
         torch.save((x, module(x)), tmp_path / f"{name}.io")
         module = module if hdtorch == "with" else hd.portable(module)
         torch.jit.script(module).save(str(tmp_path / f"{name}.pt"))
         if place % stride == 0:
             torch.export.save(exported(module, x[:7].clone()), tmp_path / f"{name}.pt2")
-    loaded = int(python(LOAD, tmp_path, hdtorch, cwd=tmp_path).stdout)
-    assert loaded == len(ALL) + len(range(0, len(ALL), stride))
+    loaded = int(forked(LOAD, tmp_path, hdtorch, cwd=tmp_path).stdout)
+    assert loaded == len(names) + len(range(0, len(names), stride))
 
 
 @pytest.mark.slow
@@ -126,7 +132,7 @@ def test_a_cpp_program_runs_a_saved_model(tmp_path):
     same(torch.tensor([float(printed)]), model([[1.5, 4, 2]]))
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_forward_and_backward_on_meta(case):
     module, x = case.ready(), case.data()[0]
     shape = module(x).shape
@@ -157,7 +163,7 @@ class Indexing(torch.overrides.TorchFunctionMode):
         return t
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_forward_on_fake_cuda_tensors(case):
     module, x = case.ready(), case.data()[0]
     shape = module(x).shape

@@ -18,7 +18,7 @@ from hdtorch import _check
 from hdtorch.auto.tuning import dims
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor, load
 from tests import checks, zoo
-from tests.checks import over
+from tests.checks import VARIED, over
 from tests.devices.simulated import DEVICE, Factories, at_most_waits, waits
 from tests.stored.estimators import structures
 from tests.zoo import ALL, DIM, ENCODERS, MODELS, interval, product
@@ -78,7 +78,7 @@ def test_the_device_is_strict():
         (x * torch.tensor(2.0)).sum()
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_no_prediction_and_no_training_step_waits(case):
     x, ready = case.data()[0], case.ready()
     module, rows = copy.deepcopy(ready).to(DEVICE), x.to(DEVICE)
@@ -109,7 +109,7 @@ def test_no_prediction_and_no_training_step_waits(case):
     same(step(module, rows), step(ready, x))
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_a_default_device_builds_and_fits_there(case):
     data, expected = case.data(), case.ready()
     with torch.device(DEVICE), mock.patch.object(zoo.Case, "data", case_data_on_the_cpu):
@@ -157,7 +157,7 @@ def test_the_losses_and_the_optimiser_do_not_wait():
     alike(work)
 
 
-@over(MODELS)
+@over(MODELS, quick=("density", "ridge", "iterative_classifier"))
 def test_models_fit_and_copy(case):
     x, *y = case.data()
 
@@ -211,7 +211,8 @@ def test_equations_and_conditional_distributions():
     {
         name: ENCODERS[name]
         for name in ("interval", "real_interval", "symbol", "product", "finite_set")
-    }
+    },
+    quick=("interval", "finite_set"),
 )
 def test_integrals(case):
     x = case.data()[0]
@@ -399,6 +400,7 @@ def answers(estimator, x, y):
     return [estimator.score_samples(x), estimator.sample(5, 0), *(p.score(x[["a"]]) for p in parts)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["regressor", "long regressor", "classifier", "long classifier", "texts", "density"]
 )
@@ -418,6 +420,7 @@ def test_estimators(kind, tmp_path, monkeypatch):
             np.testing.assert_allclose(*pair, atol=2e-3, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["signals", "images", "graphs"])
 def test_estimators_of_structures(kind):
     x, y = structures(kind, 40, 0)
@@ -446,5 +449,8 @@ def test_structures_and_memories():
     alike(work)
 
 
-def test_the_check_runs_on_a_device(capsys):
+def test_the_check_runs_on_a_device(capsys, monkeypatch):
+    """What it tests is where the tensors are, so they may be small."""
+    for name, value in {"_DIM": 1024, "_ROWS": 32, "_SECONDS": 0}.items():
+        monkeypatch.setattr(_check, name, value)
     assert _check.check(DEVICE), capsys.readouterr().out

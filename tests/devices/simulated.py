@@ -9,7 +9,6 @@ import contextlib
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import (
     _DummyBackendModule,
     _setup_privateuseone_for_python_backend,
@@ -94,9 +93,29 @@ class Simulated(torch.Tensor):
         return _run(operator, args, kwargs or {})
 
 
+def _leaves(args, kwargs):
+    """An operator's arguments nest only one deep, so this needs no pytree, which is slow."""
+    leaves = []
+    for arg in (*args, *kwargs.values()):
+        leaves += arg if isinstance(arg, list | tuple) else [arg]
+    return leaves
+
+
+def _unwrapped(value):
+    if isinstance(value, list | tuple):
+        return type(value)([_unwrapped(item) for item in value])
+    return value.inner if isinstance(value, Simulated) else value
+
+
+def _wrapped(value):
+    if isinstance(value, list | tuple):
+        return type(value)([_wrapped(item) for item in value])
+    return Simulated(value) if isinstance(value, torch.Tensor) else value
+
+
 def _check(name, args, kwargs, is_here):
     """Refuses what a GPU refuses, and notes what it waits for."""
-    if any(isinstance(leaf, torch.Generator) for leaf in tree_leaves((args, kwargs))):
+    if any(type(leaf) is torch.Generator for leaf in _leaves(args, kwargs)):
         raise RuntimeError(f"{name}: expected a generator of the device, but found the CPU's")
     if name in ("copy_", "_to_copy"):
         source = args[1] if name == "copy_" else args[0]
@@ -108,7 +127,7 @@ def _check(name, args, kwargs, is_here):
         for index in (index for index in args[1] if index is not None):
             waits[name] += index.dtype == torch.bool or index.is_cpu
         args = args[2:]
-    for leaf in tree_leaves((args, kwargs)):
+    for leaf in _leaves(args, kwargs):
         if isinstance(leaf, torch.Tensor) and leaf.is_cpu:
             is_written = leaf is args[0] and name.endswith("_")
             if leaf.dim() or is_written or name in ("cat", "stack"):  # A number may come along.
@@ -118,21 +137,24 @@ def _check(name, args, kwargs, is_here):
 
 def _run(operator, args, kwargs):
     name, goal = operator.__name__.partition(".")[0], kwargs.get("device")
-    has_ours = any(isinstance(leaf, Simulated) for leaf in tree_leaves((args, kwargs)))
+    has_ours = any(isinstance(leaf, Simulated) for leaf in _leaves(args, kwargs))
     is_here = has_ours if goal is None else torch.device(goal).type == DEVICE.type
     if not (has_ours or is_here):
         return operator(*args, **kwargs)
     is_here = isinstance(args[0], Simulated) if name == "copy_" else is_here
     if not name.startswith("new_") and not name.endswith("_like"):
         _check(name, args, kwargs, is_here)
-    inner, options = tree_map(lambda t: t.inner if isinstance(t, Simulated) else t, (args, kwargs))
+    options = {key: _unwrapped(value) for key, value in kwargs.items()}
     if is_here and goal is not None:
         options["device"] = torch.device("cpu")
-    out = operator(*inner, **options)
+    out = operator(*_unwrapped(args), **options)
     if not is_here:
         return out
-    out = tree_map(lambda t: Simulated(t) if isinstance(t, torch.Tensor) else t, out)
-    return out if out is None else return_and_correct_aliasing(operator, args, kwargs, out)
+    if out is None:
+        return None
+    if name.endswith("_") and name[-2] != "_" and torch.Tag.inplace_view not in operator.tags:
+        return args[0]  # What the general rule below finds, but slowly.
+    return return_and_correct_aliasing(operator, args, kwargs, _wrapped(out))
 
 
 class Factories(TorchDispatchMode):

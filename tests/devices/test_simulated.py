@@ -1,13 +1,9 @@
-import sys
-
 import pytest
 
-from tests.support import run
+from tests.checks import slow_except
+from tests.processes import forked_pytest
 
 
-@pytest.mark.parametrize(
-    "part", ["not estimators", pytest.param("estimators", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("part", slow_except(["not slow"], ["not slow", "slow"]))
 def test_everything_runs_on_a_simulated_device(part):
-    command = ["-m", "pytest", "-q", "--tb=short", "tests/devices/checks.py", "-k", part]
-    assert " passed" in run([sys.executable, *command]).stdout
+    forked_pytest("tests/devices/checks.py", "-m", part)

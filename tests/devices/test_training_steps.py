@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hdtorch as hd
-from tests.checks import over, same
+from tests.checks import VARIED, over, same
 from tests.zoo import ALL, MODELS
 
 
@@ -57,7 +57,7 @@ def test_the_profiler_sees_a_hidden_wait():
     assert any("Prod" in name for name in hidden_waits(lambda: x.prod(1).sum().backward()))
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_no_operator_of_a_step_reads_a_value(case):
     module = case.ready().trainable() if case in MODELS.values() else case.ready().train()
     x = case.data()[0].requires_grad_()
@@ -99,7 +99,7 @@ def test_tf32_moves_no_feature_far_from_the_centre(bipolar, tf32):
             same(module(x), expected, 0 if bipolar else 2e-3)
 
 
-@over(ALL)
+@over(ALL, quick=VARIED)
 def test_tf32_changes_no_answer(case, tf32):
     x, expected = case.data()[0], case.ready()
     expected = expected(x)

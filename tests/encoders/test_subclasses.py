@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import hdtorch as hd
-from tests.checks import exported, reloaded, same
+from tests.checks import exported, reloaded, same, slow_except
 
 DIM = 200
 MODELS = [
@@ -109,7 +109,7 @@ def test_it_gets_the_other_views_and_every_layer(kind, data):
         hd.Density(encoder)
 
 
-@pytest.mark.parametrize("kind", [Signs, Waves, Both])
+@pytest.mark.parametrize("kind", slow_except([Both], [Signs, Waves, Both]))
 def test_its_models_save_copy_cast_and_ship(kind, data):
     x, y = data
     model, fresh = (hd.RidgeClassifier(kind(DIM)).eval() for _ in range(2))

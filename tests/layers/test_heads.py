@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 import hdtorch as hd
-from tests.checks import over, same
+from tests.checks import VARIED, over, same
 from tests.zoo import ALL, DIM, ENCODERS, MODELS, Case, Own, structured
 
 
@@ -25,7 +25,7 @@ def size(module):
     return file.tell()
 
 
-@over({**ENCODERS, "own": Case(Own, 3)})
+@over({**ENCODERS, "own": Case(Own, 3)}, quick=VARIED)
 @pytest.mark.parametrize("bipolar", [False, True])
 def test_a_head_equals_its_two_layers(case, bipolar):
     head, x = hd.Head(case.make(0), 3, bipolar=bipolar), case.data()[0]

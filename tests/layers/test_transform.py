@@ -9,12 +9,12 @@ from torch.testing import assert_close
 
 import hdtorch as hd
 from hdtorch.encoders.shared.points import Points
-from tests.checks import near
+from tests.checks import near, slow_except
 
 D = 100_000
 
 
-@pytest.mark.parametrize("bipolar", [True, False])
+@pytest.mark.parametrize("bipolar", slow_except([True], [True, False]))
 def test_functions_derivatives_and_integrals(bipolar):
     encoder = hd.IntervalEncoder(0, 3, 0.4, D, bipolar=bipolar)
     F, inverse = hd.Transform(encoder).of_function(torch.sin), hd.InverseTransform(encoder)

@@ -16,13 +16,19 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from benchmarks import data
 from hdtorch.auto.tuning import likelihood
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
-from tests.checks import exported, reloaded
+from tests.checks import exported, reloaded, slow_except
 
 
-@parametrize_with_checks([HDRegressor(dim=512), HDClassifier(dim=512), HDDensity(dim=2048)])
+@parametrize_with_checks([HDClassifier(dim=512)])
 def test_scikit_learns_checks(estimator, check, monkeypatch):
     monkeypatch.setattr(likelihood, "_STEPS", 12)
     check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([HDRegressor(dim=512), HDDensity(dim=2048)])
+def test_scikit_learns_checks_of_the_others(estimator, check, monkeypatch):
+    test_scikit_learns_checks(estimator, check, monkeypatch)
 
 
 def table(n, seed):
@@ -84,7 +90,9 @@ def test_a_failed_fit_changes_nothing(fitted):
     assert (pickle.loads(pickle.dumps(fitted)).predict(frame) == before).all()
 
 
-@pytest.mark.parametrize("kind", ["regressor", "classifier", "density"])
+@pytest.mark.parametrize(
+    "kind", slow_except(["classifier"], ["regressor", "classifier", "density"])
+)
 def test_the_module_ships_with_its_scaling(fitted, kind):
     frame, y = table(60, 1)
     if kind == "regressor":

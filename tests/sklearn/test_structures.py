@@ -12,7 +12,7 @@ from sklearn.model_selection import cross_val_score
 
 from hdtorch.auto.tuning import dims
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor, load
-from tests.checks import reloaded
+from tests.checks import reloaded, slow_except
 from tests.stored.estimators import structures
 
 KINDS = pytest.mark.parametrize("kind", ["signals", "images", "graphs"])
@@ -42,7 +42,7 @@ def test_both_estimators_learn(kind, most_exact, monkeypatch):
 
 
 @KINDS
-@pytest.mark.parametrize("make", [HDClassifier, HDRegressor])
+@pytest.mark.parametrize("make", slow_except([HDClassifier], [HDClassifier, HDRegressor]))
 def test_they_save_pickle_and_script(kind, make, tmp_path):
     x, y = structures(kind, 40, 0)
     model = small(make).fit(x, y > 0.5 if make is HDClassifier else np.stack([y, y**2], 1))

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from hdtorch.auto.tuning import dims
 from hdtorch.sklearn import HDRegressor, load
-from tests.checks import exported, reloaded
+from tests.checks import exported, reloaded, slow_except
 
 
 def rows(kind, n, seed):
@@ -20,7 +20,9 @@ def rows(kind, n, seed):
     }[kind]
 
 
-@pytest.fixture(scope="module", params=["free", "positive", "with zeros"])
+@pytest.fixture(
+    scope="module", params=slow_except(["with zeros"], ["free", "positive", "with zeros"])
+)
 def case(request):
     return request.param, HDRegressor(random_state=0).fit(*rows(request.param, 1000, 0))
 
@@ -61,7 +63,7 @@ def test_the_distribution_agrees_with_itself(case):
     assert abs(float((draws <= p.icdf([0.8])).double().mean()) - 0.8) < 0.012
 
 
-@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("outputs", slow_except([1], [1, 2]))
 def test_uncertainty_scripts_exports_and_saves(outputs, tmp_path):
     x, y = rows("positive", 120, 0)
     model = HDRegressor(dim=512, random_state=0).fit(x, np.stack([y, -y], 1)[:, :outputs])

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import hdtorch as hd
 from hdtorch.solvers import factor, primal
+from tests.checks import slow_except
 
 DIM = 150
 
@@ -30,7 +31,7 @@ def oracle(features, y, w, alpha, intercept=True):
 @pytest.mark.parametrize(
     "solver, rows", [("dual", 60), ("primal", 400), ("cg", 400), ("auto", 150)]
 )
-@pytest.mark.parametrize("kind", ["product", "real", "offset"])
+@pytest.mark.parametrize("kind", slow_except(["product", "offset"], ["product", "real", "offset"]))
 @pytest.mark.parametrize("paper", [False, True])
 @pytest.mark.parametrize("weights", [None, "few", "any"])
 def test_equals_scikit_learn(solver, rows, kind, paper, weights):
@@ -48,7 +49,9 @@ def test_equals_scikit_learn(solver, rows, kind, paper, weights):
 
 
 @pytest.mark.parametrize("solver", ["dual", "primal"])
-@pytest.mark.parametrize("alphas", [[0.003, 0.1, 3], np.logspace(-3, 1, 25)])
+@pytest.mark.parametrize(
+    "alphas", [[0.003, 0.1, 3], pytest.param(np.logspace(-3, 1, 25), marks=pytest.mark.slow)]
+)
 def test_leave_one_out_equals_brute_force(solver, alphas):
     encoder, x, y = problem(25)
     w, features = torch.rand(25).double(), encoder(x)

@@ -17,9 +17,9 @@ import hdtorch as hd
 from hdtorch._core.state.header import FORMAT
 from hdtorch.sklearn import load
 from tests.checks import same
+from tests.processes import forked
 from tests.stored import release
 from tests.stored.estimators import answers
-from tests.support import python
 from tests.zoo import ALL, MODELS
 
 STORED = Path(__file__).parent
@@ -121,14 +121,14 @@ def test_saved_estimators_answer_as_they_did(path):
         np.testing.assert_allclose(found, wanted, 1e-5, 1e-6)
 
 
-def test_pickles_open_in_a_process_that_has_imported_nothing():
+def test_pickles_open_in_a_process_that_has_not_imported_hdtorch():
     code = """
 import gzip, io, lzma, pickle, sys, torch
 torch.load(io.BytesIO(lzma.open(sys.argv[1]).read()), weights_only=False)
 print(*pickle.load(gzip.open(sys.argv[2])))
 """
     files = STORED / "format1_modules.pickle.xz", STORED / "format1_estimators.pickle.gz"
-    assert "regressor" in python(code, *files).stdout
+    assert "regressor" in forked(code, *files).stdout
 
 
 def test_every_class_that_a_pickle_may_name_is_found():
@@ -145,7 +145,7 @@ from hdtorch.fitting.unsupervised import Unsupervised
 bases = hdtorch.fitting.fit.Fit, sums.Sums, Unsupervised
 assert all(getattr(hdtorch.models, base.__name__) is base for base in bases)
 """
-    python(code, STORED / "format1_classes.txt")
+    forked(code, STORED / "format1_classes.txt")
 
 
 def test_every_released_call_still_binds():

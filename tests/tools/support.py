@@ -3,11 +3,12 @@
 import copy
 import functools
 
+import pytest
 import torch
 from torch import nn
 
 import hdtorch as hd
-from tests.checks import same
+from tests.checks import VARIED, same, slow_except
 from tests.zoo import ALL, DIM, MODELS, Case
 
 EVERY = {
@@ -18,10 +19,16 @@ EVERY = {
     ),
     "many_labels": MODELS["centroid"]._replace(after=lambda m: m.fit(*many_labels())),
 }
+QUICK = (*VARIED, "unbounded", "many_labels")
 FITTED = [name for name, case in EVERY.items() if case.target]
 WITH_OWN_TENSORS = ["inverse", "slope", "own_ridge"]  # The zoo's own code makes some.
 # Their weights are packed words, which nothing but a model that holds them can restore.
 ONE_BIT = ["frozen", "frozen_on_floats", "memory", "one_bit_ridge", "iterative_classifier"]
+
+
+def each(names):
+    """Gives a test each `name`. Those that are not in QUICK are marked as slow."""
+    return pytest.mark.parametrize("name", slow_except(QUICK, names))
 
 
 def many_labels():

@@ -10,12 +10,11 @@ from torch.optim import swa_utils
 
 import hdtorch as hd
 from hdtorch.sklearn import load
-from tests.checks import exported, same
+from tests.checks import exported, same, slow_except
 from tests.stored import estimators
 from tests.stored.test_release import STORED
-from tests.tools.support import EVERY, ONE_BIT, answers_as, ready, rows, tensors
+from tests.tools.support import EVERY, ONE_BIT, answers_as, each, ready, rows, tensors
 
-every = pytest.mark.parametrize("name", EVERY)
 NO_MODEL = "is no model"
 
 
@@ -32,7 +31,7 @@ def loaded(name, state):
     return fresh
 
 
-@every
+@each(EVERY)
 @pytest.mark.parametrize(
     "rule",
     [
@@ -47,7 +46,7 @@ def test_an_averaged_model_answers_and_its_state_loads(name, rule):
     answers_as(averaged(ready(name), **rule), name)
 
 
-@every
+@each(EVERY)
 def test_a_moving_average_in_place_over_the_state_dict(name):
     model = ready(name)
     average = copy.deepcopy(model)
@@ -63,7 +62,7 @@ def test_a_moving_average_in_place_over_the_state_dict(name):
         same(*(m.predict_distribution(rows(name)).stddev for m in (average, ready(name))))
 
 
-@every
+@each(EVERY)
 @pytest.mark.parametrize(
     "mean",
     [lambda v: (v + v) / 2, lambda v: 0.999 * v + 0.001 * v, lambda v: v + (v - v) / 3],
@@ -88,7 +87,7 @@ def test_a_state_that_was_cast_to_bfloat16_keeps_its_seeds(name):
     answers_as(loaded(name, cast), name, tolerance=0.02)
 
 
-@pytest.mark.parametrize("name", [name for name in EVERY if name != "own_ridge"])
+@each([name for name in EVERY if name != "own_ridge"])
 @pytest.mark.parametrize("integers", [True, False])
 def test_a_mean_of_two_seeds_is_refused(name, integers):
     first, second = (ready(name, seed).state_dict() for seed in (0, 1))
@@ -110,7 +109,7 @@ def test_averaging_two_seeds_in_place_is_refused_at_every_use(name):
             use(rows(name))
 
 
-@every
+@each(EVERY)
 @pytest.mark.parametrize("route", ["buffers", "data", "state_dict"])
 def test_copying_tensors_in_place_copies_the_model(name, route):
     """As the first broadcast of DDP does, and as people do for a target network."""
@@ -124,7 +123,10 @@ def test_copying_tensors_in_place_copies_the_model(name, route):
     answers_as(averaged(target), name)
 
 
-@pytest.mark.parametrize("name", ["structured_head", "record_head", "frozen", "one_bit_ridge"])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(["one_bit_ridge"], ["structured_head", "record_head", "frozen", "one_bit_ridge"]),
+)
 def test_an_averaged_model_ships(name):
     x, rule = rows(name), {"avg_fn": swa_utils.get_ema_avg_fn()}
     for ship in (
@@ -135,7 +137,7 @@ def test_an_averaged_model_ships(name):
         same(ship(averaged(ready(name), **rule))(x), ready(name)(x), 1e-4)
 
 
-@pytest.mark.parametrize("name", ["structured_head", "frozen"])
+@pytest.mark.parametrize("name", slow_except(["frozen"], ["structured_head", "frozen"]))
 def test_a_compiled_model_follows_averaging_and_copying(name):
     torch.compiler.reset()
     model, x = ready(name, 1), rows(name)

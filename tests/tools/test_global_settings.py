@@ -14,9 +14,9 @@ import torch
 import hdtorch as hd
 from hdtorch.optuna import HDSampler
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor, load
-from tests.checks import same
+from tests.checks import same, slow_except
 from tests.stored import estimators
-from tests.tools.support import EVERY, FITTED, WITH_OWN_TENSORS, answers_as, ready, rows
+from tests.tools.support import EVERY, FITTED, WITH_OWN_TENSORS, answers_as, each, ready, rows
 from tests.zoo import DIM, interval, product
 
 
@@ -49,7 +49,7 @@ settings = pytest.mark.parametrize(
 )
 
 
-@pytest.mark.parametrize("name", [n for n in EVERY if n not in WITH_OWN_TENSORS])
+@each([n for n in EVERY if n not in WITH_OWN_TENSORS])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
 def test_the_default_dtype_builds_what_a_cast_gives(name, dtype):
     case, x = EVERY[name], rows(name)
@@ -61,14 +61,14 @@ def test_the_default_dtype_builds_what_a_cast_gives(name, dtype):
     same(y, cast(x), 1e-6)
 
 
-@pytest.mark.parametrize("name", EVERY)
+@each(EVERY)
 def test_autocast_changes_no_constructor_and_no_fit(name):
     with torch.autocast("cpu"):
         module = EVERY[name].ready()
     answers_as(module, name, tolerance=0)
 
 
-@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("name", slow_except(["generative", "ridge", "centroid"], FITTED))
 @settings
 def test_a_fit_and_its_copies_stay_the_same(name, setting):
     case, data = EVERY[name], EVERY[name].data()
@@ -138,7 +138,12 @@ def test_solvers_samples_and_integrals_stay_the_same(setting):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", ["array", "classifier", "density", "texts", "signals", "graphs"])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(
+        ["array", "texts"], ["array", "classifier", "density", "texts", "signals", "graphs"]
+    ),
+)
 def test_estimators_stay_the_same(name, tmp_path):
     kind = {"array": HDRegressor, "signals": HDRegressor, "density": HDDensity}.get(
         name, HDClassifier

@@ -6,9 +6,18 @@ import torch
 from torch import nn
 
 import hdtorch as hd
-from tests.checks import same
+from tests.checks import same, slow_except
 from tests.stored.test_release import FIRST_FORMAT, part, tensors_of
-from tests.tools.support import EVERY, FITTED, WITH_OWN_TENSORS, Network, answers_as, ready, rows
+from tests.tools.support import (
+    EVERY,
+    FITTED,
+    WITH_OWN_TENSORS,
+    Network,
+    answers_as,
+    each,
+    ready,
+    rows,
+)
 from tests.zoo import DIM
 
 transformers = pytest.importorskip("transformers")
@@ -39,7 +48,7 @@ def reopened(name, folder, seed=7, **options):
     return pretrained(lambda: EVERY[name].make(seed)).from_pretrained(folder, **options)
 
 
-@pytest.mark.parametrize("name", FIXED)
+@each(FIXED)
 def test_from_pretrained_gives_the_saved_module(name, tmp_path):
     options = {"output_loading_info": True}
     network, report = reopened(name, saved(ready(name), tmp_path), **options)
@@ -50,14 +59,14 @@ def test_from_pretrained_gives_the_saved_module(name, tmp_path):
     answers_as(fresh, name)
 
 
-@pytest.mark.parametrize("name", FIXED)
+@each(FIXED)
 @pytest.mark.parametrize("file", [torch.float32, torch.bfloat16])
 def test_from_pretrained_in_bfloat16_equals_a_cast(name, file, tmp_path):
     network = reopened(name, saved(ready(name), tmp_path, file), dtype=torch.bfloat16)
     assert torch.equal(network.part(rows(name)), ready(name).bfloat16()(rows(name)))
 
 
-@pytest.mark.parametrize("name", FITTED)
+@each(FITTED)
 def test_a_fitted_model_is_refused_with_advice_that_works(name, tmp_path):
     with pytest.raises(RuntimeError, match=r"shapes depend on the data.*load_state_dict"):
         reopened(name, saved(ready(name), tmp_path))
@@ -79,7 +88,7 @@ def test_a_file_of_format_1_opens(name, tmp_path):
     same(network.part(old["x"]), old["y"])
 
 
-@pytest.mark.parametrize("name", [n for n in EVERY if n not in WITH_OWN_TENSORS])
+@each([n for n in EVERY if n not in WITH_OWN_TENSORS])
 def test_a_new_module_on_a_saved_body_is_ready(name, tmp_path):
     case, x, folder = EVERY[name], rows(name), saved(nn.Identity(), tmp_path)
     if name in ("finite_set", "finite_density"):  # The zoo's universe is a tensor, and so on meta.
@@ -132,7 +141,10 @@ def test_other_settings_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("buffers", [False, True])
-@pytest.mark.parametrize("name", ["head", "record_head", "real_head", "real_product", "transform"])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(["record_head"], ["head", "record_head", "real_head", "real_product", "transform"]),
+)
 def test_accelerate_fills_an_empty_module(name, buffers, tmp_path):
     safetensors.torch.save_file(
         ready(name).state_dict(), path := tmp_path / "m.safetensors", {"format": "pt"}
@@ -148,7 +160,7 @@ def adapted(module, keep):
     return peft.get_peft_model(Network(module), config)
 
 
-@pytest.mark.parametrize("name", EVERY)
+@each(EVERY)
 def test_an_adapter_carries_a_whole_module(name, tmp_path):
     adapted(ready(name), "part").save_pretrained(tmp_path)
     network = peft.PeftModel.from_pretrained(Network(EVERY[name].make(7)), tmp_path).eval()

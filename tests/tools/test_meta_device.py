@@ -8,10 +8,9 @@ from torch import nn
 
 import hdtorch as hd
 from tests.checks import same
-from tests.tools.support import EVERY, WITH_OWN_TENSORS, answers_as, ready, rows, tensors
+from tests.tools.support import EVERY, WITH_OWN_TENSORS, answers_as, each, ready, rows, tensors
 from tests.zoo import DIM, ENCODERS, Own, structured
 
-every = pytest.mark.parametrize("name", EVERY)
 # The zoo builds these from tensors, which have no values on the meta device.
 FROM_TENSORS = ("finite_set", "finite_density")
 
@@ -31,7 +30,7 @@ def emptied(module):
     return module
 
 
-@every
+@each(EVERY)
 @pytest.mark.parametrize("route", ["to_empty", "assign", "copy"])
 def test_a_module_built_on_meta_takes_a_state(name, route):
     module = on_meta(name, 7)
@@ -43,9 +42,7 @@ def test_a_module_built_on_meta_takes_a_state(name, route):
     answers_as(torch.jit.script(module) if name == "record_head" else module.double().float(), name)
 
 
-@pytest.mark.parametrize(
-    "name", [n for n in EVERY if n not in (*FROM_TENSORS, *WITH_OWN_TENSORS, "memory")]
-)
+@each([n for n in EVERY if n not in (*FROM_TENSORS, *WITH_OWN_TENSORS, "memory")])
 def test_reset_parameters_makes_a_module_built_on_meta_ready(name):
     module, case = emptied(on_meta(name, 0)), EVERY[name]
     for part in module.modules():
@@ -155,7 +152,7 @@ def test_assigning_a_narrow_state_gives_narrow_outputs():
     same(y.float(), ready("head")(rows("head")), 0.02)
 
 
-@every
+@each(EVERY)
 def test_dropping_any_key_gives_the_model_or_says_what_to_do(name):
     state = ready(name).state_dict()
     for key in state:
@@ -167,7 +164,7 @@ def test_dropping_any_key_gives_the_model_or_says_what_to_do(name):
         answers_as(target, name)
 
 
-@pytest.mark.parametrize("name", ENCODERS)
+@each(ENCODERS)
 @pytest.mark.parametrize("classes", [5, 10], ids=["as long a header", "a longer one"])
 @pytest.mark.parametrize("bipolar", [False, True])
 def test_a_filter_by_shape_keeps_the_encoder_for_other_classes(name, classes, bipolar):

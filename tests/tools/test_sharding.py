@@ -1,15 +1,11 @@
 """DDP, `fully_shard` and `torch.distributed.checkpoint`, in two processes on gloo."""
 
-import datetime
 import gc
-import os
-import sys
 import warnings
 import weakref
 
 import pytest
 import torch
-import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
@@ -18,9 +14,10 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
 import hdtorch as hd
-from tests.checks import same
+from tests.checks import same, slow_except
+from tests.processes import two_ranks
 from tests.stored.test_release import FIRST_FORMAT, part, tensors_of
-from tests.tools.support import EVERY, FITTED, Network, answers_as, ready, rows
+from tests.tools.support import EVERY, FITTED, QUICK, Network, answers_as, ready, rows
 from tests.zoo import ALL
 
 SHARDED = [name for name in EVERY if name != "learnable"]  # Torch shards no scalar parameter.
@@ -38,12 +35,13 @@ def ddp_gives_every_rank_the_first_model(rank):
     for name, module in zip(EVERY, parts):
         answers_as(module, name)
     gc.disable()
-    assert weakref.ref(nn.parallel.DistributedDataParallel(ready("head")))() is None
+    wrapper = weakref.ref(nn.parallel.DistributedDataParallel(ready("head")))()
     gc.enable()
+    assert wrapper is None
 
 
-def sharded_modules_answer_and_train(mesh):
-    for name in SHARDED:
+def sharded_modules_answer_and_train(mesh, names):
+    for name in names:
         whole, x = ready(name).train().requires_grad_(), rows(name)
         module = sharded(ready(name).train().requires_grad_(), mesh)
         same(y := module(x), expected := whole(x), 1e-4)
@@ -69,38 +67,35 @@ def sharding_in_mixed_precision_and_from_meta(mesh):
     assert 0 < head(rows("head")).std() < 10
 
 
-def checkpoints_load(mesh, folder):
+def checkpoints_load(mesh, names, folder):
     """A fitted model needs a target of its shapes, since torch loads into the target's tensors."""
-    saved = nn.ModuleList(sharded(ready(name), mesh) for name in SHARDED)
+    saved = nn.ModuleList(sharded(ready(name), mesh) for name in names)
     dcp.save(get_model_state_dict(saved), checkpoint_id=folder)
     parts = []
-    for name in SHARDED:
+    for name in names:
         module = ready(name, 1) if name in FITTED else None
         with torch.device("meta"):
             module = sharded(EVERY[name].make(7) if module is None else module.to("meta"), mesh)
         parts.append(module.to_empty(device="cpu"))
     dcp.load(state := get_model_state_dict(parts := nn.ModuleList(parts)), checkpoint_id=folder)
     set_model_state_dict(parts, state)
-    for name, module in zip(SHARDED, parts.eval()):
+    for name, module in zip(names, parts.eval()):
         same(module(rows(name)), ready(name)(rows(name)), 1e-4)
 
 
-def worker(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    torch.set_num_threads(1)
+def worker(rank, names, folder):
     warnings.simplefilter("ignore")
-    timeout = datetime.timedelta(seconds=120)
-    dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
     mesh = init_device_mesh("cpu", (2,))
     ddp_gives_every_rank_the_first_model(rank)
-    sharded_modules_answer_and_train(mesh)
+    sharded_modules_answer_and_train(mesh, names)
     sharding_in_mixed_precision_and_from_meta(mesh)
-    checkpoints_load(mesh, folder / "checkpoint")
-    dist.destroy_process_group()
+    checkpoints_load(mesh, names, folder)
 
 
-def test_two_processes(tmp_path):
-    torch.multiprocessing.spawn(worker, (tmp_path,), 2)
+@pytest.mark.parametrize("is_quick", slow_except([True], [True, False]))
+def test_two_processes(is_quick, tmp_path):
+    names = [name for name in SHARDED if (name in QUICK) == is_quick]
+    two_ranks(tmp_path, worker, names, tmp_path / "checkpoint")
 
 
 @pytest.mark.filterwarnings("ignore:.*single process")

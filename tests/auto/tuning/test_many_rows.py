@@ -10,7 +10,7 @@ from hdtorch.auto.observations import Observations
 from hdtorch.auto.tuning import details, dims, holdout, solving
 from hdtorch.auto.tuning.kernels import Gaussian
 from hdtorch.sklearn import HDClassifier, HDRegressor
-from tests.checks import exported, reloaded
+from tests.checks import exported, reloaded, slow_except
 
 ROWS = 4000
 
@@ -50,6 +50,7 @@ def test_weights_count():
     assert abs(model.predict_proba(x)[:, 1].mean() - 0.8) < 0.03
 
 
+@pytest.mark.slow
 def test_two_classes_get_their_probabilities_and_a_1_bit_copy():
     (x, mean, rng), (new, truth, _) = jagged(2 * ROWS, 1), jagged(2000, 2)
     model = HDClassifier(random_state=0).fit(x, rng.random(len(x)) < expit(2 * mean))
@@ -57,7 +58,7 @@ def test_two_classes_get_their_probabilities_and_a_1_bit_copy():
     assert np.mean(model.binarize(x).predict(new) == model.predict(new)) > 0.93
 
 
-@pytest.mark.parametrize("classes", [3, 12])
+@pytest.mark.parametrize("classes", slow_except([3], [3, 12]))
 def test_more_classes_get_their_probabilities(classes):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(ROWS + 1000, 2))
@@ -68,6 +69,7 @@ def test_more_classes_get_their_probabilities(classes):
     assert np.abs(found - p[ROWS:]).sum(1).mean() < 0.04 * classes**0.5 + 0.01
 
 
+@pytest.mark.slow
 def test_targets_with_nothing_to_learn():
     x = np.random.default_rng(0).random((ROWS, 2))
     np.testing.assert_allclose(HDRegressor().fit(x, np.full(ROWS, 3.0)).predict(x[:5]), 3)

@@ -6,6 +6,7 @@ from sklearn.datasets import load_digits
 from torch.testing import assert_close
 
 import hdtorch as hd
+from tests.checks import slow_except
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +36,7 @@ def test_centroids_are_their_formula(normalize):
 
 
 @pytest.mark.parametrize("bipolar", [False, True])
-@pytest.mark.parametrize("update", ["fixed", "adaptive", "margin"])
+@pytest.mark.parametrize("update", slow_except(["adaptive"], ["fixed", "adaptive", "margin"]))
 def test_iterating_improves_on_centroids(digits, update, bipolar):
     encoder, train, test = digits
     model = hd.IterativeClassifier(encoder, update=update, bipolar=bipolar).fit(*train)

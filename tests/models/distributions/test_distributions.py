@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from torch import distributions as td
 
 import hdtorch as hd
-from tests.checks import near
+from tests.checks import near, slow_except
 
 D = 50_000
 MEANS, SHARES = torch.tensor([[0.3, 0.3], [0.7, 0.7]]), torch.tensor([0.35, 0.65])
@@ -86,7 +86,7 @@ def test_symbols_mix_with_intervals_and_bayes_rule_holds():
     near(density.sample(2000)[:, 1].mean(), 0.3, 0.04)
 
 
-@pytest.mark.parametrize("options", [{}, {"bipolar": False}])
+@pytest.mark.parametrize("options", slow_except([{}], [{}, {"bipolar": False}]))
 def test_an_unbounded_density(options):
     density = hd.Density(hd.IntervalEncoder(-math.inf, math.inf, 1.0, 10_000, **options))
     density.fit(torch.randn(5000))

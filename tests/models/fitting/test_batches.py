@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import hdtorch as hd
 from hdtorch.solvers import history
-from tests.checks import exported, over, same
+from tests.checks import VARIED, exported, over, same, slow_except
 from tests.zoo import ADDITIVE, MODELS, ROWS, finite, interval, product
 
 RIDGES = [hd.RidgeRegressor, hd.RidgeClassifier]
@@ -30,7 +30,7 @@ def problem(count, dim=64):
     return hd.IntervalEncoder(0, 8, 1, dim, seed=0), x, y
 
 
-@over(ADDITIVE)
+@over(ADDITIVE, quick=VARIED)
 @pytest.mark.parametrize("size", [1, 7, 100])
 def test_batches_equal_the_whole(case, size):
     data, w = case.data(), torch.arange(ROWS) % 3 / 2
@@ -53,7 +53,9 @@ def test_only_models_whose_statistics_add_up_take_batches():
 @pytest.mark.parametrize("kind", RIDGES)
 @pytest.mark.parametrize("solver", ["auto", "dual", "primal", "cg"])
 @pytest.mark.parametrize("count, size", [(50, 9), (700, 30), (700, 300)])
-@pytest.mark.parametrize("options", [{}, {"normalized": True, "fit_intercept": False}])
+@pytest.mark.parametrize(
+    "options", slow_except([{}], [{}, {"normalized": True, "fit_intercept": False}])
+)
 def test_ridge_in_every_form(kind, solver, count, size, options):
     encoder, x, y = problem(count)
     whole = kind(encoder, 0.1, solver=solver, **options).fit(x, y)
@@ -106,7 +108,9 @@ def live_bytes():
     return sum(storages.values())
 
 
-@pytest.mark.parametrize("name", ["density", "generative", "ridge", "own_ridge", "centroid"])
+@pytest.mark.parametrize(
+    "name", slow_except(["ridge"], ["density", "generative", "ridge", "own_ridge", "centroid"])
+)
 def test_memory_does_not_grow_with_the_rows(name, monkeypatch):
     monkeypatch.setattr(history, "_MOST_ROWS", 1024)
     case, sizes, seen = MODELS[name], [], []
@@ -196,7 +200,7 @@ def test_a_loaded_model_goes_on(case):
 
 @pytest.mark.parametrize("kind", RIDGES)
 @pytest.mark.parametrize("count", [40, 300])
-@pytest.mark.parametrize("alpha", [0.1, None])
+@pytest.mark.parametrize("alpha", slow_except([None], [0.1, None]))
 def test_ridge_saves_its_statistics_only_if_asked(kind, count, alpha):
     encoder, x, y = problem(count)
     model = kind(encoder, alpha, save_statistics=True).fit_batches(loader(x[::2], y[::2], size=9))

@@ -1,9 +1,6 @@
 """Two processes on gloo, over loopback."""
 
 import copy
-import datetime
-import os
-import sys
 from unittest import mock
 
 import pytest
@@ -11,12 +8,13 @@ import torch
 import torch.distributed as dist
 
 import hdtorch as hd
-from tests.checks import same
+from tests.checks import VARIED, same, slow_except
+from tests.processes import two_ranks
 from tests.zoo import ADDITIVE, LAYERS, ROWS, Own, interval
 
 
-def shards_equal_the_whole(rank, group):
-    for case in ADDITIVE.values():
+def shards_equal_the_whole(rank, group, names):
+    for case in map(ADDITIVE.get, names):
         data, w = case.data(), torch.linspace(0.5, 2, ROWS)
         expected = case.make(0).fit(*data, sample_weight=w)(data[0])
         for cut in (0, 2, 15):
@@ -30,8 +28,8 @@ def shards_equal_the_whole(rank, group):
         same(model(data[0]), expected)
 
 
-def batches_equal_the_whole(rank, group):
-    for case in ADDITIVE.values():
+def batches_equal_the_whole(rank, group, names):
+    for case in map(ADDITIVE.get, names):
         data = *case.data(), torch.linspace(0.5, 2, ROWS)
         whole, batches = (
             case.make(0).fit(*data[:-1], sample_weight=data[-1]),
@@ -114,18 +112,15 @@ def ddp_still_broadcasts_other_buffers(rank):
     assert len(net.modules_buffers) == 4
 
 
-def worker(rank, path):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    timeout = datetime.timedelta(seconds=60)
-    dist.init_process_group("gloo", f"file://{path}", timeout, world_size=2, rank=rank)
-    shards_equal_the_whole(rank, dist.group.WORLD)
-    batches_equal_the_whole(rank, dist.group.WORLD)
+def worker(rank, names):
+    shards_equal_the_whole(rank, dist.group.WORLD, names)
+    batches_equal_the_whole(rank, dist.group.WORLD, names)
     ridge_picks_alpha_and_learns_the_outputs(rank, dist.group.WORLD)
     every_rank_hears_of_a_failure(rank, dist.group.WORLD)
     ddp_averages_the_gradients(rank)
     ddp_still_broadcasts_other_buffers(rank)
-    dist.destroy_process_group()
 
 
-def test_two_processes(tmp_path):
-    torch.multiprocessing.spawn(worker, (tmp_path / "store",), 2)
+@pytest.mark.parametrize("is_quick", slow_except([True], [True, False]))
+def test_two_processes(is_quick, tmp_path):
+    two_ranks(tmp_path, worker, [name for name in ADDITIVE if (name in VARIED) == is_quick])

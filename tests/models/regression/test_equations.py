@@ -6,13 +6,14 @@ import pytest
 import torch
 
 import hdtorch as hd
+from tests.checks import slow_except
 
 
 def smooth(high, dim=2000, seed=0):
     return hd.IntervalEncoder(0, high, high, dim, bipolar=False, seed=seed)
 
 
-@pytest.mark.parametrize("points", [100, 1500, 4000])
+@pytest.mark.parametrize("points", slow_except([100, 1500], [100, 1500, 4000]))
 @pytest.mark.parametrize("options", [{}, {"normalized": True, "fit_intercept": False}])
 def test_decay(points, options):
     equation = hd.DifferentialEquation(torch.linspace(0, 1, points), {1: 1, 0: 2})
@@ -39,7 +40,7 @@ def test_variable_coefficients_and_right_hand_side():
     assert (model(x) - 1 - 2 * (-(x**2)).exp()).abs().max() < 1e-3
 
 
-@pytest.mark.parametrize("side", [25, 45])
+@pytest.mark.parametrize("side", slow_except([25], [25, 45]))
 def test_heat_equation(side):
     def exact(p):
         return (math.pi * p[:, 0]).sin() * (-0.1 * math.pi**2 * p[:, 1]).exp()

@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 
 import hdtorch as hd
-from tests.checks import exported, reloaded, same
+from tests.checks import exported, reloaded, same, slow_except
 
 DRAWS = 4000
 POINTS = torch.tensor([0.1, 0.12, 0.5, 0.9, 1.1, 1.6, 2.9])
@@ -33,7 +33,9 @@ def covariance(model, x, w):
 
 
 @pytest.mark.parametrize("solver", ["dual", "primal", "cg"])
-@pytest.mark.parametrize("options", [{}, {"normalized": True, "fit_intercept": False}])
+@pytest.mark.parametrize(
+    "options", slow_except([{}], [{}, {"normalized": True, "fit_intercept": False}])
+)
 def test_draws_have_the_exact_mean_and_covariance(solver, options):
     (x, y), w = rows(60), 0.2 + 3 * torch.rand(60)
     model = hd.RidgeRegressor(encoder(), 0.3, solver=solver, **options).fit(x, y, sample_weight=w)

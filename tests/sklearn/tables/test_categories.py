@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from hdtorch.sklearn import HDClassifier, HDRegressor
-from tests.checks import exported, reloaded
+from tests.checks import exported, reloaded, slow_except
 from tests.sklearn.tables.support import fitted, read
 
 WORDS = [
@@ -78,7 +78,7 @@ IDENTIFIERS = {
 
 
 @pytest.mark.parametrize("kind", IDENTIFIERS)
-@pytest.mark.parametrize("copies", [1, 3])
+@pytest.mark.parametrize("copies", slow_except([3], [1, 3]))
 def test_an_identifier_is_dropped_and_changes_nothing(kind, copies, hasty):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": np.sort(rng.random(90)), "UserId": IDENTIFIERS[kind](rng)})

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
+from tests.checks import slow_except
 
 
 def clean(seed):
@@ -89,7 +90,7 @@ def expected(kind, seed):
 
 
 @pytest.mark.usefixtures("hasty")
-@pytest.mark.parametrize("kind", [HDRegressor, HDClassifier])
+@pytest.mark.parametrize("kind", slow_except([HDClassifier], [HDRegressor, HDClassifier]))
 @settings(max_examples=25)
 @given(seed=st.integers(0, 3), data=st.data())
 def test_respelling_retyping_reordering_and_copying_change_nothing(kind, seed, data):

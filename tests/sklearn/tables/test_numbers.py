@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.checks import slow_except
 from tests.sklearn.tables.support import fitted, read
 
 pytestmark = pytest.mark.usefixtures("hasty")
@@ -67,7 +68,7 @@ def test_a_spelling_is_read_and_used_again(spelling):
 
 
 @pytest.mark.parametrize("mark", ["#DIV/0!", "#VALUE!", "?", " ", "", "-", "n.a.", "NULL", "####"])
-@pytest.mark.parametrize("count", [1, 30])
+@pytest.mark.parametrize("count", slow_except([30], [1, 30]))
 def test_marks_for_no_value_are_missing(mark, count):
     cells = [mark] * count + AMOUNTS[count:].astype(str).tolist()
     for model in (fitted(AMOUNTS), fitted(cells)):

@@ -5,12 +5,18 @@ import pandas as pd
 import pytest
 
 from hdtorch.sklearn import HDDensity, HDRegressor
+from tests.checks import slow_except
 
 
 @pytest.mark.parametrize(
     "levels, far, share",
-    [(5, [999_999], 0.02), (2, [-1e9, 1e9], 0.02), (5, [-999], 0.3), (500, [999_999], 0.25)]
-    + [(5, np.arange(1, 9) * 1e5, 0.05)],
+    [
+        (2, [-1e9, 1e9], 0.02),
+        (5, [-999], 0.3),
+        pytest.param(5, [999_999], 0.02, marks=pytest.mark.slow),
+        pytest.param(500, [999_999], 0.25, marks=pytest.mark.slow),
+        pytest.param(5, np.arange(1, 9) * 1e5, 0.05, marks=pytest.mark.slow),
+    ],
 )
 def test_far_values_do_not_flatten_a_column(levels, far, share):
     rng = np.random.default_rng(0)
@@ -44,7 +50,7 @@ def test_small_real_differences_are_kept(offset, step, hasty):
     assert HDRegressor(random_state=0).fit(x, np.arange(40)).score(x, np.arange(40)) > 0.99
 
 
-@pytest.mark.parametrize("far", [9999, -1e12, 1e30])
+@pytest.mark.parametrize("far", slow_except([1e30], [9999, -1e12, 1e30]))
 @pytest.mark.parametrize("columns", [1, 2])
 def test_a_far_value_takes_one_rows_share_of_a_density(far, columns):
     x, new = np.random.default_rng(0).normal(size=(2, 300, columns))

@@ -11,6 +11,7 @@ from sklearn.metrics import log_loss
 import hdtorch as hd
 from hdtorch.models.fitting.batch import Repeated
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
+from tests.checks import slow_except
 
 FREQUENCIES = np.array([[0.96, 0.03, 0.01], [0.5, 0.3, 0.2], [0.1, 0.1, 0.8], [0.3, 0.7, 0.0]])
 
@@ -26,7 +27,9 @@ def test_one_repeat_is_left_out_as_if_the_rows_were_listed(solver):
     torch.testing.assert_close(merged.repeat_interleave(repeats), listed)
 
 
-@pytest.mark.parametrize("form", ["names", "numbers", "two columns", "texts"])
+@pytest.mark.parametrize(
+    "form", slow_except(["names", "texts"], ["names", "numbers", "two columns", "texts"])
+)
 @pytest.mark.parametrize("classes", [2, 3])
 def test_probabilities_approach_the_observed_frequencies(form, classes):
     cells = {
@@ -56,7 +59,7 @@ def test_means_and_spreads_approach_those_of_each_group():
         assert 0.88 < np.mean((low <= y) & (y <= high)) < 0.97
 
 
-@pytest.mark.parametrize("levels", [1, 2, 6])
+@pytest.mark.parametrize("levels", slow_except([2], [1, 2, 6]))
 def test_the_spread_is_right_where_predictions_hardly_vary(levels):
     """A left-out prediction betrays its own residual, which the noise model must not learn."""
     rng = np.random.default_rng(0)
@@ -96,7 +99,9 @@ def noisy(kind, count, rng):
     return x, x[:, 0] + rng.normal(size=count)
 
 
-@pytest.mark.parametrize("kind", ["continuous", "rounded", "bits", "grid"])
+@pytest.mark.parametrize(
+    "kind", slow_except(["rounded", "bits"], ["continuous", "rounded", "bits", "grid"])
+)
 def test_tripling_a_noisy_table_changes_nothing(kind, hasty):
     x, y = noisy(kind, 120, np.random.default_rng(0))
     for estimator, target, answer in (
@@ -110,6 +115,7 @@ def test_tripling_a_noisy_table_changes_nothing(kind, hasty):
         np.testing.assert_allclose(answer(thrice), answer(once), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["continuous", "bits"])
 def test_uneven_copies_do_not_inflate_confidence(kind):
     covered = []

@@ -15,7 +15,7 @@ from hdtorch.encoders.shared import grams
 from hdtorch.sklearn import HDClassifier
 from hdtorch.sklearn.tables.text import tokens
 from hdtorch.sklearn.texts import bags, margins
-from tests.checks import exported, reloaded
+from tests.checks import exported, reloaded, slow_except
 
 TOPICS = ["rain snow cloud wind", "goal match team score", "bank loan rate 利率"]
 FILLER = ["the", "a", "of", "and", "very", "quite", "today", "again", "not", "so"]
@@ -74,7 +74,7 @@ def test_the_solver_equals_a_linear_support_vector_machine(monkeypatch):
 
 
 @pytest.mark.parametrize("dim", [None, 512])
-@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("classes", slow_except([3], [2, 3]))
 def test_it_learns_and_so_do_its_1_bit_copies(dim, classes):
     (texts, y), (new, truth) = corpus(300, 0), corpus(200, 1)
     model = HDClassifier(dim, random_state=0).fit(texts, y % classes)
@@ -95,7 +95,7 @@ def test_weights_settle_a_conflict_and_tiny_sets_fit():
     assert np.isfinite(HDClassifier().fit(["", ""], [1, 2]).predict_proba(ODD)).all()
 
 
-@pytest.mark.parametrize("one_bit", [False, True])
+@pytest.mark.parametrize("one_bit", slow_except([True], [False, True]))
 def test_the_module_ships(fitted, one_bit):
     model, texts = fitted.binarize() if one_bit else fitted, [*ODD[:3], *corpus(9, 1)[0]]
     x, expected = model.to_tensor(texts), model.decision_function(texts)
