@@ -110,8 +110,6 @@ class HDDensity(DensityMixin, Estimator):
         is_label = isinstance(keep, tuple) and keep in table.labels  # As under a MultiIndex.
         is_one = is_label or isinstance(keep, str) or not isinstance(keep, Iterable)
         places = table.places([keep] if is_one else keep, "keep")  # type: ignore[arg-type, list-item]
-        if not places:
-            raise ValueError("keep must name at least one column")
         return self._of_columns(density.marginal(places), places)
 
     @torch_defaults()
@@ -123,18 +121,16 @@ class HDDensity(DensityMixin, Estimator):
         table, density = self._table_and_module()
         if not isinstance(values, Mapping | pd.Series):
             raise TypeError(f"values must map columns to values, got {type(values).__name__}")
-        pairs = list(values.items())
-        places = table.places([key for key, _ in pairs], "values")
-        free = [j for j in range(len(table.columns)) if j not in places]
+        places = table.places(values.keys(), "values")
+        given = {j: value for j, (_, value) in zip(places, values.items())}
+        free = [j for j in range(len(table.columns)) if j not in given]
         if not free:
             raise ValueError("values must leave a column free; score_samples scores whole rows")
-        if any(np.ndim(value) for _, value in pairs):
+        if any(map(np.ndim, given.values())):
             raise ValueError("values must hold one value for each column")
-        if places:
-            row = [
-                _condition_value(table, density, j, value) for j, (_, value) in zip(places, pairs)
-            ]
-            density = density.condition(dict(zip(places, row)))
+        if given:
+            row = {j: _condition_value(table, density, j, value) for j, value in given.items()}
+            density = density.condition(row)
         return self._of_columns(density, free)
 
     def _table_and_module(self) -> tuple[Table, MixtureDensity]:

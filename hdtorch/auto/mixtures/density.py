@@ -1,6 +1,6 @@
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -49,26 +49,10 @@ class MixtureDensity(Module):
         learned=tuple(joint.AXES),
         unbounded=joint.UNBOUNDED,
     )
-    _seed: Tensor
-    # joint.py describes these.
-    numbers: Tensor
-    flagged: Tensor
-    symbols: Tensor
-    levels: Tensor
-    origins: Tensor
-    knots: Tensor
-    reach: Tensor
-    bounds: Tensor
-    log_weights: Tensor
-    scores: Tensor
-    means: Tensor
-    covariances: Tensor
-    log_gaps: Tensor
-    log_symbols: Tensor
-    spreads: Tensor
-    precisions: Tensor
-    log_sizes: Tensor
-    starts: Tensor
+
+    if TYPE_CHECKING:  # Its buffers are the tensors that joint.py describes.
+
+        def __getattr__(self, name: str) -> Tensor: ...
 
     def __init__(self, *, seed: int | None = None, allow_nan: bool = False) -> None:
         super().__init__()
@@ -198,9 +182,7 @@ class MixtureDensity(Module):
     def _check_rows(self, rows: Tensor, name: str) -> Tensor:
         """Refuses what is no number or code. Returns which rows have no density."""
         wide = rows.detach().to(self.knots.dtype)
-        if not self.allow_nan:
-            require(wide.isnan().logical_not(), name + " holds NaN, which needs allow_nan=True")
-        require(wide.abs() != math.inf, name + " holds infinity")
+        inputs.require_numbers(wide, name, self.allow_nan)
         is_outside = torch.zeros_like(wide[:, 0], dtype=torch.bool)
         if self.has_symbols:
             codes = wide.index_select(1, self.symbols)
@@ -213,9 +195,7 @@ class MixtureDensity(Module):
         return is_outside
 
     def _log_mixture(self, rows: Tensor) -> Tensor:
-        terms = self.log_terms(rows).flatten(1)
-        largest = terms.amax(1, keepdim=True)
-        return (terms - largest).exp().sum(1).log() + largest.squeeze(1)
+        return self.log_terms(rows).flatten(1).logsumexp(1)
 
     def log_terms(self, rows: Tensor) -> Tensor:
         """The log of each cluster's term of p(x) at each spread, [n, S, K]."""
@@ -248,12 +228,11 @@ class MixtureDensity(Module):
 
         A score runs to infinity at a bound, so the density there is that at the second knot.
         """
-        no_low, no_high = self.bounds.float().isinf().unbind()
+        no_low, no_high = self.bounds.float().isinf().unbind()  # An open end is stored as ±1e300.
         x = torch.where(numbers.isnan(), self.origins, numbers) - self.origins
         x = torch.where(no_low.logical_or(x >= self.knots[:, 1]), x, self.knots[:, 1])
         x = torch.where(no_high.logical_or(x <= self.knots[:, -2]), x, self.knots[:, -2])
-        maps = splines.Splines(self.knots, self.scores, self.reach)
-        scores, log_slopes = splines.forward(maps, x, self._portable)
+        scores, log_slopes = splines.forward(self.knots, self.scores, self.reach, x, self._portable)
         return scores - self.means, log_slopes
 
     def _integrate_missing(self, gradients: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._core.inputs import as_count, as_tensor
+from hdtorch._core.inputs import as_count, as_tensor, require
 from hdtorch.auto.observations import Field, Observations
 from hdtorch.auto.repeats import Scale, merge
 from hdtorch.auto.rounding import levels
+from hdtorch.models.fitting.batch import _weights
 
 _MOST_CODES = 1 << 16  # Of a column. Every cluster stores a double for each, so this bounds memory.
 
@@ -23,11 +24,11 @@ def observations(
     x = _data(x, "x")
     if x.dim() not in (1, 2) or x.numel() == 0:
         raise ValueError(f"x must be [n] or [n, F] with at least one row, got {list(x.shape)}")
-    if x.isinf().any():
-        raise ValueError("x holds infinity")
-    if x.isnan().any() and not allow_nan:
-        raise ValueError("x holds NaN, which needs allow_nan=True")
-    x, weights = x.reshape(len(x), -1), _weights(sample_weight, len(x))
+    require_numbers(x.double(), "x", allow_nan)
+    given = None if sample_weight is None else _data(sample_weight, "sample_weight")
+    x, weights = x.reshape(len(x), -1), _weights(given, len(x), x.device)
+    if not weights.any():
+        raise ValueError("sample_weight must not be zero for every row")
     counts, limits = _code_counts(x.double(), categories), bounds_tensor(bounds, x.shape[1])
     x, weights, is_number = x[weights > 0], weights[weights > 0], torch.tensor(counts) == 0
     if is_outside(x, limits)[:, is_number].any():
@@ -47,14 +48,10 @@ def _data(value: Any, name: str) -> Tensor:
     return tensor.detach().cpu()
 
 
-def _weights(sample_weight: Any, count: int) -> Tensor:
-    w = torch.ones(count) if sample_weight is None else _data(sample_weight, "sample_weight")
-    if w.shape not in ((count,), (count, 1)):
-        raise ValueError(f"sample_weight must be [{count}], got {list(w.shape)}")
-    w = w.double().flatten()
-    if not ((w.isfinite() & (w >= 0)).all() and w.any()):
-        raise ValueError("sample_weight must be finite and not negative, and not all zero")
-    return w
+def require_numbers(x: Tensor, name: str, allow_nan: bool) -> None:
+    if not allow_nan:
+        require(x.isnan().logical_not(), name + " holds NaN, which needs allow_nan=True")
+    require(x.abs() != math.inf, name + " holds infinity")
 
 
 def _code_counts(x: Tensor, categories: Any) -> list[int]:

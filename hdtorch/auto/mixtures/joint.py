@@ -56,6 +56,8 @@ _INFINITY = 1e300  # Stored in place of infinity, of which weight averaging woul
 
 def completed(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """A `ColumnGrid` and `Clusters` as they are stored, with the tensors that follow from them."""
+    # An older `HDDensity`'s network may have been cast to float32.
+    tensors = {name: t if name in INTEGERS else t.double() for name, t in tensors.items()}
     factors = torch.linalg.cholesky(tensors["covariances"].permute(2, 0, 1))
     finite = {name: tensors[name].clamp(-_INFINITY, _INFINITY) for name in UNBOUNDED}
     derived = {
@@ -110,8 +112,8 @@ def draw(tensors: Mapping[str, Tensor], n: int, generator: torch.Generator | Non
         noise = torch.randn(len(rows), len(grid.numbers), generator=generator).to(x)
         noise = noise * tensors["spreads"][spread[rows]].sqrt()
         z = clusters.means[:, k] + noise @ torch.linalg.cholesky(clusters.covariances[:, :, k]).T
-        maps = splines.Splines(grid.knots, clusters.scores[:, :, k, None], grid.reach)
-        values = (splines.inverse(maps, z) + grid.origins).clamp(*grid.bounds)
+        values = splines.inverse(grid.knots, clusters.scores[:, :, k, None], grid.reach, z)
+        values = (values + grid.origins).clamp(*grid.bounds)
         is_missing = torch.rand(values.shape, generator=generator) < missing_rates[:, k]
         x[rows, grid.numbers] = values.masked_fill(is_missing, torch.nan)
         for j, logs in zip(grid.symbols, clusters.log_symbols[:, k].split(grid.levels.tolist())):

@@ -128,8 +128,8 @@ class _Problem:
 
     def _map_rows(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """From scores at the knots [K, N, G] to the rows' [K, N, n], with log-Jacobians [K, n]."""
-        maps = splines.Splines(self.grid.knots, scores.permute(1, 2, 0), self.grid.reach)
-        z, log_slopes = splines.forward(maps, self.x)
+        grid = self.grid
+        z, log_slopes = splines.forward(grid.knots, scores.permute(1, 2, 0), grid.reach, self.x)
         return z.permute(2, 1, 0), log_slopes.sum(1).T.contiguous()
 
     def _histograms(self, members: Tensor) -> tuple[Tensor, Tensor]:
