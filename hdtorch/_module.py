@@ -1,14 +1,13 @@
-"""The base of every hdtorch module, which guards its state and routes its operators."""
+"""The base of every hdtorch module, which guards its state."""
 
 import contextlib
 import copy
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from hdtorch._core.inputs import as_rows, like_rows, widen
 from hdtorch._core.modes import is_transformed
 from hdtorch._core.state import loading, pretrained
 from hdtorch._core.state.attributes import add_attributes
@@ -17,22 +16,25 @@ from hdtorch._core.state.recovery import Tensors
 from hdtorch._core.state.roles import Names, Roles, StateError
 from hdtorch._core.state.rollback import rolled_back_on_error
 from hdtorch._core.state.upgrades import upgrade
-from hdtorch.backends import gradients, reference
+from hdtorch._operators import with_operators
+
+if TYPE_CHECKING:  # A type checker cannot see the methods that `with_operators` adds.
+    from hdtorch._operators import Operators as _Base
+else:
+    _Base = nn.Module
 
 M = TypeVar("M", bound=nn.Module)
 S = TypeVar("S", bound="Module")
 
 
-class Module(nn.Module):
-    """A module whose whole state is tensors, under a header that names its format and kind.
+@with_operators
+class Module(_Base):
+    """A module whose whole state is tensors, with a header that names its format and class.
 
-    Floats never narrow below float32, so that `.half()` changes no bit of an encoding. It sets the
-    dtype of the outputs, which the buffer `_like` records. Each class lists its own exceptions in
-    `_roles`, and inherits those of its bases. Among them are its constants, which no averaging may
-    touch; `_core/state/constants.py` says how they are guarded.
-
-    The operators are methods, which call `torch.ops.hdtorch`, or in a portable copy the reference.
-    `_portable` is a constant, so TorchScript compiles one branch only.
+    Floats are never cast below float32, so `.half()` changes no bit of an encoding. It changes only
+    the dtype of the outputs, which the buffer `_like` records. A class lists the tensors that need
+    other treatment in `_roles`, which adds to the roles of its bases. Among them are its constants,
+    which must survive weight averaging; `_core/state/constants.py` says how.
     """
 
     __constants__ = ["_portable"]
@@ -40,8 +42,7 @@ class Module(nn.Module):
     _portable = False
     _roles = Roles(exact=(HEADER,), ordinary=("_like",))
     _guards_tensors = True  # False where the tensors are a user's, and follow torch's rules.
-    # False for parts of the estimators' networks, which keep the keys and casts of their release.
-    _has_header = True
+    _has_header = True  # False for parts of the estimators' networks, whose saved keys are fixed.
     _blank_tensors: Names = ()  # The tensors that `to_empty` has left without values.
     _like: Tensor
     _is_hf_initialized = pretrained.InitialisationHook()
@@ -72,19 +73,21 @@ class Module(nn.Module):
         return next(c.__name__ for c in cls.__mro__ if c.__module__.startswith("hdtorch."))
 
     def _follow(self, part: "Module") -> None:
-        """Takes on the dtype and the device of a part, and is portable if that is."""
+        """Takes the dtype, the device and the portability of a submodule."""
         self._portable = part._portable
         self._become_like(like(part))
 
     def _become_like(self, tensor: Tensor) -> None:
-        """Moves the header and the constants to its device, and gives outputs its dtype."""
+        """Takes the tensor's device for the header and the constants, and its dtype for outputs."""
+        moves = tensor.device != self._like.device
         self._like = torch.ones((), dtype=tensor.dtype, device=tensor.device)
-        self._set_constants()
+        if moves or self._constants_owner().shapes:  # Otherwise the header is up to date.
+            self._set_constants()
 
-    # What a subclass says about its tensors
+    # Hooks for subclasses
 
     def _derive_tensors(self, changed: Mapping[str, Tensor]) -> Tensors:
-        """The `derived` tensors that follow from these constants, if any do."""
+        """Recomputes the `derived` tensors that depend on the changed constants."""
         return {}
 
     def _redraw_constants(self, seed: int) -> Tensors:
@@ -92,12 +95,9 @@ class Module(nn.Module):
         return {}
 
     def _initialize_tensors(self, names: Collection[str]) -> None:
-        """Gives these of its own tensors the values that they have after the constructor."""
-        if unknown := [
-            name
-            for name in names
-            if name in self._guarded_constants.unknown(self._constants_owner())
-        ]:
+        """Gives the named tensors the values that they have after the constructor."""
+        on_meta = self._guarded_constants.unknown(self._constants_owner())
+        if unknown := [name for name in names if name in on_meta]:
             raise StateError(
                 f"this {self._kind()} got its {', '.join(unknown)} from tensors on the meta "
                 "device. Call load_state_dict, or build it from lists or arrays"
@@ -113,14 +113,14 @@ class Module(nn.Module):
     # Its own tensors
 
     def _store(self, **tensors: Tensor) -> None:
-        """Replaces tensors whatever their shape. A parameter stays one, and the same if it can."""
+        """Replaces tensors, in any shape. A parameter keeps its identity if it keeps its shape."""
         self._notice_writes()
-        self._set_constants(**self._set_others(tensors))
+        self._set_constants(**self._set_non_constants(tensors))
         self._blank_tensors = tuple(name for name in self._blank_tensors if name not in tensors)
         self._refresh()
 
-    def _set_others(self, tensors: Tensors) -> Tensors:
-        """Sets those that are no constants, and returns the rest."""
+    def _set_non_constants(self, tensors: Tensors) -> Tensors:
+        """Sets the tensors that are not constants, and returns the constants."""
         constants = {}
         for name, value in tensors.items():
             value = value.contiguous()
@@ -142,7 +142,7 @@ class Module(nn.Module):
         return constants
 
     def _set_constants(self, **constants: Tensor) -> None:
-        """Registers or replaces them. A constructor makes them on the CPU, whatever its device."""
+        """Registers or replaces constants. A constructor should always make them on the CPU."""
         self._guarded_constants.store(self._constants_owner(), constants, self._like.device)
 
     def _known_constant(self, name: str) -> Tensor:
@@ -159,7 +159,7 @@ class Module(nn.Module):
         }
 
     def _own_state(self) -> Tensors:
-        """Those tensors as the module computes with them."""
+        """The saved tensors, with the module's private copy in place of each constant's buffer."""
         return {name: getattr(self, name) for name in self._saved_tensors()}
 
     def _constants_owner(self) -> Owner:
@@ -172,9 +172,10 @@ class Module(nn.Module):
         hooks = self._derive_tensors, self._redraw_constants, flaw, self._refresh
         return Owner(self._buffers, self._roles, shapes, *hooks)
 
-    # What tools write
+    # Writes by other tools
 
     def _changed_constant(self, name: str) -> Tensor:
+        """The value of a constant whose buffer, or the header, was written to or replaced."""
         try:
             value = self._guarded_constants.get(self._constants_owner(), name)
         except StateError as error:
@@ -183,13 +184,13 @@ class Module(nn.Module):
         return value
 
     def _leave_meta(self) -> None:
-        """Where a tool has filled the saved tensors, and knew of no others."""
+        """Moves `_like` off the meta device, once a tool has filled only the saved tensors."""
         header = self._buffers.get(HEADER)
         if self._like.is_meta and header is not None and not header.is_meta:
             self._like = torch.ones((), dtype=self._like.dtype, device=header.device)
 
     def _notice_writes(self, thoroughly: bool = False) -> None:
-        """Follows what tools wrote to the buffers. Only `thoroughly` does it read them all."""
+        """Catches up with writes to the buffers. `thoroughly` compares all their values too."""
         if self._guarded_constants.values and (
             thoroughly or self._guarded_constants.has_changed(self._buffers)
         ):
@@ -210,7 +211,7 @@ class Module(nn.Module):
             super().__setattr__(name, value)
 
     def train(self: S, mode: bool = True) -> S:
-        """As torch's. It also reads all the constants, as no step can afford to."""
+        """As torch's. It also checks the constants' values, which is too slow for every step."""
         self._notice_writes(thoroughly=True)
         return super().train(mode)
 
@@ -253,10 +254,8 @@ class Module(nn.Module):
             self._blank_tensors = tuple(name for name in own if name != HEADER)
             self._refresh()
         if self._blank_tensors:
-            missing, self._blank_tensors = (
-                [name for name in self._blank_tensors if name not in loaded],
-                (),
-            )
+            missing = [name for name in self._blank_tensors if name not in loaded]
+            self._blank_tensors = ()
             self._fill_tensors(missing)
 
     def _apply(self: S, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> S:
@@ -285,19 +284,15 @@ class Module(nn.Module):
         return self
 
     def _mark_blank(self) -> None:
-        """After `to_empty`. People who initialise by hand go by `parameters()`, so the buffers that
-        the constructor fills are filled at once."""
-        own, unknown = (
-            self._saved_tensors(),
-            self._guarded_constants.unknown(self._constants_owner()),
-        )
-        plain = [name for name in own if name != HEADER and name not in self._roles.constant]
+        """Notes what `to_empty` has erased. Buffers that the constructor fills are refilled at
+        once, since users who initialise by hand go through `parameters()` only."""
+        own, roles = self._saved_tensors(), self._roles
+        plain = [name for name in own if name != HEADER and name not in roles.constant]
+        unknown = self._guarded_constants.unknown(self._constants_owner())
         self._like = torch.ones_like(self._like)
         self._blank_tensors = (*(name for name in plain if own[name].numel()), *unknown)
         if self._guards_tensors:
-            self._fill_tensors(
-                [n for n in plain if n in self._buffers and n not in self._roles.learned]
-            )
+            self._fill_tensors([n for n in plain if n in self._buffers and n not in roles.learned])
         self._refresh()
 
     # Saving and loading
@@ -327,11 +322,10 @@ class Module(nn.Module):
             errors.append(f"cannot load {prefix}{self._kind()}: {error}")
             return
         if assigns:  # Take the device and the dtype from the assigned tensors.
-            floats = [
-                t for n, t in saved.items() if t.is_floating_point() and not roles.is_exact(n)
-            ]
             outputs = [t for name, t in saved.items() if name in roles.ordinary]
-            outputs += [t for t in floats if t.dtype == torch.float64 and self._has_header]
+            if self._has_header:
+                cast = (t for name, t in saved.items() if not roles.is_exact(name))
+                outputs += [t for t in cast if t.dtype == torch.float64]
             dtype, device = [*outputs, self._like][0].dtype, next(iter(saved.values())).device
             self._like = torch.ones((), dtype=dtype, device=device)
         plain = {
@@ -339,14 +333,13 @@ class Module(nn.Module):
             for name, value in saved.items()
             if name != HEADER and name not in roles.constant
         }
-        # Torch's loading cannot change a shape, and would write to what a fit shares with others.
+        # Torch loads in place, which cannot change a shape, and would write to shared buffers.
         for name in roles.learned:
             if name in plain and (name in self._buffers or plain[name].shape != own[name].shape):
-                self._set_others({name: plain.pop(name).detach().clone()})
+                self._set_non_constants({name: plain.pop(name).detach().clone()})
         if constants or not self._guarded_constants.problem:
-            self._guarded_constants.load(
-                self._constants_owner(), constants, saved.get(HEADER), self._like.device
-            )
+            owner, header = self._constants_owner(), saved.get(HEADER)
+            self._guarded_constants.load(owner, constants, header, self._like.device)
         done = {prefix + name for name in saved if name not in plain}
         rest = {key: value for key, value in state_dict.items() if key not in done}
         rest |= {prefix + name: value for name, value in plain.items()}
@@ -363,7 +356,7 @@ class Module(nn.Module):
             return super().load_state_dict(state_dict, strict, assign)
 
     def __getstate__(self) -> dict[str, Any]:
-        """It holds each constant once, and leaves the graph of a differentiable fit behind."""
+        """Holds each constant once, and drops the autograd graph of a differentiable fit."""
 
         def leaf(value: Any) -> Any:
             return value.detach() if isinstance(value, Tensor) and not value.is_leaf else value
@@ -376,121 +369,21 @@ class Module(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_like" not in self._buffers:  # It was a plain torch module when it was released.
+        if "_like" not in self._buffers:  # The release that pickled it had a plain torch module.
             self.register_buffer("_like", torch.ones((), device=device_of(self)), persistent=False)
         self._non_persistent_buffers_set.update(self._roles.derived)
         pickled, self._guarded_constants = state.get("_guarded_constants"), Constants(None)
         self._guarded_constants.unpickle(self._constants_owner(), pickled, self._like.device)
         upgrade(self)
 
-    # Operators
-
-    def _pack(self, x: Tensor) -> Tensor:
-        if self._portable:
-            return reference.pack(x.detach())
-        else:
-            return like_rows(torch.ops.hdtorch.pack(as_rows(x.detach())), x)
-
-    def _sign(self, x: Tensor) -> Tensor:
-        """Of rows in at least float32."""
-        if self._portable:
-            return reference.sign(x)
-        else:
-            return torch.ops.hdtorch.sign(x)
-
-    def _unpack(self, words: Tensor, dim: int) -> Tensor:
-        if self._portable:
-            return reference.unpack(words, dim)
-        else:
-            return like_rows(torch.ops.hdtorch.unpack(as_rows(words), dim), words)
-
-    def _permute(self, words: Tensor, dim: int, shifts: int) -> Tensor:
-        if self._portable:
-            return reference.permute(words, dim, shifts)
-        else:
-            return like_rows(torch.ops.hdtorch.permute(as_rows(words), dim, shifts), words)
-
-    def _inner(self, a: Tensor, b: Tensor, dim: int) -> Tensor:
-        if self._portable:
-            distances = reference.hamming(a, b)
-        else:
-            distances = torch.ops.hdtorch.hamming(a, b)
-        return torch.rsub(distances, dim, alpha=2).to(torch.float32) / dim
-
-    def _linear(self, words: Tensor, weight: Tensor) -> Tensor:
-        """[n, W], [k, D] -> [n, k]"""
-        if self._portable:
-            return reference.linear(words.unsqueeze(0), weight.unsqueeze(0)).squeeze(0)
-        else:
-            return gradients.linear(words.unsqueeze(0), weight.unsqueeze(0)).squeeze(0)
-
-    def _dots(self, rows: Tensor, vectors: Tensor, dim: int) -> Tensor:
-        """⟨row, vector⟩ [n, k], where either side is floats or packed words."""
-        if rows.dtype != torch.int64:
-            return reference.matmul(rows, self._floats(vectors, dim, rows).t()) / dim
-        if vectors.dtype == torch.int64:
-            return self._inner(rows, vectors, dim)
-        return self._linear(rows, vectors)
-
-    def _floats(self, vectors: Tensor, dim: int, x: Tensor) -> Tensor:
-        """Floats or words, as floats to meet the input x."""
-        if vectors.dtype != torch.int64:
-            return vectors
-        # If they did not depend on x, torch.jit.freeze would store the unpacked floats.
-        return self._unpack(vectors.to(x.device), dim).to(widen(self._like).dtype)
-
-    def _accumulate(self, words: Tensor, weights: Tensor, dim: int) -> Tensor:
-        """[B, m, W], [B, m, k] -> [B, k, D]"""
-        if self._portable:
-            return reference.accumulate(words, weights, dim)
-        else:
-            return gradients.accumulate(words, weights, dim)
-
-    def _encode_product(self, x: Tensor, columns: Tensor, dim: int) -> Tensor:
-        if self._portable:
-            return reference.encode_product(x.detach(), columns, dim)
-        else:
-            return torch.ops.hdtorch.encode_product(x.detach(), columns, dim)
-
-    def _encode_record(
-        self, x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: int
-    ) -> Tensor:
-        if self._portable:
-            return reference.encode_record(x.detach(), columns, roles, ties, dim)
-        else:
-            return torch.ops.hdtorch.encode_record(x.detach(), columns, roles, ties, dim)
-
-    def _encode_ngram(self, tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
-        if self._portable:
-            return reference.encode_ngram(tokens, columns, n, dim)
-        else:
-            return torch.ops.hdtorch.encode_ngram(tokens, columns, n, dim)
-
-    def _count_windows(self, x: Tensor, bank: list[Tensor], positions: int) -> Tensor:
-        taps, weights, thresholds, masks, codes, affine = bank
-        if self._portable:
-            return reference.count_windows(
-                x.detach(), taps, weights, thresholds, masks, codes, affine, positions
-            )
-        else:
-            return torch.ops.hdtorch.count_windows(
-                x.detach(), taps, weights, thresholds, masks, codes, affine, positions
-            )
-
-    def _topk(self, queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        if self._portable:
-            return reference.topk(queries, keys, k)
-        else:
-            return torch.ops.hdtorch.topk(queries, keys, k)
-
 
 def like(module: Module) -> Tensor:
-    """A number with the dtype of the module's outputs, on its device."""
+    """A scalar with the dtype of the module's outputs, on its device."""
     return module._like
 
 
 def replace_constants(module: Module, **constants: Tensor) -> None:
-    """Unchecked, for the upgrade of an older pickle."""
+    """Sets constants from outside the module, unchecked, to upgrade an older pickle."""
     module._set_constants(**constants)
 
 
@@ -499,7 +392,7 @@ def device_of(module: nn.Module) -> torch.device:
 
 
 def fixed_buffers(module: nn.Module) -> list[str]:
-    """The names of those that no forward pass changes. A user's own might."""
+    """The names of the buffers that no forward pass changes. A user's own buffers may change."""
     if not isinstance(module, Module):
         return []
     names = [name for name, _ in module.named_buffers(recurse=False)]
@@ -512,7 +405,7 @@ def _reset_parts(module: nn.Module) -> None:
 
 
 def _is_to_empty(fn: Callable[[Tensor], Tensor]) -> bool:
-    """Of the functions that torch applies to a module, only that one gets a tensor out of meta."""
+    """Whether `fn` comes from `to_empty`, the only `_apply` that takes a tensor off meta."""
     with contextlib.suppress(Exception):
         return not fn(torch.empty(1, device="meta")).is_meta
     return False

@@ -8,9 +8,9 @@ from hdtorch._module import fixed_buffers
 def spare_broadcast(wrapper: DistributedDataParallel) -> DistributedDataParallel:
     """Leaves hdtorch's buffers out of the broadcast that `wrapper` makes before each step.
 
-    No step changes them, and a dense projection may hold tens of megabytes. The broadcast that gave
-    all ranks the same encoders is over by now. Other buffers, such as those of a `BatchNorm1d` or
-    of your own encoder, are still sent. Call this on every rank.
+    No step changes them, and a dense projection may hold tens of megabytes. The wrapper's
+    constructor has already given all ranks the same encoders. Other buffers, such as those of a
+    `BatchNorm1d` or of your own encoder, are still sent. Call this on every rank.
 
     Args:
         wrapper: Around any network that holds hdtorch modules.

@@ -17,7 +17,7 @@ from tests.support import ROOT, python
 LAYERS = [
     {"_version", "_core"},
     {"backends", "_interop"},
-    {"functional", "packed", "_module"},
+    {"functional", "packed", "_module", "_operators"},
     {"_parallel", "_check"},
     {"encoders"},
     {"solvers"},

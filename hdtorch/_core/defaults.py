@@ -1,6 +1,7 @@
-"""Keeps torch's global settings from the front ends, whose users may not know that they use torch.
+"""Shields the scikit-learn and Optuna front ends from torch's global settings.
 
-The modules name each tensor's dtype and device instead, since they call their users' own code.
+Torch modules must not change those settings, since they call their users' code. They state each
+tensor's dtype and device instead.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ from hdtorch._core.modes import without_autocast
 
 
 class _Float32:
-    """The default dtype is one for all threads, so the last of them to leave restores it."""
+    """Sets the default dtype. All threads share it, so the last one to leave restores it."""
 
     def __init__(self) -> None:
         self.lock, self.users, self.before = threading.Lock(), 0, torch.float32
@@ -37,7 +38,7 @@ _float32 = _Float32()
 
 @contextlib.contextmanager
 def torch_defaults() -> Iterator[None]:
-    """For a while, new tensors are float32 on the CPU, outside autocast and inference mode."""
+    """Within it, new tensors are float32 on the CPU, outside autocast and inference mode."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(_float32)
         stack.enter_context(without_autocast())

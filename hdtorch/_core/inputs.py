@@ -1,4 +1,4 @@
-"""Takes inputs in: conversion to tensors, checks of values, and chunking."""
+"""Converts inputs to tensors, checks their values, and splits them into chunks."""
 
 import math
 import numbers
@@ -61,7 +61,7 @@ def as_positive(value: Any, name: str, or_zero: bool = False) -> float:
 
 
 def widen(x: Tensor) -> Tensor:
-    """At least float32."""
+    """Casts to float32, unless x is float64."""
     return x if x.dtype == torch.float64 else x.float()
 
 
@@ -91,7 +91,7 @@ def _require_eagerly(ok: Tensor, message: str) -> None:
 
 
 def _is_finite(x: Tensor) -> Tensor:
-    """Inductor takes 0 · x for 0, and ONNX's `isinf` rounds doubles to float32 first."""
+    """By comparison, since Inductor simplifies 0 · x to 0, and ONNX's `isinf` rounds to float32."""
     return x.detach().abs() < math.inf
 
 
@@ -100,8 +100,8 @@ def zeroed(x: Tensor) -> Tensor:
     return torch.where(_is_finite(x), x, torch.zeros_like(x))
 
 
-def _is_seen_finite(x: Tensor) -> bool:
-    """The quick check of eager code on the CPU, in one pass. False proves nothing."""
+def _is_surely_finite(x: Tensor) -> bool:
+    """A one-pass check for eager code on the CPU. True means finite; False means unknown."""
     if not (x.is_cpu and is_concrete(x)):
         return False
     x = debug_unwrap(x)
@@ -112,7 +112,7 @@ def require_finite(x: Tensor, name: str) -> None:
     """Refuses NaN and infinity on the CPU. Elsewhere they pass on into float outputs."""
     if x.is_cpu and x.is_floating_point():
         if not torch.jit.is_scripting():
-            if _is_seen_finite(x):
+            if _is_surely_finite(x):
                 return
         require(_is_finite(x), name + " holds NaN or infinity")
 
@@ -126,16 +126,14 @@ def set_aside_nan(x: Tensor) -> tuple[Tensor, Tensor | None]:
     if not x.is_floating_point():
         return x, None
     if not torch.jit.is_scripting():
-        if _is_seen_finite(x):
+        if _is_surely_finite(x):
             return x, None
-        if is_plain_eager():  # In half the operators. A compiler would take x − x for 0.
+        if is_plain_eager():  # Half as many operators, but a compiler would simplify x − x to 0.
             zeros = x.detach() - x.detach()
             factors = zeros.unsqueeze(-1).flatten(1).sum(1, keepdim=True) + 1
             return x.masked_fill(zeros.isnan(), 0), factors
-    whole = _is_finite(x).unsqueeze(-1).flatten(1).all(1, keepdim=True)
-    return zeroed(x), torch.ones_like(whole, dtype=x.dtype).masked_fill(
-        whole.logical_not(), math.nan
-    )
+    has_nan = _is_finite(x).unsqueeze(-1).flatten(1).all(1, keepdim=True).logical_not()
+    return zeroed(x), torch.ones_like(has_nan, dtype=x.dtype).masked_fill(has_nan, math.nan)
 
 
 def in_chunks(function: Callable[..., Tensor], x: Tensor, rows: int, *args: Any) -> Tensor:
@@ -146,7 +144,7 @@ def in_chunks(function: Callable[..., Tensor], x: Tensor, rows: int, *args: Any)
     first = next(results)
     if first.requires_grad or is_transformed():
         return torch.cat([first, *results])
-    # Small results that stayed between a chunk's large temporaries would fragment the heap.
+    # Keeping many small results alive between large temporaries would fragment the heap.
     out = first.new_empty(len(x), *first.shape[1:])
     out[:rows] = first
     for start in range(rows, len(x), rows):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import torch
 
-MAX_DIM = 1 << 24
-MAX_GRAM = 64
+MAX_DIM = 1 << 24  # Float32 holds every count up to this exactly.
+MAX_GRAM = 64  # The longest n-gram. The C++ kernels have the same limit.
 
 
 def memory_limit(device: torch.device) -> float:
@@ -28,7 +28,7 @@ def memory_limit(device: torch.device) -> float:
 
 def require_memory(size: float, what: str, device: torch.device | None = None) -> None:
     """Raises ValueError if `size` bytes exceed the memory limit."""
-    if size < 1 << 28:
+    if size < 1 << 28:  # A judgement: 256 MiB fits anywhere, and reading the limit takes time.
         return
     limit = memory_limit(device or torch.device("cpu"))
     if size > limit:

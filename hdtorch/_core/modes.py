@@ -67,7 +67,7 @@ assert_async = private("torch", "_assert_async") or _assert_on_the_host
 _is_in_torch_func = private("torch._C", "_are_functorch_transforms_active") or _probe_torch_func
 _shows_dual_level = private("torch.autograd.forward_ad", "_current_level") is not None
 _FakeTensor = private("torch._subclasses.fake_tensor", "FakeTensor")
-# How often a tensor was written to. NaN differs from itself, as if that had happened each time.
+# A tensor's count of in-place writes. The stand-in is NaN, so that the tensor always looks changed.
 version = operator.attrgetter("_version") if hasattr(Tensor, "_version") else lambda x: math.nan
 _global_hooks = [
     private("torch.nn.modules.module", f"_global_{kind}_hooks")
@@ -141,7 +141,7 @@ def without_autocast() -> contextlib.AbstractContextManager[None]:
 
 
 def keeping_autocast(items: Iterable[T]) -> Iterator[T]:
-    """The items, each made under the autocast of this call, even if that is off by then."""
+    """Iterates lazily, making each item under the autocast that is on at the time of this call."""
     kinds, source = _autocast_devices(), iter(items)
 
     def drawn() -> Iterator[T]:

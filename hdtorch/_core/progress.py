@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 T = TypeVar("T")
-DELAY = 3.0
+DELAY = 3.0  # Seconds. A judgement, so that quick fits print nothing.
 _enabled = os.environ.get("HDTORCH_PROGRESS", "1") != "0"
 
 

@@ -1,1 +1,1 @@
-"""A module's tensors, as its own code and other people's tools see them. Private."""
+"""Keeps a module's tensors valid when they are saved, loaded, cast or averaged. Private."""

@@ -1,4 +1,4 @@
-"""Makes a module's constants read as plain attributes, which give its own copies."""
+"""Makes `module.name` return the private copy of a constant, and not its buffer."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ class _Exported:
 
 
 def add_attributes(kind: type, roles: Roles) -> None:
-    """To a class of modules, for each tensor that these roles guard."""
+    """Gives a module class a descriptor for each constant and derived tensor."""
     attributes: dict[str, Any] = {n: _Constant(n, roles) for n in (*roles.constant, *roles.derived)}
     if attributes:
         # `torch.jit.trace` stores attributes in place of buffers, as `script` does, only if the

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 
 def of_tensor(tensor: Tensor, earlier: int = 0) -> int:
-    """Of its bytes, which follow those that had the `earlier` checksum. 0 for a meta tensor."""
+    """The CRC-32 of its bytes, continued from `earlier`. A meta tensor has no bytes."""
     if tensor.is_meta or tensor.numel() == 0:
         return earlier
     return zlib.crc32(tensor.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data, earlier)
@@ -20,15 +20,13 @@ def joined(values: Mapping[str, object]) -> int:
     return zlib.crc32(repr(sorted(values.items())).encode())
 
 
-def of_kind(tensors: Mapping[str, Tensor], are_floats: bool) -> int:
-    """Of the floats among these tensors, or of all the others."""
-    return joined(
-        {n: of_tensor(t) for n, t in tensors.items() if t.is_floating_point() == are_floats}
-    )
+def of_kind(tensors: Mapping[str, Tensor], floats: bool) -> int:
+    """One checksum of the floating-point tensors, or of all the others."""
+    return joined({n: of_tensor(t) for n, t in tensors.items() if t.is_floating_point() == floats})
 
 
 def fingerprint(module: nn.Module) -> str:
-    """Of a module's whole state."""
+    """A digest of a module's whole state dict."""
     digest = hashlib.sha256()
     for name, value in module.state_dict().items():
         digest.update(name.encode())

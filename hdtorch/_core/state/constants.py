@@ -1,17 +1,16 @@
 """Guards a module's constants: the seeds, packed words, labels and bounds that must keep every bit.
 
-Tools write to a module's buffers behind its back. Some average them, which ruins an integer. Others
-copy in another model's, as `DistributedDataParallel` does, and the module must then follow. So each
-constant exists twice. The buffer is for the tools, and the module computes with a copy of its own.
-Before it does, it looks whether a buffer was written to. If so, `recovery` tells from the header
-which of the two things happened, and both copies are put right.
+Other tools write to a module's buffers directly. Some average them, which ruins an integer, and the
+module must ignore that. Others copy in another model's, as `DistributedDataParallel` does, and the
+module must adopt those. So each constant exists twice: as a buffer for the tools, and as a private
+copy that the module computes with. Each use checks whether the buffer was written to. If so,
+`recovery` uses the header to tell the two cases apart, and both copies are brought back in line.
 """
 
-import contextlib
 import ctypes
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,11 +22,10 @@ from hdtorch._core.state.header import STAMP_SIZE, Header, Stamp, read_header
 from hdtorch._core.state.recovery import Recovery, Tensors
 from hdtorch._core.state.roles import Roles, StateError
 
-T = TypeVar("T")
 HEADER = "_header"
-# Up to this size a compiled graph picks between the buffer and the own copy, which copies them.
-_MOST_COPIED = 1 << 12
-_LEAST_KEPT = 0.5  # The share of a header's settings that any mean of two leaves as they are.
+# A compiled graph copies a constant in order to choose between its buffer and its private copy.
+_MOST_COPIED = 1 << 12  # Elements. A judgement of what is cheap to copy at every call.
+_LEAST_KEPT = 0.5  # A judgement: a mean of two headers keeps at least this share of their settings.
 _UNSEEN = "after writing to the buffers of a compiled hdtorch module, call train() or eval()"
 _UNKNOWN = (
     "it was built from tensors on the meta device, so some of its constants are unknown. Call "
@@ -36,26 +34,26 @@ _UNKNOWN = (
 
 
 class Owner(NamedTuple):
-    """What a module tells its `Constants` with each call, so that they need not refer to it."""
+    """What `Constants` needs of its module. It comes with each call, to avoid a reference cycle."""
 
     buffers: dict[str, Any]
     roles: Roles
     shapes: dict[str, list[int]]  # Of its tensors whose shapes depend on the data.
-    derive: Callable[[Mapping[str, Tensor]], Tensors]  # What follows from constants that changed.
-    redraw: Callable[[int], Tensors]  # From a seed to the integers that follow from it.
+    derive: Callable[[Mapping[str, Tensor]], Tensors]  # Changed constants -> derived tensors.
+    redraw: Callable[[int], Tensors]  # A seed -> the integer constants drawn from it.
     flaw: Callable[[Tensors], str]  # What would be wrong with the module, given these constants.
-    refresh: Callable[[], None]  # To call once it has followed a tool to other constants.
+    refresh: Callable[[], None]  # Called after other constants have been adopted.
 
 
 class _Seen(NamedTuple):
-    """A buffer, when it last agreed with the module's own copy."""
+    """A buffer and its version counter, when it last agreed with the private copy."""
 
     tensor: Tensor
     version: float
 
 
 class _Unknown(Tensor):
-    """A constant that has yet to be loaded. The tools that load it may ask for its form only."""
+    """A constant that has yet to be loaded. Only its metadata, such as its shape, can be read."""
 
     @classmethod
     def __torch_function__(
@@ -66,8 +64,8 @@ class _Unknown(Tensor):
         raise StateError(f"cannot use an hdtorch module: {_UNKNOWN}")
 
 
-class _Watch:
-    """Compares a contiguous CPU tensor with what it held, without the cost of an operator."""
+class _Snapshot:
+    """Compares a contiguous CPU tensor with its earlier bytes, without the cost of an operator."""
 
     def __init__(self, tensor: Tensor) -> None:
         self.address = tensor.data_ptr()
@@ -79,9 +77,9 @@ class _Watch:
 
 
 class Constants:
-    """The copies that one module computes with, and what it last saw in its buffers.
+    """A module's private copies of its constants, and what it last saw in their buffers.
 
-    While the module is on the meta device they wait on the CPU, so `to_empty` loses none of them.
+    While the module is on the meta device they stay on the CPU, so `to_empty` loses none of them.
 
     Args:
         settings: For the header. None for a module that has no header.
@@ -89,14 +87,14 @@ class Constants:
 
     def __init__(self, settings: dict[str, Any] | None) -> None:
         self.settings = settings
-        self.values: Tensors = {}  # With what is derived from them.
+        self.values: Tensors = {}  # The private copies, of the derived tensors too.
         self.problem = ""  # Why the buffers cannot be used, if they cannot.
         self.is_meta = False  # Whether they were last put on the meta device.
         self.shapes_checksum = 0  # Of the shapes that depend on the data.
         self._checksums: dict[str, int] = {}
         self._seen: dict[str, _Seen] = {}
         self._header: Tensor | None = None  # As it was last written, on the module's device.
-        self._watch: _Watch | None = None  # On the header, if that is on the CPU.
+        self._snapshot: _Snapshot | None = None  # Of the header's buffer, if that is on the CPU.
 
     # Reading
 
@@ -114,13 +112,10 @@ class Constants:
         header, (tensor, was) = buffers[HEADER], self._seen[HEADER]
         if header is not tensor:
             return False
-        return self._watch.is_unchanged(header) if self._watch else version(header) == was
+        return self._snapshot.is_unchanged(header) if self._snapshot else version(header) == was
 
     def get(self, owner: Owner, name: str) -> Tensor:
-        """The tensor to compute with, where the buffers are not current.
-
-        Raises StateError if they describe no model.
-        """
+        """The tensor to compute with, if `is_current` fails. Raises StateError if there is none."""
         buffers = self._plain_buffers(owner)
         if buffers is not None:
             if not all(self._is_alias(key, tensor) for key, tensor in buffers.items()):
@@ -157,22 +152,23 @@ class Constants:
         if own.numel() > _MOST_COPIED:
             assert_async(is_same, _UNSEEN)
             return own
+        # An exact copy of a header holds whole numbers. 0.05 is a judgement that allows for drift.
         is_copy = ((header - header.round()).abs() < 0.05).all()
-        if name in roles.derived:  # No state dict holds it, so a copy may have passed it by.
+        if name in roles.derived:  # No state dict holds it, so a copy may have skipped it.
             (source,) = roles.source
-            is_copy = is_copy & (
-                (buffer != own).any() | (buffers[source] == self.values[source]).all()
-            )
+            has_same_source = (buffers[source] == self.values[source]).all()
+            is_copy = is_copy & ((buffer != own).any() | has_same_source)
         assert_async(is_same | is_copy, _UNSEEN)
         return torch.where(is_same, own, buffer)
 
     def unknown(self, owner: Owner) -> list[str]:
-        return [name for name in self._saved(owner) if self.values[name].is_meta]
+        """The constants that have no values, because they were made from meta tensors."""
+        return [name for name, tensor in self._saved(owner).items() if tensor.is_meta]
 
     # Following what tools wrote
 
     def has_changed(self, buffers: dict[str, Any]) -> bool:
-        """Whether any buffer has. It also reads a header on a GPU, and so waits for that."""
+        """Whether any buffer has changed. It reads a header on a GPU, and so waits for the GPU."""
         if not all(self.is_current(buffers, name) for name in self.values):
             return True
         header = buffers.get(HEADER)
@@ -183,10 +179,15 @@ class Constants:
     def follow(self, owner: Owner) -> None:
         """Adopts another model's constants from the buffers, or undoes what averaging did to them.
 
-        Buffers that describe no model stay as they are, and set `problem`.
+        Buffers that fit no valid model stay as they are, and set `problem`.
         """
-        if (buffers := self._plain_buffers(owner)) is not None and self.values:
-            _unobserved(lambda: self._follow(owner, buffers))
+        if not self.values or (buffers := self._plain_buffers(owner)) is None:
+            return
+        if is_recorded() or is_transformed():  # Each watches one thread only, so use another.
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(self._follow, owner, buffers).result()
+        else:
+            self._follow(owner, buffers)
 
     def _follow(self, owner: Owner, buffers: Tensors) -> None:
         pairs = ((owner.buffers[name], value) for name, value in self.values.items())
@@ -210,36 +211,37 @@ class Constants:
             self._refuse(_UNKNOWN if self.unknown(owner) else str(error))
             return
         device = next(iter(buffers.values())).device
-        self.store(owner, self.owned(owner, changed), device, in_place=True)
+        self.store(owner, self.private_copies(owner, changed), device, in_place=True)
         if changed:
             owner.refresh()
 
     def _refuse(self, problem: str) -> None:
         """From now on no buffer counts as current, so that every use looks at them again."""
-        self.problem, self._watch = problem, None
+        self.problem, self._snapshot = problem, None
         self._seen = {name: seen._replace(version=-1) for name, seen in self._seen.items()}
 
     def read(self, saved: Tensor) -> Header | None:
-        """A header that is offered to the module. None if arithmetic on all the floats of a state
-        has wiped it out, as scaling or pruning them does. A mean of two leaves their settings."""
+        """Parses a header. Returns None if it was wiped out by arithmetic on all the floats of a
+        state, such as scaling or pruning. Raises StateError for a mean of two different ones."""
         own = self._header
-        if own is not None and saved.is_floating_point() and saved.shape == own.shape:
-            if (saved.cpu().round() == own.cpu())[STAMP_SIZE:].float().mean() < _LEAST_KEPT:
-                with contextlib.suppress(StateError):
-                    return read_header(saved)
-                return None
-        return read_header(saved)
+        try:
+            return read_header(saved)
+        except StateError:
+            if own is not None and saved.is_floating_point() and saved.shape == own.shape:
+                if (saved.cpu().round() == own.cpu())[STAMP_SIZE:].float().mean() < _LEAST_KEPT:
+                    return None
+            raise
 
     def recover(
         self, owner: Owner, given: Tensors, header: Header | None, is_in_place: bool = False
     ) -> Tensors:
         """The constants that these tensors stand for, on the CPU."""
-        held = {name: _on_cpu(self.values[name]) for name in self._saved(owner)}
+        held = {n: t if t.is_meta else t.cpu() for n, t in self._saved(owner).items()}
         recovery = Recovery(held, owner.roles, owner.redraw, is_in_place)
         return recovery({name: tensor.detach().cpu() for name, tensor in given.items()}, header)
 
-    def owned(self, owner: Owner, found: Tensors) -> Tensors:
-        """Copies of recovered constants, as wide as those that they replace."""
+    def private_copies(self, owner: Owner, found: Tensors) -> Tensors:
+        """Private copies of recovered constants, in at least the precision of the present ones."""
         with torch.inference_mode(False):
             return {n: owner.roles.widened(n, self.values[n], t).clone() for n, t in found.items()}
 
@@ -250,8 +252,8 @@ class Constants:
     ) -> None:
         """Takes new constants, and brings all of them and their buffers to a device.
 
-        The buffers are new tensors where they differ, so an earlier `state_dict()` stays whole; or
-        with `in_place` they are written to, as torch's loading does.
+        A buffer that changes becomes a new tensor, so an earlier `state_dict()` stays valid. With
+        `in_place` it is overwritten instead, as torch's loading does.
         """
         with torch.inference_mode(False), torch.no_grad():
             home = torch.device("cpu") if device.type == "meta" else device
@@ -261,7 +263,7 @@ class Constants:
             }
             derived = owner.derive({name: values[name] for name in changed})
             self.values = values | {name: debug_unwrap(t) for name, t in derived.items()}
-            self._checksums = {n: checksums.of_tensor(values[n]) for n in self._saved(owner)}
+            self._checksums = {n: checksums.of_tensor(t) for n, t in self._saved(owner).items()}
             for name, tensor in self.values.items():
                 self._write_buffer(owner.buffers, name, tensor, device, in_place)
             self._stamp(owner, device, in_place)
@@ -280,7 +282,7 @@ class Constants:
             self._keep_drift(owner, header.detach())
 
     def _keep_drift(self, owner: Owner, loaded: Tensor) -> None:
-        """Of a loaded header, so that it adds up where a moving average is loaded at every step."""
+        """Keeps a loaded header's drift, so that it adds up if an average is loaded every step."""
         own = owner.buffers[HEADER]
         if torch.equal((loaded := loaded.to(own)).round(), own.round()) and not loaded.equal(own):
             with torch.inference_mode(False):
@@ -288,7 +290,7 @@ class Constants:
                 self._stamp(owner, own.device, in_place=False)
 
     def extend(self, owner: Owner, grown: dict[str, tuple[Tensor, Tensor]]) -> None:
-        """Takes the own copy and the buffer of constants with more rows. It reads only those."""
+        """Takes (private copy, buffer) of constants that grew. It reads only the new rows."""
         for name, (value, buffer) in grown.items():
             more = value[len(self.values[name]) :]
             self._checksums[name] = checksums.of_tensor(more, self._checksums[name])
@@ -305,7 +307,7 @@ class Constants:
             buffers[name] = torch.zeros_like(value, device=device)
             return
         if old is not None and _can_hold(old := debug_unwrap(old), value, device):
-            # A header keeps its drift, so that a slow blend with another model's adds up and shows.
+            # A header keeps its drift, so that a slow blend with another model's is detected.
             if torch.equal(old.round() if name == HEADER else old, value):
                 return
             if in_place and self._is_same_memory(name, old):
@@ -314,31 +316,26 @@ class Constants:
         buffers[name] = debug_unwrap(value.clone())
 
     def _stamp(self, owner: Owner, device: torch.device, in_place: bool) -> None:
-        """Writes the header, and notes that the buffers agree with the module's own copies."""
+        """Writes the header, and notes that the buffers agree with the private copies."""
         self.is_meta, is_known = device.type == "meta", not self.unknown(owner)
         learned = (name for name in owner.roles.learned if name in self.values)
         shapes = owner.shapes | {name: list(self.values[name].shape) for name in learned}
         self.shapes_checksum = checksums.joined(shapes) & 0xFFFF
         if self.settings is not None:
-            floats = {n for n in self._checksums if self.values[n].is_floating_point()}
-            stamp = Stamp(
-                seed=self.seed(owner.roles) or 0,
-                integers=checksums.joined(
-                    {n: c for n, c in self._checksums.items() if n not in floats}
-                ),
-                floats=checksums.joined({n: self._checksums[n] for n in floats}),
-                shapes=self.shapes_checksum,
-            )
-            header = Header(self.settings, stamp).to_tensor() * int(
-                is_known
-            )  # Zeros cannot be read.
+            every = self._checksums.items()
+            floats = {n: c for n, c in every if self.values[n].is_floating_point()}
+            integers = {n: c for n, c in every if n not in floats}
+            sums = checksums.joined(integers), checksums.joined(floats), self.shapes_checksum
+            header = Header(self.settings, Stamp(self.seed(owner.roles) or 0, *sums)).to_tensor()
+            if not is_known:
+                header.zero_()  # So that no module will accept it.
             self._header = debug_unwrap(header if self.is_meta else header.to(device))
             self._write_buffer(owner.buffers, HEADER, self._header, device, in_place)
-        names = [] if self.is_meta else [*self.values, *[HEADER] * (self.settings is not None)]
+        names = [] if self.is_meta else self._with_header(self.values)
         tensors = {name: debug_unwrap(owner.buffers[name]) for name in names}
         self._seen = {name: _Seen(tensor, version(tensor)) for name, tensor in tensors.items()}
         is_readable = HEADER in tensors and tensors[HEADER].is_cpu
-        self.problem, self._watch = "", _Watch(tensors[HEADER]) if is_readable else None
+        self.problem, self._snapshot = "", _Snapshot(tensors[HEADER]) if is_readable else None
         if not (is_known or self.is_meta):
             self._refuse(_UNKNOWN)
 
@@ -356,7 +353,7 @@ class Constants:
         return {"settings": self.settings, "values": self.values if is_apart else {}}
 
     def unpickle(self, owner: Owner, pickled: dict[str, Any] | None, device: torch.device) -> None:
-        """With None, from the buffers of a module that was pickled in format 1."""
+        """Undoes `pickled`. With None it reads the buffers of a module pickled in format 1."""
         header = owner.buffers.get(HEADER)
         if pickled is not None:
             self.settings = pickled["settings"]
@@ -367,15 +364,19 @@ class Constants:
         self.values |= pickled["values"] if pickled else {}
         self.store(owner, {}, device)
 
-    # What it saw
+    # The buffers
 
-    def _saved(self, owner: Owner) -> list[str]:
-        return [name for name in self.values if name not in owner.roles.derived]
+    def _saved(self, owner: Owner) -> Tensors:
+        """The private copies of the constants that a state dict holds."""
+        return {name: t for name, t in self.values.items() if name not in owner.roles.derived}
+
+    def _with_header(self, names: Iterable[str]) -> list[str]:
+        return [*names] if self.settings is None else [*names, HEADER]
 
     def _plain_buffers(self, owner: Owner) -> Tensors | None:
-        """Those that a state holds, or None unless they all have values, on one device."""
+        """The saved buffers, or None unless all are plain tensors with values, on one device."""
         buffers = {}
-        for name in (*self._saved(owner), *[HEADER] * (self.settings is not None)):
+        for name in self._with_header(self._saved(owner)):
             buffers[name] = plain = debug_unwrap(owner.buffers[name])
             is_batched = plain.shape != owner.buffers[name].shape
             if plain.is_meta or is_fake(plain) or is_batched or owner.buffers[name].requires_grad:
@@ -383,7 +384,7 @@ class Constants:
         return buffers if len({tensor.device for tensor in buffers.values()}) == 1 else None
 
     def _is_same_memory(self, name: str, tensor: Tensor) -> bool:
-        """As the buffer that it saw. `state_dict()` and `detach()` give such tensors."""
+        """Whether it shares the memory of the buffer last seen, as a `state_dict()` entry does."""
         if (seen := self._seen.get(name)) is None:
             return False
         was = seen.tensor
@@ -391,31 +392,20 @@ class Constants:
         return tensor is was or (is_alike and tensor.data_ptr() == was.data_ptr())
 
     def _is_alias(self, name: str, tensor: Tensor) -> bool:
-        """Whether it is that buffer, unchanged."""
+        """Whether it shares the memory of the buffer last seen, and has not been written to."""
         if not (self._is_same_memory(name, tensor) and version(tensor) == self._seen[name].version):
             return False
-        return name != HEADER or self._watch is None or self._watch.is_unchanged(tensor)
+        return name != HEADER or self._snapshot is None or self._snapshot.is_unchanged(tensor)
 
     def _matches_last_write(self, name: str, tensor: Tensor) -> bool:
-        """Whether it is what the buffer was last given. The own copy may have been edited since."""
+        """Whether it equals what the buffer was last given. The private copy may differ by now."""
         own = self.values[name]
         is_alike = not own.is_meta and (tensor.shape, tensor.dtype) == (own.shape, own.dtype)
         return is_alike and checksums.of_tensor(tensor) == self._checksums[name]
 
 
-def _unobserved(work: Callable[[], T]) -> T:
-    """Does it out of sight of a trace, an export or torch.func, which each watch one thread."""
-    if not (is_recorded() or is_transformed()):
-        return work()
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(work).result()
-
-
-def _on_cpu(tensor: Tensor) -> Tensor:
-    return tensor if tensor.is_meta else tensor.cpu()
-
-
 def _can_hold(buffer: Tensor, value: Tensor, device: torch.device) -> bool:
+    """Whether `value` can be copied into `buffer`, which must own all of its storage."""
     if (buffer.shape, buffer.dtype, buffer.device) != (value.shape, value.dtype, device):
         return False
     if is_fake(buffer) or buffer.is_inference() or not buffer.is_contiguous():

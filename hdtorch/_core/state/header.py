@@ -1,4 +1,4 @@
-"""The buffer `_header`, which says whose state the other tensors of a module are.
+"""The buffer `_header`, which records the class and the settings that a saved state belongs to.
 
 In format 1 it is JSON in bytes: `{"format": 1, "class": "Readout", "dim": 640, ...}`. Format 2
 holds each byte as a float32 and reads it by rounding, so it survives both averaging and a cast to
@@ -39,7 +39,7 @@ _UNREADABLE = (
 
 
 class Stamp(NamedTuple):
-    """What a header of format 2 knows of the tensors beside it."""
+    """The module's seed, and three checksums of its tensors."""
 
     seed: int
     integers: int
@@ -50,22 +50,22 @@ class Stamp(NamedTuple):
 class Header(NamedTuple):
     settings: dict[str, Any]  # The class, and the arguments that a saved state must share.
     stamp: Stamp | None  # None in format 1.
-    dtype: torch.dtype = torch.float32  # Another shows that someone has cast the whole state.
+    dtype: torch.dtype = torch.float32  # Any other means that the whole state was cast.
 
     def to_tensor(self) -> Tensor:
-        """In today's format, on the CPU."""
+        """In the current format, on the CPU."""
         assert self.stamp is not None
         fields = _FIELDS.pack(FORMAT, *self.stamp)
         text = json.dumps(self.settings).removeprefix(_OPENING).encode()
         data = fields + _CHECKSUM.pack(zlib.crc32(fields + text)) + text
         return torch.frombuffer(bytearray(data), dtype=torch.uint8).float()
 
-    def require(self, settings: dict[str, Any], but: Container[str] = ()) -> None:
-        """Raises StateError unless it was saved with these settings, `but` for some."""
+    def require(self, settings: dict[str, Any], ignore: Container[str] = ()) -> None:
+        """Raises StateError unless it was saved with these settings, except `ignore`."""
         for key in {**settings, **self.settings}:
-            # A header leaves out a newer switch that is off, and so stays what it was before.
+            # A newer option is left out while it is off, so that older headers still match.
             was, now = self.settings.get(key, False), settings.get(key, False)
-            if was != now and key not in but:
+            if was != now and key not in ignore:
                 raise StateError(
                     f"it was saved with {key}={was!r}, but this one has {key}={now!r}. Build it as "
                     "it was, or leave out all of its keys and load with strict=False"
@@ -73,7 +73,7 @@ class Header(NamedTuple):
 
 
 def read_header(saved: Any) -> Header:
-    """Of either format. Raises StateError for one that is damaged, averaged or newer."""
+    """Parses either format. Raises StateError for one that is damaged, averaged or newer."""
     try:
         data = bytes(map(round, saved.tolist()))
         if data.startswith(b"{"):

@@ -4,8 +4,8 @@ from typing import Any
 
 
 class KeyPath:
-    """Stands for what lies under such a key. Torch walks each key with `getattr`, only to find the
-    wrappers among the modules on its way, and so any further name will do."""
+    """A placeholder for the first part of such a key. Torch walks each key with `getattr`, only to
+    look for wrapper modules, so it may answer to any public name."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -1,4 +1,4 @@
-"""Decides whether a module can take what was saved of its own tensors."""
+"""Validates the part of a state dict that belongs to one module."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,19 +21,19 @@ def accepted(
 
     Args:
         saved: What the state holds for some or all of `own`.
-        own: The module's parameters and saved buffers, without those of its parts.
-        constants: The module's.
+        own: The module's parameters and saved buffers, without those of its submodules.
+        constants: The module's present constants.
         owner: None where the tensors are a user's, of which only the header is checked.
     """
     for name, value in saved.items():
         if not isinstance(value, Tensor):
             raise StateError(f"{name} is a {type(value).__name__}, not a tensor")
     missing = [name for name in own if name not in saved]
-    if missing and saved.keys() <= {HEADER}:  # A filter has left nothing that it would describe.
+    if missing and saved.keys() <= {HEADER}:  # Filtered keys: at most a header is left.
         return {}
     has_header = HEADER in saved and not saved[HEADER].is_meta
     if (header := constants.read(saved[HEADER]) if has_header else None) is not None:
-        header.require(constants.settings or header.settings, but=_SIZES if missing else ())
+        header.require(constants.settings or header.settings, ignore=_SIZES if missing else ())
     try:
         return {} if owner is None else _checked(saved, header, own, constants, owner)
     except StateError as error:
@@ -54,10 +54,9 @@ def _checked(
 ) -> Tensors:
     roles, tensors = owner.roles, {name: t for name, t in saved.items() if name != HEADER}
     for name, tensor in tensors.items():
-        if name not in roles.learned and tensor.shape != own[name].shape:
-            raise StateError(
-                f"{name} has shape {tuple(tensor.shape)}, not {tuple(own[name].shape)}"
-            )
+        shape, expected = tuple(tensor.shape), tuple(own[name].shape)
+        if name not in roles.learned and shape != expected:
+            raise StateError(f"{name} has shape {shape}, not {expected}")
     given = {name: t for name, t in tensors.items() if name in roles.constant and not t.is_meta}
     found = constants.recover(owner, given, header)
     for name, tensor in (tensors | found).items():
@@ -66,4 +65,4 @@ def _checked(
     has_values = not any(state[name].is_meta for name in constants.values)
     if has_values and (flaw := owner.flaw(state)):
         raise StateError(f"it is damaged: {flaw}")
-    return constants.owned(owner, found)
+    return constants.private_copies(owner, found)

@@ -1,4 +1,4 @@
-"""What Hugging Face's `from_pretrained` needs of a module. This imports nothing of theirs.
+"""What Hugging Face's `from_pretrained` needs of a module. It does not import Transformers.
 
 Transformers 5 builds the network on the meta device, and assigns each tensor of the file by name,
 with a flag set on it. It never calls `load_state_dict`. What the file lacks gets uninitialised
@@ -22,7 +22,7 @@ def is_loaded(tensor: Tensor) -> bool:
 
 
 class InitialisationHook:
-    """The class attribute `FLAG`. A module knows that loading is over when it is asked for it."""
+    """The class attribute named `FLAG`. Reading it tells a module that loading is over."""
 
     def __get__(self, module: Any, kind: type | None = None) -> Any:
         if module is None:
@@ -34,21 +34,17 @@ class InitialisationHook:
 def may_be_blank(
     assigned: Mapping[str, Any], own: Mapping[str, Tensor], constants: Constants
 ) -> bool:
-    """Transformers 4 has only the parameters on meta, and assigns each by a `load_state_dict` of
-    its own, be it from the file or uninitialised. It flags the first kind afterwards."""
+    """Whether this may be Transformers 4 assigning uninitialised memory. It puts only parameters on
+    meta, assigns each in a separate `load_state_dict`, and only later flags those from the file."""
     return len(assigned) == 1 and not constants.is_meta and all(own[n].is_meta for n in assigned)
 
 
 def require_same_shapes(kind: str, constants: Constants, header: Tensor) -> None:
-    """Refuses the header of a fit with advice, before Hugging Face refuses its shapes with none."""
+    """Refuses a fitted model's header with advice, before Hugging Face fails on its shapes."""
     if not (constants.is_meta and is_loaded(header)) or header.is_meta:
         return
-    saved = read_header(header)
-    if (
-        saved.stamp
-        and saved.settings["class"] == kind
-        and saved.stamp.shapes != constants.shapes_checksum
-    ):
+    settings, stamp, _ = read_header(header)
+    if stamp and settings["class"] == kind and stamp.shapes != constants.shapes_checksum:
         raise StateError(
             f"from_pretrained cannot load this {kind}, because its shapes depend on the data "
             "that it was fitted to. Build the network yourself, and call "

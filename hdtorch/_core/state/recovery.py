@@ -1,10 +1,10 @@
 """Recovers a module's constants from tensors that a tool may have averaged or cast.
 
-An average of equal models goes through floats. That keeps 24 bits of a seed or of a packed word,
-may truncate a label, moves a float in its last digits, and may turn infinity into NaN. The stamp in
-the header survives it. So the constants are whichever candidate has the stamp's checksum: the
-tensors rounded back, what the module can draw again from its seed, or what it holds already.
-Values that averaging cannot have made are somebody's edit, and are taken as they are.
+Averaging copies of one model goes through floats. That keeps 24 bits of a seed or a packed word,
+may truncate a label, changes a float's last digits, and may turn infinity into NaN. The stamp in
+the header survives it. So the true constants are the candidate that has the stamp's checksum: the
+given tensors rounded back, those drawn again from the seed, or those that the module holds already.
+Values that averaging cannot have produced are a deliberate edit, and are taken as they are.
 """
 
 import itertools
@@ -22,8 +22,9 @@ Tensors = dict[str, Tensor]
 # The relative drift of a long moving average. With a decay of 0.9999 it was 1.3·10⁻⁴ in float32.
 _DRIFT = {torch.float32: 1e-3, torch.float64: 1e-11}
 _LEAST_TRUNCATED = 3  # Float arithmetic leaves 0, 1 and 2 exact.
-_MOST_SEARCHED = 10  # Of so few small integers, every pattern of truncation is tried.
-_MOST_SUMMED = 1024  # Models in an integer mean, whose sum overflows.
+# These two limits are judgements that bound the time of a search.
+_MOST_SEARCHED = 10  # For up to this many small integers, every pattern of truncation is tried.
+_MOST_SUMMED = 1024  # Models in an integer mean, whose sum of seeds may have overflowed.
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Recovery:
 
     held: Mapping[str, Tensor]  # All of its constants so far, on the CPU or on meta.
     roles: Roles
-    redraw: Callable[[int], Tensors]  # From a seed to the integers that follow from it.
+    redraw: Callable[[int], Tensors]  # A seed -> the integer constants drawn from it.
     # Whether a tool wrote into the module's own buffers. If not, the tensors come from elsewhere.
     is_in_place: bool
 
@@ -52,7 +53,8 @@ class Recovery:
             integers = self._by_checksum(integers, stamp)
         else:
             integers = self._without_checksum(integers, stamp)
-        are_held = stamp.floats == checksums.of_kind(self.held, True) if stamp else self.is_in_place
+        held_checksum = checksums.of_kind(self.held, floats=True)
+        are_held = stamp.floats == held_checksum if stamp else self.is_in_place
         for name, tensor in floats.items():
             held = self.held[name]
             if held.is_meta or held.shape != tensor.shape:
@@ -65,26 +67,25 @@ class Recovery:
         return integers | floats
 
     def _has_another_seed(self, given: Tensors, stamped: int) -> bool:
-        """Whether someone has put in a seed that the header knows nothing of."""
+        """Whether the seed was edited: it is neither the held one nor an average of the stamp's."""
         for name in self.roles.seeded:
             if name in given and given[name].dtype == torch.int64:
                 seed, held = int(given[name].flatten()[0]), self.held[name].flatten()[0]
                 is_held = not held.is_meta and seed == int(held)
-                is_summed = any(
-                    (seed - stamped + 1) * n % 2**64 <= n for n in range(1, _MOST_SUMMED)
-                )
+                excess = seed - stamped + 1
+                is_summed = any(excess * n % 2**64 <= n for n in range(1, _MOST_SUMMED))
                 return not (is_held or is_summed or seed == int(float(seed)))
         return False
 
     def _by_checksum(self, given: Tensors, stamp: Stamp) -> Tensors:
         for candidate in self._candidates(given, stamp.seed):
             candidate = self._with_seed(candidate, stamp.seed)
-            if checksums.of_kind(candidate, False) == stamp.integers:
+            if checksums.of_kind(candidate, floats=False) == stamp.integers:
                 return candidate
         # No candidate matches, so they were edited or they are lost. Averaging leaves no int64 at
         # full precision, and would have left small integers among the candidates.
         if not any(tensor.is_floating_point() for tensor in given.values()):
-            were_held = stamp.integers == checksums.of_kind(self.held, False)
+            were_held = stamp.integers == checksums.of_kind(self.held, floats=False)
             if any(map(_has_full_precision, given.values())) or (
                 all(map(_is_small, given.values())) and (were_held or _are_few(given))
             ):
@@ -100,12 +101,12 @@ class Recovery:
             yield {name: self.held[name] for name in given}
         for name, tensor in rounded.items() if _are_few(rounded) else ():
             for steps in itertools.product((0, 1), repeat=tensor.numel()):
-                moves = tensor.new_tensor(steps).view_as(tensor) * tensor.sign()
-                if not self._is_renumbered(moves) and not moves[tensor.abs() < 2].any():
-                    yield rounded | {name: tensor + moves}
+                shifts = tensor.new_tensor(steps).view_as(tensor) * tensor.sign()
+                if not self._is_renumbered(shifts) and not shifts[tensor.abs() < 2].any():
+                    yield rounded | {name: tensor + shifts}
 
     def _without_checksum(self, given: Tensors, stamp: Stamp | None) -> Tensors:
-        """In format 1, and where some keys were left out."""
+        """Recovers integers in format 1, or where some keys were left out."""
         found = {}
         for name, tensor in given.items():
             may_be_averaged = self.is_in_place or tensor.is_floating_point()
@@ -135,22 +136,18 @@ class Recovery:
             return False
         if given.dtype == torch.int64 and (given.double().long() != given).any():
             return torch.equal(given, held)
-        sizes, misses = held.double().abs(), given.double() - held.double()
+        sizes, errors = held.double().abs(), given.double() - held.double()
         drift = 10 * _DRIFT[torch.float32] * sizes
         if given.is_floating_point() or not _is_small(held):
-            return bool((misses.abs() <= 1 + drift).all())
-        lost = -misses * held.sign()  # Truncation moves towards zero.
-        is_near = (lost == misses.abs()) & (lost <= (1 + drift) * (sizes >= _LEAST_TRUNCATED))
-        return bool(is_near.all()) and not self._is_renumbered(misses)
+            return bool((errors.abs() <= 1 + drift).all())
+        lost = -errors * held.sign()  # Truncation moves towards zero.
+        is_near = (lost == errors.abs()) & (lost <= (1 + drift) * (sizes >= _LEAST_TRUNCATED))
+        return bool(is_near.all()) and not self._is_renumbered(errors)
 
-    def _is_renumbered(self, moves: Tensor) -> bool:
-        """Whether a loaded state has moved every label alike, as people do and averaging hardly."""
-        return (
-            not self.is_in_place
-            and moves.numel() > 1
-            and len(moves.unique()) == 1
-            and bool(moves.all())
-        )
+    def _is_renumbered(self, shifts: Tensor) -> bool:
+        """Whether a loaded state shifts all labels equally, which suggests a deliberate edit."""
+        is_uniform = shifts.numel() > 1 and len(shifts.unique()) == 1 and bool(shifts.all())
+        return is_uniform and not self.is_in_place
 
     def _lost(self, given: Tensors) -> StateError:
         names = ", ".join(name for name, tensor in given.items() if tensor.numel())

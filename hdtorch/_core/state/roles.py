@@ -14,13 +14,13 @@ class StateError(RuntimeError):
 
 @dataclass(frozen=True)
 class Roles:
-    """The tensors of a module that depart from the rule: fixed in shape, finite, fit to be
-    averaged, and cast like any other but never below float32."""
+    """Names a module's special tensors. Any other tensor has a fixed shape, is finite, may be
+    averaged, and follows casts but never below float32."""
 
     constant: Names = ()  # Must keep every bit, as all integers must. They are `exact` too.
     seeded: Names = ()  # The constant whose first element is the module's seed, if there is one.
-    derived: Names = ()  # Follow from a constant. They are guarded like them, but not saved.
-    source: Names = ()  # The one constant that they follow from.
+    derived: Names = ()  # Computed from a constant. They are guarded like one, but not saved.
+    source: Names = ()  # The one constant that they are computed from.
     exact: Names = ()  # Keep their dtype under every cast.
     ordinary: Names = ()  # Follow every cast.
     learned: Names = ()  # Take their shape from the data.
@@ -37,7 +37,7 @@ class Roles:
         return name in self.exact or self.is_guarded(name)
 
     def cast(self, name: str, tensor: Tensor, moved: Tensor) -> Tensor:
-        """What a tensor becomes, where torch would have made it `moved`."""
+        """The result of casting `tensor`, given that torch's own cast gave `moved`."""
         if moved.dtype == tensor.dtype or name in self.ordinary:
             return moved
         if self.is_exact(name) or not tensor.is_floating_point():
@@ -45,7 +45,7 @@ class Roles:
         return tensor.to(moved.device, torch.promote_types(moved.dtype, torch.float32))
 
     def widened(self, name: str, own: Tensor, saved: Tensor) -> Tensor:
-        """Saved floats in a dtype that `own` may have."""
+        """`saved`, promoted to the least precision that its role allows."""
         if name in self.ordinary or not (own.is_floating_point() and saved.is_floating_point()):
             return saved
         least = own.dtype if self.is_exact(name) else torch.float32
@@ -53,7 +53,7 @@ class Roles:
 
     def check(self, name: str, own: Tensor, saved: Tensor) -> None:
         """Raises StateError unless `saved` has a dtype and values that may replace `own`."""
-        keeps_its_dtype = self.is_exact(name) and name in self.learned  # As a universe does.
+        keeps_its_dtype = self.is_exact(name) and name in self.learned  # A finite set's items do.
         are_floats = saved.is_floating_point() and own.is_floating_point()
         if not (saved.dtype == own.dtype or are_floats or keeps_its_dtype):
             raise StateError(f"it is damaged: {name} has dtype {saved.dtype}, not {own.dtype}")

@@ -12,7 +12,7 @@ from hdtorch._core.state.constants import Constants
 
 @contextlib.contextmanager
 def rolled_back_on_error(network: nn.Module) -> Iterator[None]:
-    """It copies tensors and not modules, since a sharded module refuses to be copied."""
+    """Restores tensors and attributes on any error. A sharded module cannot be deep-copied."""
     attributes, tensors = {}, [*network.parameters(), *network.buffers()]
     for module in network.modules():
         attributes[module] = held = dict(vars(module))
