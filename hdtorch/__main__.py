@@ -18,12 +18,9 @@ def report() -> None:
     triton = importlib.import_module("triton").__version__ if has_triton else "not in use"
     print(f"{platform.platform()}, CUDA {torch.version.cuda or 'none'}, Triton {triton}")
     print(*native.build_notes(), sep="\n")
-    library = backends.cpu_library
-    features = (
-        library.hdtorch_cpu_features().decode()
-        if library
-        else torch.backends.cpu.get_cpu_capability()
-    )
+    features = torch.backends.cpu.get_cpu_capability()
+    if backends.cpu_library:
+        features = backends.cpu_library.hdtorch_cpu_features().decode()
     print(f"CPU: {platform.machine()}, {torch.get_num_threads()} threads, features: {features}")
     gpus = [device for device in devices() if device.type == "cuda"]
     print(f"GPU: {'; '.join(f'{gpu} is {name_of(gpu)}' for gpu in gpus) or 'none'}")
@@ -54,11 +51,9 @@ def main() -> None:
     checks = parser.parse_args().check
     report()
     if checks:
-        are_right = [check(device) for device in devices()]
-        print(
-            "\nAll operators are right." if all(are_right) else "\nPlease report the faults above."
-        )
-        sys.exit(not all(are_right))
+        wrong = [device for device in devices() if not check(device)]
+        print("\nPlease report the faults above." if wrong else "\nAll operators are right.")
+        sys.exit(bool(wrong))
 
 
 if __name__ == "__main__":

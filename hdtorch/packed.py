@@ -29,7 +29,8 @@ __all__ = [
 ]
 
 
-def _take(x: Tensor, name: str, least: int, most: int = 64) -> Tensor:
+def _tensor(x: Tensor, name: str, least: int, most: int = 64) -> Tensor:
+    """x as a tensor with `least` to `most` axes."""
     if not torch.jit.is_scripting():
         x = as_tensor(x, name)
     if x.dim() < least or x.dim() > most:
@@ -39,7 +40,7 @@ def _take(x: Tensor, name: str, least: int, most: int = 64) -> Tensor:
 
 
 def _real(x: Tensor, name: str) -> Tensor:
-    x = _take(x, name, 1, 2)
+    x = _tensor(x, name, 1, 2)
     if not torch.jit.is_scripting():
         # A weight that is being trained passes NaN on, as a layer does.
         if not x.requires_grad and is_concrete(x):
@@ -48,12 +49,12 @@ def _real(x: Tensor, name: str) -> Tensor:
 
 
 def pack(x: Tensor) -> Tensor:
-    """Thresholds at zero and packs: [..., D] -> [..., W]. Zeros break as in `hd.sign`.
+    """Thresholds at zero and packs: [..., D] -> [..., W]. Zeros get the signs of `hd.sign`.
 
     >>> pack([-1.0, 2.0, -3.0])
     tensor([5])
     """
-    x = _take(x, "x", 1)
+    x = _tensor(x, "x", 1)
     if x.dtype == torch.bool:
         raise ValueError("x must hold signed numbers, not Booleans; pass 1 - 2 * x")
     return like_rows(torch.ops.hdtorch.pack(as_rows(widen(x.detach()))), x)
@@ -61,13 +62,13 @@ def pack(x: Tensor) -> Tensor:
 
 def unpack(words: Tensor, dim: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """[..., W] -> ±1 [..., dim]."""
-    words = _take(words, "words", 1)
+    words = _tensor(words, "words", 1)
     if dtype == torch.bool or dtype == torch.uint8:
         raise ValueError("dtype must be able to hold -1")
     return like_rows(torch.ops.hdtorch.unpack(as_rows(words), dim), words).to(dtype)
 
 
-def _are_like_tables(a: Tensor, b: Tensor) -> bool:
+def _are_same_shape_matrices(a: Tensor, b: Tensor) -> bool:
     """Whether the operator can take both as they are, and check the rest itself."""
     if type(a) is not Tensor or type(b) is not Tensor or torch.jit.is_tracing():
         return False
@@ -77,9 +78,9 @@ def _are_like_tables(a: Tensor, b: Tensor) -> bool:
 def bind(a: Tensor, b: Tensor) -> Tensor:
     """a ⊗ b, which is XOR. Leading axes broadcast."""
     if not torch.jit.is_scripting():
-        if _are_like_tables(a, b):
+        if _are_same_shape_matrices(a, b):
             return torch.ops.hdtorch.bind.default(a, b)
-    a, b = _take(a, "a", 1), _take(b, "b", 1)
+    a, b = _tensor(a, "a", 1), _tensor(b, "b", 1)
     if not torch.jit.is_tracing() and a.shape[-1] != b.shape[-1]:
         raise ValueError(f"a has {a.shape[-1]} words a row, but b has {b.shape[-1]}")
     a, b = torch.broadcast_tensors(a, b)
@@ -88,26 +89,26 @@ def bind(a: Tensor, b: Tensor) -> Tensor:
 
 def permute(words: Tensor, dim: int, shifts: int = 1) -> Tensor:
     """Shifts the components in a circle, as `torch.roll` does."""
-    words = _take(words, "words", 1)
+    words = _tensor(words, "words", 1)
     return like_rows(torch.ops.hdtorch.permute(as_rows(words), dim, shifts), words)
 
 
 def bundle(words: Tensor, dim: int) -> Tensor:
     """The majority: [..., m, W] -> [..., W]. Equals `pack(hd.bundle(unpack(words, dim)))`."""
-    words = _take(words, "words", 2)
+    words = _tensor(words, "words", 2)
     result = torch.ops.hdtorch.bundle(words.unsqueeze(0).flatten(0, -3), dim)
     return result.reshape(list(words.shape[:-2]) + [words.shape[-1]])
 
 
 def hamming(a: Tensor, b: Tensor) -> Tensor:
     """All Hamming distances: [n, W], [m, W] -> int32 [n, m]."""
-    return torch.ops.hdtorch.hamming(_take(a, "a", 2, 2), _take(b, "b", 2, 2))
+    return torch.ops.hdtorch.hamming(_tensor(a, "a", 2, 2), _tensor(b, "b", 2, 2))
 
 
 def inner(a: Tensor, b: Tensor, dim: int) -> Tensor:
     """All inner products, (dim − 2 hamming) / dim: [n, W], [m, W] -> float32 [n, m]."""
-    a, b = _take(a, "a", 2, 2), _take(b, "b", 2, 2)
-    # `hamming` knows no dim. The last words alone show a wrong one, and stray bits.
+    a, b = _tensor(a, "a", 2, 2), _tensor(b, "b", 2, 2)
+    # `hamming` takes no dim, so check it here. `permute` refuses set bits past dim.
     if not torch.jit.is_tracing() and (dim < 1 or a.shape[1] != (dim + 63) // 64):
         raise ValueError(f"a has {a.shape[1]} words a row, which does not suit dim {dim}")
     distances = torch.ops.hdtorch.hamming(a, b)
@@ -121,7 +122,7 @@ def topk(queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
 
     Distances ascend, and of equal ones the lower index comes first. No [n, m] matrix is built.
     """
-    return torch.ops.hdtorch.topk(_take(queries, "queries", 2, 2), _take(keys, "keys", 2, 2), k)
+    return torch.ops.hdtorch.topk(_tensor(queries, "queries", 2, 2), _tensor(keys, "keys", 2, 2), k)
 
 
 def linear(words: Tensor, weight: Tensor) -> Tensor:
@@ -129,7 +130,7 @@ def linear(words: Tensor, weight: Tensor) -> Tensor:
 
     Differentiable in `weight`. The result is float64 for float64, and else float32.
     """
-    words, weight = _take(words, "words", 1), _real(weight, "weight")
+    words, weight = _tensor(words, "words", 1), _real(weight, "weight")
     scores = gradients.linear(as_rows(words).unsqueeze(0), as_rows(weight).unsqueeze(0))
     return scores.reshape(list(words.shape[:-1]) + list(weight.shape[:-1]))
 
@@ -139,7 +140,7 @@ def accumulate(words: Tensor, weights: Tensor, dim: int) -> Tensor:
 
     Differentiable in `weights`. The result is float64 for float64, and else float32.
     """
-    words, weights = _take(words, "words", 2, 2), _real(weights, "weights")
+    words, weights = _tensor(words, "words", 2, 2), _real(weights, "weights")
     columns = weights if weights.dim() == 2 else weights.unsqueeze(1)
     sums = gradients.accumulate(words.unsqueeze(0), columns.unsqueeze(0), dim)
     return sums.reshape(list(weights.shape[1:]) + [dim])

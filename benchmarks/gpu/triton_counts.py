@@ -70,7 +70,7 @@ def _work(label: str, fixed: dict[str, Any]) -> Work:
         return Work("candidate", "LDG", 4 if fixed["is_aligned"] else 1)
     if label == "bundle":
         return Work("component", "BRA", 32 * fixed["HALVES"] * fixed["TERMS"] / threads)
-    if label.startswith(("encode", "record", "hashed")):
+    if label.startswith(("encode", "hashed")):
         return Work("hash", HASH)
     # The rest have no loop, and end in one jump to itself.
     scale = {"bind": 64, "transpose": 32}.get(label, 1)

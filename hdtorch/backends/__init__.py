@@ -97,5 +97,5 @@ for _name, _schema in zip(OPERATORS, SCHEMAS):
         _library.impl(_name, partial(router.run, _name), "CUDA")
     if _interpreted:
         _library.impl(_name, partial(gpus.run_on_triton, _name), "CPU")
-gradients.register(_library, OPERATORS)
-batching.register(_library, OPERATORS)
+    gradients.register(_library, _name)
+    torch.library.register_vmap(f"hdtorch::{_name}", partial(batching.run, _name), lib=_library)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hdtorch.backends import reference, shapes
 
-_BITS_AT_ONCE = 1 << 23
+_NUMBERS_AT_ONCE = 1 << 23  # A judgement: it keeps an int64 temporary to 64 MiB.
 
 
 def run(name: str, *args: Any) -> Any:
@@ -18,26 +18,28 @@ def run(name: str, *args: Any) -> Any:
         return out.copy_(function(*args))
     if name in ("linear", "accumulate"):
         return _run_product(name, out, *args)
-    results = out if isinstance(out, tuple) else (out,)
-    step = max(1, _BITS_AT_ONCE // max(1, _bits_a_row(name, args, results[0])))
+    results = shapes.as_tuple(out)
+    step = max(1, _NUMBERS_AT_ONCE // max(1, _numbers_per_row(name, args, results[0])))
     args = tuple(a.detach() if isinstance(a, Tensor) else a for a in args)
-    row_wise = [i for i in shapes.row_arguments(name) if args[i] is not None]
+    row_wise = shapes.row_arguments(name, args)
     for start in range(0, len(args[0]), step):
         rows = slice(start, start + step)
         parts = function(*(a[rows] if i in row_wise else a for i, a in enumerate(args)))
-        for result, part in zip(results, parts if isinstance(out, tuple) else (parts,)):
+        for result, part in zip(results, shapes.as_tuple(parts)):
             result[rows] = part
     return out
 
 
-def _bits_a_row(name: str, args: tuple[Any, ...], result: Tensor) -> int:
+def _numbers_per_row(name: str, args: tuple[Any, ...], result: Tensor) -> int:
     """About how many numbers the reference holds for each row."""
     if name == "reciprocal_norms":
         return 16 * args[0].shape[1]
     if name == "count_windows":
-        return args[3].numel() * args[-1]
+        _, _, _, thresholds, *_, positions = args
+        return thresholds.numel() * positions
     if name == "resonate":
-        return 64 * args[2].shape[1] + args[2].numel()
+        _, _, keys, *_ = args
+        return 64 * keys.shape[1] + keys.numel()
     given, made = args[0].shape[1], result.shape[1]
     if name in ("hamming", "topk"):
         return 8 * args[1].numel()
@@ -50,7 +52,7 @@ def _bits_a_row(name: str, args: tuple[Any, ...], result: Tensor) -> int:
 
 
 def _run_product(name: str, out: Tensor, words: Tensor, real: Tensor, *dim: int) -> Tensor:
-    step = max(1, _BITS_AT_ONCE // (64 * words.shape[2] * max(1, len(words))))
+    step = max(1, _NUMBERS_AT_ONCE // (64 * words.shape[2] * max(1, len(words))))
     out.zero_()
     with torch.no_grad():
         for start in range(0, words.shape[1], step):

@@ -1,4 +1,4 @@
-"""The packed format and its hash in stock torch. csrc/format.h is its twin, and explains them.
+"""The packed format and its hash in stock torch. csrc/format.h explains them.
 
 Constants are literals, the 64-bit ones signed, because TorchScript reads no global numbers.
 """
@@ -26,8 +26,8 @@ def golden(z: Tensor) -> Tensor:
 
 
 def from_one(count: int, device: torch.device) -> Tensor:
-    """1 to count, for hashing. Inductor would make a loop index of an `arange`, and a C++ compiler
-    that sees an index overflow gives wrong bits."""
+    """1 to count, for hashing. Inductor would turn a plain `arange` into a C++ loop index, whose
+    overflow in the hash is undefined behaviour and gives wrong bits."""
     sums = torch.arange(count + 1, device=device).cumsum(0)
     return sums[1:] - sums[:-1]
 
@@ -59,9 +59,8 @@ def words_of(bits: Tensor) -> Tensor:
 
 
 def trim(words: Tensor, dim: int) -> Tensor:
-    return torch.bitwise_and(
-        words, words_of(torch.ones(dim, dtype=torch.bool, device=words.device))
-    )
+    ones = torch.ones(dim, dtype=torch.bool, device=words.device)
+    return torch.bitwise_and(words, words_of(ones))
 
 
 def popcount(words: Tensor) -> Tensor:
@@ -78,7 +77,7 @@ def select(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def majority(words: Tensor, terms: Tensor, ties: Tensor, dim: int) -> Tensor:
-    """Of [n, m, W], where rows past the first `terms` [n, 1] are zero."""
+    """The majority over m of [n, m, W], where all rows past the first `terms` [n, 1] are zero."""
     excess = 2 * bits_of(words, dim).sum(1, dtype=torch.int32) - terms
     return words_of((excess > 0) | ((excess == 0) & bits_of(ties, dim)))
 
@@ -88,7 +87,7 @@ def tie_words(dim: int, device: torch.device) -> Tensor:
 
 
 def hash_half(x: Tensor, keys: Tensor) -> Tensor:
-    """From 32 bits to 32 bits."""
+    """Hashes 32 bits to 32 bits, under 64-bit keys."""
     x = torch.bitwise_and(xor(x, keys) * 0x85EBCA6B, 0xFFFFFFFF)
     x = xor(x, shift_down(x, 15)) + shift_down(keys, 32)
     x = torch.bitwise_and(x * 0xC2B2AE35, 0xFFFFFFFF)

@@ -15,7 +15,7 @@ _SEE = "See python -m hdtorch --check"
 
 class BackendChoice(NamedTuple):
     name: str
-    reasons: list[str]  # Why it is none of those before it.
+    reasons: list[str]  # Why each back end before it in ORDER was passed over.
 
 
 def run_on_triton(name: str, *args: Any) -> Any:
@@ -28,17 +28,17 @@ def triton_refusal(device: torch.device) -> str:
         with torch.cuda.device(device):
             importlib.import_module("triton.runtime").driver.active.get_current_target()
     except Exception as error:
-        return f"Triton cannot start ({_gist(error)})"
+        return f"Triton cannot start ({_summary(error)})"
     return ""
 
 
-def _gist(error: Exception) -> str:
+def _summary(error: Exception) -> str:
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[-1]}" if lines else type(error).__name__
 
 
 class Router:
-    """Chooses at a GPU's first use, so that importing starts none.
+    """Chooses a GPU's back end at its first use, so that importing initialises no GPU.
 
     Args:
         refusal: Why a back end cannot serve a device; empty if it can.
@@ -65,12 +65,12 @@ class Router:
         return self.choices[device]
 
     def run(self, operator: str, *args: Any) -> Any:
-        """A call that the CUDA library has not taken."""
+        """Runs an operator that the CUDA library did not handle."""
         device = args[0].device
         name, reasons = self.choice(device)
         if device not in self.used:
             self.used.add(device)
-            if reasons and not (name == "triton" and torch.version.hip):  # Which is AMD's first.
+            if reasons and not (name == "triton" and torch.version.hip):  # AMD has no better one.
                 advice = "Set HDTORCH_BACKEND=triton to accept this" if name == "triton" else _SEE
                 self._warn(f"runs on its {name} back end", device, "; and ".join(reasons), advice)
         if name == "triton" and (device, operator) not in self.broken:
@@ -83,7 +83,7 @@ class Router:
                 if self.forced:
                     raise
                 self.broken.add((device, operator))
-                cause = f"Triton failed ({_gist(error)})"
+                cause = f"Triton failed ({_summary(error)})"
                 self._warn("runs operators on its reference back end", device, cause, _SEE)
         return chunked.run(operator, *args)
 

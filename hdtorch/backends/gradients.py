@@ -1,7 +1,7 @@
 """Derivatives of the operators that take real numbers, in reverse and in forward mode.
 
-Each of them is linear in one argument, or as `sign` pretends to be. So a tangent goes through the
-operator itself, and a gradient through its transpose.
+Each is linear in one argument, and `sign` is differentiated as the identity. So a tangent goes
+through the operator itself, and a gradient through its transpose.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ from hdtorch._core.modes import (
 )
 from hdtorch.backends import reference, shapes
 
-# What torch differentiates its own operators with. If any is gone, `_by_stock_operators` serves.
+# Torch's private tools for differentiating operators. Without them, `_by_stock_operators` is used.
 _SingleLevelFunction = private("torch.autograd.function", "_SingleLevelFunction")
 _single_level = private("torch._functorch.utils", "enable_single_level_autograd_function")
 _forward_mode = private("torch.autograd.forward_ad", "_set_fwd_grad_enabled")
@@ -31,13 +31,13 @@ _HAS_NODES = below_autograd is not contextlib.nullcontext and all(
     for part in (_SingleLevelFunction, _single_level, _forward_mode, _AFTER_AUTOGRAD)
 )
 
-# The place of the argument that gets a gradient. The other tensor, if any, holds integers.
+# The position of the argument that gets a gradient. The other tensor, if any, holds integers.
 REAL_ARGUMENT = {"linear": 1, "accumulate": 1, "hadamard": 0, "hadamard_adjoint": 0, "sign": 0}
 _ops = torch.ops.hdtorch
 
 
 def _transposed(name: str, grad: Tensor, other: Tensor, size: int) -> Tensor:
-    """`size` is the last axis of the real argument."""
+    """The gradient of the real argument, whose last axis has length `size`."""
     if name == "linear":
         return _ops.accumulate(other, grad / size, size)
     if name == "accumulate":
@@ -50,7 +50,7 @@ def _transposed(name: str, grad: Tensor, other: Tensor, size: int) -> Tensor:
 class _Node(_SingleLevelFunction or object):  # type: ignore[misc]
     """One level of differentiation, as in torch's own operators.
 
-    `torch.library.register_autograd` would drop tangents in silence, and torch.func refuses it.
+    `torch.library.register_autograd` would drop tangents silently, and torch.func refuses it.
     """
 
     @staticmethod
@@ -62,27 +62,26 @@ class _Node(_SingleLevelFunction or object):  # type: ignore[misc]
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.name, _, *args = inputs
-        place = REAL_ARGUMENT[ctx.name]
-        other = args[1 - place] if len(args) > 1 else None
+        position = REAL_ARGUMENT[ctx.name]
+        other = args[1 - position] if len(args) > 1 else None
         ctx.save_for_backward(other)
         ctx.save_for_forward(other)
-        ctx.size, ctx.rest = args[place].shape[-1], args[2:]
+        ctx.size, ctx.rest = args[position].shape[-1], args[2:]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         grads: list[Tensor | None] = [None] * len(ctx.needs_input_grad)
-        grads[2 + REAL_ARGUMENT[ctx.name]] = _transposed(
-            ctx.name, grad, ctx.saved_tensors[0], ctx.size
-        )
+        (other,) = ctx.saved_tensors
+        grads[2 + REAL_ARGUMENT[ctx.name]] = _transposed(ctx.name, grad, other, ctx.size)
         return tuple(grads)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        place = REAL_ARGUMENT[ctx.name]
-        tangent, other = tangents[2 + place], ctx.saved_tensors[0]
+        position = REAL_ARGUMENT[ctx.name]
+        tangent, other = tangents[2 + position], ctx.saved_tensors[0]
         if ctx.name == "sign":
             return tangent.clone()
-        pair = (other, tangent) if place else (tangent, other)
+        pair = (other, tangent) if position else (tangent, other)
         return getattr(_ops, ctx.name)(*pair, *ctx.rest)
 
 
@@ -100,7 +99,7 @@ def _differentiate(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
 
 
 def _by_stock_operators(name: str, keys: torch.DispatchKeySet, *args: Any) -> Tensor:
-    """With public names only. The kernel still runs where no derivative can be asked for."""
+    """Differentiates through the reference. The fast kernel runs if no derivative is needed."""
     wanted = torch.is_grad_enabled() and args[REAL_ARGUMENT[name]].requires_grad
     if not is_plain_eager():
         return getattr(reference, name)(*args)
@@ -112,17 +111,16 @@ def _by_stock_operators(name: str, keys: torch.DispatchKeySet, *args: Any) -> Te
     return result.clone()
 
 
-def register(library: torch.library.Library, names: list[str]) -> None:
-    kernel = _differentiate if _HAS_NODES else _by_stock_operators
-    for name in names:
-        if name in REAL_ARGUMENT:
-            library.impl(name, partial(kernel, name), "Autograd", with_keyset=True)
-        elif name != "hashed_slopes":  # The rest give integers, or their own derivatives.
-            library.impl(name, torch.library.fallthrough_kernel, "Autograd")
+def register(library: torch.library.Library, name: str) -> None:
+    if name in REAL_ARGUMENT:
+        kernel = _differentiate if _HAS_NODES else _by_stock_operators
+        library.impl(name, partial(kernel, name), "Autograd", with_keyset=True)
+    elif name != "hashed_slopes":  # The rest return integers, or their own derivatives.
+        library.impl(name, torch.library.fallthrough_kernel, "Autograd")
 
 
 def _call(operator: Callable[..., Tensor], real: Tensor, *args: Any) -> Tensor:
-    """Skips the kernel above where it has nothing to do: it costs as much as a small product."""
+    """Skips the autograd kernel if nothing is tracked, as it costs as much as a small product."""
     tracked = real.requires_grad and torch.is_grad_enabled()
     if tracked or torch.compiler.is_compiling() or is_transformed():
         return operator(*args)

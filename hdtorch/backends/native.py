@@ -14,7 +14,7 @@ REINSTALL = "reinstall hdtorch with pip's --force-reinstall --no-deps --no-cache
 
 
 def build_notes() -> list[str]:
-    """What the install said of each library: what it was built for, or why it was not."""
+    """The installer's line on each library: what it was built for, or why it was not built."""
     notes = FOLDER / "build.txt"
     return notes.read_text().splitlines() if notes.exists() else []
 
@@ -41,6 +41,7 @@ def load_cpu() -> tuple[ctypes.CDLL | None, str]:
     library.hdtorch_supports.restype = library.hdtorch_select.restype = ctypes.c_bool
     library.hdtorch_peak_bits.restype = ctypes.c_int64
     library.hdtorch_peak_bits.argtypes = [ctypes.c_int64]
+    # The C functions that are not operators, with a letter for the type of each argument.
     types: dict[str, Any] = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
     plain = {"histogram": "ppiiddiipip", "waves": "pppii", "subtrees": "ppppppiiii"}
     for name, letters in plain.items():

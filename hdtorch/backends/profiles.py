@@ -1,4 +1,4 @@
-"""The normaliser of a product of intervals in stock torch. csrc/normalizer.h is its twin.
+"""The normaliser of a product of intervals in stock torch. csrc/normalizer.h mirrors it.
 
 n(x) solves ∫ k(x, x′) / (n(x) n(x′)) dx′ = 1. An interval's profile is √l / n(x) as a spline, over
 the whole interval or over ten length scales of it.
@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-COEFFICIENTS = 515
-NUDGE = 2.0**-23  # The share by which a second profile is shorter, for a difference quotient.
+COEFFICIENTS = 515  # Of a cubic spline with 513 knots: the edges and the centres of 256 cells.
+NUDGE = 2.0**-23  # The relative step of a finite difference in the span: float32's epsilon.
 
 
 def kernel_integral(d: Tensor, bipolar: bool) -> Tensor:
@@ -24,7 +24,7 @@ def kernel_integral(d: Tensor, bipolar: bool) -> Tensor:
 
 
 def profile_span(length: Tensor) -> Tensor:
-    """How many length scales a profile covers. Five from a bound, n is constant to 10⁻⁵."""
+    """How many length scales a profile covers. Five in from a bound, n is constant to 10⁻⁵."""
     return length.clamp(max=10.0)
 
 
@@ -65,7 +65,7 @@ def spline(coefficients: Tensor, share: Tensor, order: int) -> Tensor:
 
 
 def interval_profiles(geometry: Tensor, bipolar: bool) -> Tensor:
-    """[F, 4] -> [F, 2, 515]: each column's profile, and that of its nudged span."""
+    """[F, 4] -> [F, 2, 515]: each column's profile, and that of a span shorter by NUDGE."""
     _, scale, low, high = geometry.unbind(1)
     spans = profile_span((high - low).clamp(max=1e100) / scale)
     found = [interval_profile(span * share, bipolar) for span in spans for share in (1, 1 - NUDGE)]
@@ -74,7 +74,7 @@ def interval_profiles(geometry: Tensor, bipolar: bool) -> Tensor:
 
 def reciprocal_norms(x: Tensor, geometry: Tensor, profiles: Tensor) -> tuple[Tensor, Tensor]:
     """1 / n of rows [n, F], and its derivatives in each x and each length scale, [n, F, 2]."""
-    product, slopes = x.new_ones(len(x)), []
+    product, log_derivatives = x.new_ones(len(x)), []
     for column, (_, scale, low, high), (exact, nudged) in zip(x.t(), geometry, profiles):
         length, above, below = (high - low).clamp(max=1e100) / scale, column - low, high - column
         nearer, reach = torch.where(above < below, above, below), scale * profile_span(length)
@@ -88,5 +88,5 @@ def reciprocal_norms(x: Tensor, geometry: Tensor, profiles: Tensor) -> tuple[Ten
         growth = torch.where(length > 10, rate * share, spline(exact - nudged, share, 0) / NUDGE)
         direction = (above < below).double() - (above > below).double()
         in_x = direction * rate / (reach * value)
-        slopes.append(torch.stack([in_x, -(0.5 + growth / value) / scale], 1))
-    return product, torch.stack(slopes, 1) * product[:, None, None]
+        log_derivatives.append(torch.stack([in_x, -(0.5 + growth / value) / scale], 1))
+    return product, torch.stack(log_derivatives, 1) * product[:, None, None]

@@ -1,7 +1,8 @@
 """Every operator in stock torch: the oracle for all other back ends.
 
 These functions also make up portable models, so they script and export, and never loop over the
-batch. csrc/projection.h explains the projections.
+batch. TorchScript reads no global numbers, so constants are literals. csrc/format.h explains those
+of the hashed encoders, and csrc/projection.h those of the projections.
 """
 
 from typing import NamedTuple
@@ -48,8 +49,8 @@ class Columns(NamedTuple):
     """The hashed operators' argument `columns`, [F, 3], taken apart."""
 
     seed: Tensor
-    period: Tensor  # In cells, or 0.
-    symbols: Tensor  # How many, or 0 for an interval.
+    period: Tensor  # In cells, or 0 if the column is not periodic.
+    symbols: Tensor  # The size of the alphabet, or 0 for an interval.
 
 
 def named(columns: Tensor) -> Columns:
@@ -57,13 +58,24 @@ def named(columns: Tensor) -> Columns:
     return Columns(seed, period, symbols)
 
 
-def _encode_columns(x: Tensor, columns: Tensor, dim: int) -> Tensor:
-    """[n, F] -> [n, F, W], by columns [F, 3] or [1, 3]."""
-    seed, period, symbols = named(columns)
-    whole = x.floor()
+def check_positions(x: Tensor, columns: Tensor) -> None:
     require(torch.isfinite(x), "x holds NaN or infinity")
-    known = (x >= 0) & (x < symbols) & (x == whole)
+    symbols = named(columns).symbols
+    known = (x >= 0) & (x < symbols) & (x == x.floor())
     require(torch.logical_or(known, symbols <= 0), "x holds an unknown symbol")
+
+
+def check_tokens(tokens: Tensor, columns: Tensor) -> None:
+    known = (tokens >= 0) & (tokens < named(columns).symbols)
+    padding = (tokens == -1) & (torch.constant_pad_nd(tokens, [0, 1], -1)[:, 1:] == -1)
+    require(known | padding, "tokens holds an unknown symbol, or one after padding")
+
+
+def _encode_columns(x: Tensor, columns: Tensor, dim: int) -> Tensor:
+    """Encodes each entry of x [n, F] -> [n, F, W]. `columns` is [F, 3], or [1, 3] for all."""
+    check_positions(x, columns)
+    seed, period, _ = named(columns)
+    whole = x.floor()
     cell = torch.where(x.abs() < 4611686018427387904.0, whole.long(), _float_bits(x))
     here = torch.where(period > 0, cell.remainder(period.clamp(min=1)), cell)
     after = torch.where(period > 0, (here + 1).remainder(period.clamp(min=1)), cell + 1)
@@ -78,11 +90,6 @@ def _encode_columns(x: Tensor, columns: Tensor, dim: int) -> Tensor:
     return select(carry, rows[0], rows[1])
 
 
-def tie_signs(dim: int, device: torch.device) -> Tensor:
-    """The signs that zeros take at a threshold."""
-    return unpack(tie_words(dim, device), dim)
-
-
 def pack(x: Tensor) -> Tensor:
     require(torch.isfinite(x), "x holds NaN or infinity")
     dim = x.shape[-1]
@@ -95,7 +102,7 @@ def unpack(words: Tensor, dim: int) -> Tensor:
 
 def hard_sign(x: Tensor) -> Tensor:
     """`sign` without a gradient, and with NaN read as a tie."""
-    ties = tie_signs(x.shape[-1], x.device).to(x.dtype)
+    ties = unpack(tie_words(x.shape[-1], x.device), x.shape[-1]).to(x.dtype)
     return torch.where(x.detach().abs() > 0, x.detach().sign(), ties)
 
 
@@ -125,7 +132,7 @@ def hamming(a: Tensor, b: Tensor) -> Tensor:
 
 
 def topk(queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Ties go to the first key. ONNX has no stable sort, so no two ranks are equal."""
+    """Ties go to the first key. ONNX has no stable sort, so the index is part of the sort key."""
     distances, count = hamming(queries, keys), keys.shape[0]
     ranks = distances.to(torch.int64) * count + torch.arange(count, device=keys.device)
     indices = ranks.topk(k, dim=1, largest=False)[1]
@@ -135,7 +142,7 @@ def topk(queries: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """a @ b in the dtype of b, whatever autocast or `set_float32_matmul_precision` would choose.
 
-    A saved graph cannot read the second, and follows it.
+    A saved graph cannot read the matmul precision, and so is subject to it.
     """
     if not torch.jit.is_scripting():
         if b.dtype == torch.float32 and may_round_products(b.device.type):
@@ -175,11 +182,9 @@ def encode_record(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: 
 
 
 def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
+    check_tokens(tokens, columns)
     seed, starts = named(columns).seed, tokens.shape[1] + 1
     text = torch.constant_pad_nd(tokens, [0, n], -1)
-    known = (tokens >= 0) & (tokens < named(columns).symbols)
-    padding = (tokens == -1) & (text[:, 1:starts] == -1)
-    require(known | padding, "tokens holds an unknown symbol, or one after padding")
     # A text shorter than n is one padded n-gram.
     first = torch.arange(starts, device=tokens.device) == 0
     counted = torch.logical_or(text[:, n - 1 :] >= 0, first).long()
@@ -209,15 +214,16 @@ def hashed_slopes(
     near: Tensor | None,
     grad: Tensor,
 ) -> Tensor:
+    """The gradient in x [n, F], by central differences over half a cell."""
     dim, step = grad.shape[1], (named(columns).symbols <= 0) / 4
     here = _encode_columns(x, columns, dim)
     up, down = _encode_columns(x + step, columns, dim), _encode_columns(x - step, columns, dim)
-    others, apart = xor(here, words.unsqueeze(1)), xor(up, down)
+    others, differs = xor(here, words.unsqueeze(1)), xor(up, down)
     if near is not None:
-        apart = torch.bitwise_and(apart, near.unsqueeze(1))
+        differs = torch.bitwise_and(differs, near.unsqueeze(1))
     if roles is not None:
-        apart = torch.bitwise_and(apart, torch.bitwise_not(xor(others, roles)))
-    differences = unpack(xor(others, up), dim) * bits_of(apart, dim)
+        differs = torch.bitwise_and(differs, torch.bitwise_not(xor(others, roles)))
+    differences = unpack(xor(others, up), dim) * bits_of(differs, dim)
     return 4 * (differences * grad.unsqueeze(1)).sum(2).to(torch.float64)
 
 
@@ -240,7 +246,7 @@ def _round_signs(seed: Tensor, index: int, count: int) -> Tensor:
 
 
 def _butterflies(x: Tensor, size: int) -> Tensor:
-    """H x over the last axis. Pairing neighbours each time adds in strides of 1, 2, 4 and so on."""
+    """The Walsh-Hadamard transform of the last axis. It adds in strides of 1, 2, 4 and so on."""
     while size > 1:
         even, odd = x[..., 0::2], x[..., 1::2]
         x, size = torch.cat([even + odd, even - odd], -1), size // 2
@@ -270,12 +276,13 @@ def hadamard_adjoint(y: Tensor, seed: Tensor, features: int) -> Tensor:
 
 
 def unit_factors(x: Tensor) -> Tensor:
-    """[n, F] -> [n, 1]: what brings each row's largest magnitude to 1."""
+    """[n, F] -> [n, 1]: the factor that scales each row's largest magnitude to 1."""
     least = torch.full([1], -1000.0, dtype=torch.float64, device=x.device).exp2()
     return torch.maximum(x.detach().abs().amax(1, keepdim=True), least).reciprocal()
 
 
 def _threshold(level: Tensor, norm: Tensor, ramp: bool) -> tuple[Tensor, Tensor]:
+    """The packed signs and, with `ramp`, which levels are near enough to 0 to pass a gradient."""
     words = pack(level)
     return words, words_of(level.abs() <= (0.2 * norm).to(level.dtype)) if ramp else words[:, :0]
 

@@ -1,4 +1,4 @@
-"""The resonator network in stock torch. csrc/resonator.h is its twin, and explains it."""
+"""The resonator network in stock torch. csrc/resonator.h explains it."""
 
 import torch
 from torch import Tensor
@@ -11,8 +11,8 @@ from hdtorch.backends.format import bits_of, golden, hash_half, mix, popcount, w
 def check(books: Tensor, keys: int) -> None:
     first, count, threshold, noise = books.unbind(1)
     is_inside = (first >= 0) & (count >= 1) & (count <= keys - first)
-    is_sound = is_inside & (threshold >= 1) & (noise >= 1) & (noise <= MAX_DIM)
-    require(is_sound, "books has an impossible row")
+    is_valid = is_inside & (threshold >= 1) & (noise >= 1) & (noise <= MAX_DIM)
+    require(is_valid, "books has an impossible row")
 
 
 def resonate(
@@ -28,22 +28,23 @@ def resonate(
     check(books, len(keys))
     estimates, indices = estimates.clone(), words.new_zeros(estimates.shape[:2])
     signs, places = 1 - 2 * bits_of(keys, dim).double(), torch.arange(len(keys), device=keys.device)
-    going, shelves = torch.arange(len(words), device=words.device), books.tolist()
+    active = torch.arange(len(words), device=words.device)  # The problems not yet solved.
+    codebooks = books.tolist()
     for step in range(start, start + steps):
-        residual = explained = words[going]
-        for estimate in estimates[going].unbind(1):
+        residual = explained = words[active]
+        for estimate in estimates[active].unbind(1):
             residual = residual ^ estimate
         draws = hash_half(places, mix(golden(words.new_full((), step + 1))))
-        for f, (first, count, threshold, noise) in enumerate(shelves):
-            book, old = slice(first, first + count), estimates[going, f]
+        for f, (first, count, threshold, noise) in enumerate(codebooks):
+            book, old = slice(first, first + count), estimates[active, f]
             dots = dim - 2 * popcount((residual ^ old).unsqueeze(1) ^ keys[book]).sum(2)
             weights = dots + (draws[book] * noise >> 32)
             weights = weights * (weights >= threshold)
             sums = weights.double() @ signs[book]
-            estimates[going, f] = new = words_of((sums < 0) | ((sums == 0) & bits_of(old, dim)))
-            indices[going, f] = best = weights.argmax(1)
+            estimates[active, f] = new = words_of((sums < 0) | ((sums == 0) & bits_of(old, dim)))
+            indices[active, f] = best = weights.argmax(1)
             residual, explained = residual ^ old ^ new, explained ^ keys[book][best]
-        going = going[popcount(explained).sum(1) > limit]
-        if not len(going):
+        active = active[popcount(explained).sum(1) > limit]
+        if not len(active):
             break
     return estimates, indices

@@ -1,7 +1,12 @@
-"""Each operator's checks and empty result: the fakes, and the front of the Python back ends.
+"""For each operator, a function that checks its arguments and allocates its empty result.
 
-csrc/checks.h is their twin.
+They are the operators' fake kernels, and the reference and Triton back ends call them first.
+csrc/checks.h makes the same checks in C++.
 """
+
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,19 +15,23 @@ from hdtorch._core.inputs import is_concrete
 from hdtorch._core.limits import MAX_DIM, MAX_GRAM, require_memory
 from hdtorch.backends.profiles import COEFFICIENTS
 
-_MOST_STEPS = 1 << 48
+_MOST_STEPS = 1 << 48  # kMostSteps of csrc/resonator.h.
 _REAL = (torch.float32, torch.float64)
+_ROW_ARGUMENTS = {
+    **dict.fromkeys(("bind", "linear", "accumulate", "resonate"), (0, 1)),
+    **dict.fromkeys(("encode_record", "record_margin"), (0, 3)),
+    "hashed_slopes": (0, 3, 4, 5),
+    "transpose": (),
+}
 
 
-def row_arguments(name: str) -> tuple[int, ...]:
-    """The places of the arguments whose first axis is that of the operator's result."""
-    if name == "transpose":
-        return ()
-    if name in ("bind", "linear", "accumulate", "resonate"):
-        return 0, 1
-    if name in ("encode_record", "record_margin"):
-        return 0, 3
-    return (0, 3, 4, 5) if name == "hashed_slopes" else (0,)
+def row_arguments(name: str, args: Sequence[Any]) -> list[int]:
+    """The positions of the arguments whose first axis is also that of the operator's result."""
+    return [i for i in _ROW_ARGUMENTS.get(name, (0,)) if args[i] is not None]
+
+
+def as_tuple(result: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    return result if isinstance(result, tuple) else (result,)
 
 
 def _width(dim: int) -> int:
@@ -34,6 +43,7 @@ def _width(dim: int) -> int:
 def _check(
     t: Tensor, name: str, shape: tuple[int | None, ...], dtypes: tuple[torch.dtype, ...], by: Tensor
 ) -> None:
+    """None in `shape` allows any size. `t` must be on the device of `by`."""
     if t.dim() != len(shape):
         raise ValueError(f"{name} must have {len(shape)} axes, got {t.dim()}")
     if t.dtype not in dtypes:
@@ -74,10 +84,7 @@ def _check_positions(x: Tensor) -> None:
 
 def _empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.int64) -> Tensor:
     if like.is_cpu and is_concrete(like):
-        size = float(dtype.itemsize)
-        for length in shape:
-            size *= length
-        require_memory(size, "the result")
+        require_memory(math.prod(shape, start=float(dtype.itemsize)), "the result")
     return like.new_empty(shape, dtype=dtype)
 
 
@@ -152,6 +159,9 @@ def encode_record(x: Tensor, columns: Tensor, roles: Tensor, ties: Tensor, dim: 
     return _empty(x, (x.shape[0], _width(dim)))
 
 
+record_margin = encode_record
+
+
 def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
     _check(tokens, "tokens", (None, None), (torch.int64,), tokens)
     _check(columns, "columns", (1, 3), (torch.int64,), tokens)
@@ -163,9 +173,6 @@ def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
 def sign(x: Tensor) -> Tensor:
     _check(x, "x", (None, None), _REAL, x)
     return _empty(x, x.shape, x.dtype)
-
-
-record_margin = encode_record
 
 
 def hashed_slopes(

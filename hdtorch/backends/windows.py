@@ -1,4 +1,4 @@
-"""The windows of signals and images in stock torch. csrc/windows.h is its twin, and explains it."""
+"""The windows of signals and images in stock torch. csrc/windows.h explains them."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from hdtorch.backends.format import popcount, words_of, xor
 
 
 def responses(x: Tensor, taps: Tensor, weights: Tensor, positions: int) -> Tensor:
-    """Of each filter at each position: [n, length] -> [n, filters, positions]."""
+    """The response of each filter at each position: [n, length] -> [n, filters, positions]."""
     steps, total = torch.arange(positions, device=x.device), x.new_zeros(1)
     for tap, weight in zip(taps.unbind(1), weights.unbind(1)):
         found = x.index_select(1, (tap.unsqueeze(1) + steps).flatten())

@@ -12,7 +12,7 @@ from hdtorch.backends import shapes
 def run(name: str, *args: Any) -> Any:
     """Checks the arguments, allocates the result, and has the operator's launcher fill it."""
     out = getattr(shapes, name)(*args)
-    results = out if isinstance(out, tuple) else (out,)
+    results = shapes.as_tuple(out)
     if results[0].numel():
         dense = [a.detach().contiguous() if isinstance(a, torch.Tensor) else a for a in args]
         guard = torch.cuda.device(args[0].device) if args[0].is_cuda else contextlib.nullcontext()

@@ -38,12 +38,12 @@ def _kernel(
 
 def launch(words: Tensor, weights: Tensor, dim: int, out: Tensor) -> None:
     (batch, rows, k), depth = weights.shape, 2 * words.shape[2]
-    if fixed_point.pays(batch, rows, dim, k, weights):
+    if fixed_point.is_worthwhile(batch, rows, dim, k, weights):
         fixed_point.multiply(words, weights, out, transposed=True)
         return
     tile = {"ROWS": 1, "HALVES": 64} if rows <= 32 else {"ROWS": 64, "HALVES": 2}
     programs = batch * k * triton.cdiv(depth, tile["HALVES"])
-    span, parts = common.cut(rows, 256, programs, longest=1 << 16)
-    with common.in_parts(out, parts) as shares:
-        arrays, sizes = (halves(words), weights, shares), (batch, rows, dim, k, depth, span)
+    span, parts = common.split_sum(rows, 256, programs, longest=1 << 16)
+    with common.partial_sums(out, parts) as partials:
+        arrays, sizes = (halves(words), weights, partials), (batch, rows, dim, k, depth, span)
         common.start(_kernel, programs * parts, *arrays, *sizes, **tile)

@@ -10,11 +10,7 @@ from hdtorch.backends.triton.common import place
 
 @triton.jit
 def _kernel(
-    a: tl.tensor,
-    b: tl.tensor,
-    out: tl.tensor,
-    count: tl.tensor,
-    BLOCK: tl.constexpr,
+    a: tl.tensor, b: tl.tensor, out: tl.tensor, count: tl.tensor, BLOCK: tl.constexpr
 ) -> None:
     _, i = place(count, BLOCK)
     inside = i < count
@@ -22,6 +18,4 @@ def _kernel(
 
 
 def launch(a: Tensor, b: Tensor, out: Tensor) -> None:
-    count = out.numel()
-    tile = {"BLOCK": 256}
-    common.start(_kernel, triton.cdiv(count, tile["BLOCK"]), a, b, out, count, **tile)
+    common.start(_kernel, triton.cdiv(out.numel(), 256), a, b, out, out.numel(), BLOCK=256)

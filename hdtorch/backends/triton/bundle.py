@@ -37,15 +37,8 @@ def _kernel(
 
 
 def launch(words: Tensor, dim: int, out: Tensor) -> None:
-    batch, terms, width = words.shape
-    sizes = terms, dim, 2 * width
-    is_narrow = terms > 32 and batch * triton.cdiv(2 * width, 32) < common.FULL_GRID
+    batch, terms, depth = len(words), words.shape[1], 2 * words.shape[2]
+    is_narrow = terms > 32 and batch * triton.cdiv(depth, 32) < common.FULL_GRID
     tile = {"HALVES": 2, "TERMS": 128} if is_narrow else {"HALVES": 32, "TERMS": 8}
-    common.start(
-        _kernel,
-        batch * triton.cdiv(2 * width, tile["HALVES"]),
-        halves(words),
-        halves(out),
-        *sizes,
-        **tile,
-    )
+    programs = batch * triton.cdiv(depth, tile["HALVES"])
+    common.start(_kernel, programs, halves(words), halves(out), terms, dim, depth, **tile)

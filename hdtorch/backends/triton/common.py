@@ -1,23 +1,23 @@
-"""What the kernels share: launching, and the twin of csrc/format.h.
+"""What the kernels share: launch helpers, and the packed format and hash of csrc/format.h.
 
-Kernels see packed rows as 32-bit half words, and index memory in 64 bits. Launchers choose tiles
-from the shapes alone. Timing them would make the host wait, which a CUDA graph forbids, and sums
-would round differently from one process to the next.
+Kernels see packed rows as 32-bit half words, and index memory in 64 bits. Throughout, `h` indexes
+half words, `depth` is their number in a row, and `HALVES` is their number in a tile.
+
+Launchers choose tiles from the shapes alone. Autotuning would make the host wait, which a CUDA
+graph forbids, and sums would round differently from one process to the next. Tile sizes and
+thresholds are judgements; none was timed on a GPU. `make gpu-counts` shows what they launch.
 """
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch._core.inputs import require
-from hdtorch.backends.reference import named
-
-FULL_GRID = 128  # Programs that keep a large GPU busy.
+FULL_GRID = 128  # Programs that keep a large GPU busy: an A100 has 108 multiprocessors.
 LAUNCH_WORK = 1 << 23  # Additions that take about as long as a launch.
 
 
@@ -33,37 +33,28 @@ def multiplies_bytes(device: torch.device) -> bool:
     return torch.cuda.get_device_capability(device) >= (8, 0)
 
 
-class Cut(NamedTuple):
-    span: int
-    parts: int
+def split_sum(length: int, unit: int, programs: int, longest: int = 1 << 30) -> tuple[int, int]:
+    """Splits a sum of `length` terms into enough parts to fill the GPU, at `programs` to a part.
 
-
-def cut(length: int, unit: int, programs: int, longest: int = 1 << 30) -> Cut:
-    """Cuts a sum into spans of whole units, until so many programs for each span fill the grid."""
+    Returns the terms in a part, a multiple of `unit` and at most `longest`, and the part count.
+    """
     units = max(triton.cdiv(length, unit), 1)
     each = min(max(units // triton.cdiv(FULL_GRID, programs), 1), longest // unit)
-    return Cut(each * unit, triton.cdiv(units, each))
+    return each * unit, triton.cdiv(units, each)
 
 
 @contextlib.contextmanager
-def in_parts(out: Tensor, parts: int) -> Iterator[Tensor]:
-    """Gives room for [parts, *out.shape], and then adds the parts in a fixed order."""
-    shares = out if parts == 1 else out.new_empty(parts, *out.shape)
-    yield shares
+def partial_sums(out: Tensor, parts: int) -> Iterator[Tensor]:
+    """Yields a tensor [parts, *out.shape] to fill, then sums it into `out` in a fixed order."""
+    partials = out if parts == 1 else out.new_empty(parts, *out.shape)
+    yield partials
     if parts > 1:
-        torch.sum(shares, 0, dtype=out.dtype, out=out)
+        torch.sum(partials, 0, dtype=out.dtype, out=out)
 
 
 def halves(words: Tensor) -> Tensor:
-    """Of contiguous words. A single one counts as that whatever its strides."""
+    """A flat int32 view of contiguous words. `view` alone fails on one word with odd strides."""
     return words.as_strided([words.numel()], [1]).view(torch.int32)
-
-
-def check_positions(x: Tensor, columns: Tensor) -> None:
-    require(x.isfinite(), "x holds NaN or infinity")
-    symbols = named(columns).symbols
-    known = (x >= 0) & (x < symbols) & (x == x.floor())
-    require(known | (symbols <= 0), "x holds an unknown symbol")
 
 
 @triton.jit
@@ -100,17 +91,8 @@ def sign_tile(rows: tl.tensor, h: tl.tensor, inside: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def times(a: tl.tensor, b: tl.tensor) -> tl.tensor:
-    """a @ b, never through TF32."""
-    if a.dtype == tl.float32 and a.shape[0] >= 16 and b.shape[1] >= 16:
-        product = tl.dot(a, b, input_precision="ieee")
-    else:
-        product = tl.sum(a[:, :, None] * b[None, :, :], 1)
-    return product
-
-
-@triton.jit
 def signs(row: tl.tensor, component: tl.tensor, mask: tl.tensor) -> tl.tensor:
+    """These components of a packed row, as ±1."""
     bits = load_bits(row + component // 32, mask) >> (component % 32).to(tl.uint32)
     return 1 - 2 * (bits & 1).to(tl.int32)
 
@@ -142,10 +124,8 @@ def count_bits(terms: tl.tensor) -> tl.tensor:
 @triton.jit
 def majority(counts: tl.tensor, terms: tl.tensor, ties: tl.tensor) -> tl.tensor:
     excess = 2 * counts.to(tl.int64) - terms
-    bits = tl.where(
-        excess == 0, (ties[:, None] >> lanes()[None, :]) & 1, (excess > 0).to(tl.uint32)
-    )
-    return gather_bits(bits)
+    tie = (ties[:, None] >> lanes()[None, :]) & 1
+    return gather_bits(tl.where(excess == 0, tie, (excess > 0).to(tl.uint32)))
 
 
 @triton.jit
@@ -213,7 +193,7 @@ def encode(x: tl.tensor, column: tl.tensor, salts: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def length_of(geometry: tl.tensor) -> tl.tensor:
-    """Of one column's interval, in length scales."""
+def interval_length(geometry: tl.tensor) -> tl.tensor:
+    """The length of one column's interval, in length scales."""
     width = tl.load(geometry + 3) - tl.load(geometry + 2)
     return tl.minimum(width, tl.full((), 1e100, tl.float64)) / tl.load(geometry + 1)

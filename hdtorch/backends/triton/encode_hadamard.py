@@ -7,13 +7,8 @@ from torch import Tensor
 from hdtorch._core.inputs import require
 from hdtorch.backends import chunked, reference
 from hdtorch.backends.triton import butterflies, common
-from hdtorch.backends.triton.butterflies import flipped, mixed_row, share, transform
-from hdtorch.backends.triton.common import (
-    gather_bits,
-    halves,
-    is_negative,
-    store_bits,
-)
+from hdtorch.backends.triton.butterflies import flip_signs, mixed_row, row_span, transform
+from hdtorch.backends.triton.common import gather_bits, halves, is_negative, store_bits
 
 
 @triton.jit
@@ -21,7 +16,7 @@ def _kernel(
     x: tl.tensor,
     seed: tl.tensor,
     waves: tl.tensor,
-    reaches: tl.tensor,
+    margins: tl.tensor,  # Of each row: a level within this of zero is `near` its threshold.
     words: tl.tensor,
     near: tl.tensor,
     features: tl.tensor,
@@ -33,20 +28,19 @@ def _kernel(
     LEVELS: tl.constexpr,
     BLOCKS: tl.constexpr,
 ) -> None:
-    r, start, end = share(dim, SIZE * BLOCKS)
+    r, start, end = row_span(dim, SIZE * BLOCKS)
     mixed = mixed_row(x + r * features, features, seed, SIZE, LEVELS)
     for first in range(start, end, SIZE):
         c, h = first + tl.arange(0, SIZE), first // 32 + tl.arange(0, SIZE // 32)
-        level = transform(flipped(mixed, seed, 2, c), SIZE, LEVELS) * (1 / SIZE)
+        level = transform(flip_signs(mixed, seed, 2, c), SIZE, LEVELS) * (1 / SIZE)
         if WAVES:
             radius = tl.load(waves + c, mask=c < dim, other=0.0)
             level = tl.cos(level * radius + tl.load(waves + dim + c, mask=c < dim, other=0.0))
         negative = tl.reshape(is_negative(level, c) & (c < dim), (SIZE // 32, 32))
         store_bits(words + r * depth + h, gather_bits(negative), h < depth)
         if RAMP:
-            close = tl.reshape(
-                (tl.abs(level) <= tl.load(reaches + r)) & (c < dim), (SIZE // 32, 32)
-            )
+            close = (tl.abs(level) <= tl.load(margins + r)) & (c < dim)
+            close = tl.reshape(close, (SIZE // 32, 32))
             store_bits(near + r * depth + h, gather_bits(close), h < depth)
 
 
@@ -61,21 +55,13 @@ def launch(
             out.copy_(found)
         return
     require(x.isfinite(), "x holds NaN or infinity")
-    if waves is None:
+    if waves is None:  # 0.2 is kRamp of csrc/projection.h.
         x = x * reference.unit_factors(x)
-        x, reaches = x.float(), (0.2 * x.norm(dim=1)).float()
+        x, margins = x.float(), (0.2 * x.norm(dim=1)).float()
     else:
-        reaches = x.new_full((rows,), 0.2)
-    fixed = butterflies.sizes(features)
-    tile = butterflies.tile(rows)
-    common.start(
-        _kernel,
-        rows * triton.cdiv(dim, fixed["SIZE"] * tile["BLOCKS"]),
-        *(x, seed, x if waves is None else waves, reaches),
-        *(halves(words), halves(near if ramp else words)),
-        *(features, dim, 2 * words.shape[1]),
-        WAVES=waves is not None,
-        RAMP=ramp,
-        **fixed,
-        **tile,
-    )
+        margins = x.new_full((rows,), 0.2)
+    programs, tile = butterflies.tiling(rows, features, dim)
+    inputs = x, seed, x if waves is None else waves, margins
+    outputs = halves(words), halves(near if ramp else words)
+    sizes, flags = (features, dim, 2 * words.shape[1]), {"WAVES": waves is not None, "RAMP": ramp}
+    common.start(_kernel, programs, *inputs, *outputs, *sizes, **flags, **tile)

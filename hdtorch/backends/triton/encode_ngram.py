@@ -1,12 +1,10 @@
 """The fused n-gram encoder."""
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch._core.inputs import require
-from hdtorch.backends.reference import named
+from hdtorch.backends.reference import check_tokens
 from hdtorch.backends.triton import common
 from hdtorch.backends.triton.common import (
     count_bits,
@@ -45,9 +43,8 @@ def _kernel(
         terms, digest = tl.zeros((TERMS, HALVES), tl.uint32), tl.zeros((TERMS,), tl.uint64) + seed
         for j in range(n):
             token = tl.load(tokens + r * length + g + j, mask=g + j < length, other=-1)
-            terms ^= hashed(
-                salts[None, :], mix(seed + golden(unsigned((token + 1) * n + j)))[:, None]
-            )
+            keys = mix(seed + golden(unsigned((token + 1) * n + j)))
+            terms ^= hashed(salts[None, :], keys[:, None])
             digest = golden(digest + unsigned(token))
         counts += count_bits(tl.where(g[:, None] < grams, terms, 0))
         digests += tl.where(g < grams, mix(digest), 0)
@@ -56,22 +53,7 @@ def _kernel(
 
 
 def launch(tokens: Tensor, columns: Tensor, n: int, dim: int, out: Tensor) -> None:
+    check_tokens(tokens, columns)
     length, depth = tokens.shape[1], 2 * out.shape[1]
-    lengths = (tokens >= 0).sum(1)
-    used = torch.arange(length, device=tokens.device) < lengths[:, None]
-    known = torch.where(used, (tokens >= 0) & (tokens < named(columns).symbols), tokens == -1)
-    require(known, "tokens holds an unknown symbol, or one after padding")
-    tile = {"HALVES": 32, "TERMS": 8}
-    common.start(
-        _kernel,
-        len(out) * triton.cdiv(depth, tile["HALVES"]),
-        tokens,
-        lengths,
-        columns,
-        halves(out),
-        length,
-        n,
-        dim,
-        depth,
-        **tile,
-    )
+    arrays, sizes = (tokens, (tokens >= 0).sum(1), columns, halves(out)), (length, n, dim, depth)
+    common.start(_kernel, len(out) * triton.cdiv(depth, 32), *arrays, *sizes, HALVES=32, TERMS=8)

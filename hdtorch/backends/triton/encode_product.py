@@ -4,16 +4,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from hdtorch.backends.reference import check_positions
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import (
-    check_positions,
-    encode,
-    halves,
-    place,
-    salt,
-    store_bits,
-    valid,
-)
+from hdtorch.backends.triton.common import encode, halves, place, salt, store_bits, valid
 
 
 @triton.jit
@@ -32,9 +25,8 @@ def _kernel(
     r, salts = block * ROWS + tl.arange(0, ROWS), salt(h)
     bound = tl.zeros((ROWS, HALVES), tl.uint32)
     for f in range(fields):
-        bound ^= encode(
-            tl.load(x + r * fields + f, mask=r < rows, other=0.0), columns + 3 * f, salts
-        )
+        positions = tl.load(x + r * fields + f, mask=r < rows, other=0.0)
+        bound ^= encode(positions, columns + 3 * f, salts)
     inside = (r[:, None] < rows) & (h[None, :] < depth)
     store_bits(out + r[:, None] * depth + h[None, :], bound & valid(h, dim)[None, :], inside)
 
@@ -45,14 +37,5 @@ def launch(x: Tensor, columns: Tensor, dim: int, out: Tensor) -> None:
     # More rows to a program share the hashing of its phases, but make fewer programs.
     is_long = triton.cdiv(len(x), 16) * triton.cdiv(depth, 64) >= common.FULL_GRID
     tile = {"ROWS": 16 if is_long else 4, "HALVES": 64}
-    common.start(
-        _kernel,
-        triton.cdiv(len(x), tile["ROWS"]) * triton.cdiv(depth, tile["HALVES"]),
-        x,
-        columns,
-        halves(out),
-        *x.shape,
-        dim,
-        depth,
-        **tile,
-    )
+    programs = triton.cdiv(len(x), tile["ROWS"]) * triton.cdiv(depth, tile["HALVES"])
+    common.start(_kernel, programs, x, columns, halves(out), *x.shape, dim, depth, **tile)

@@ -1,7 +1,8 @@
 """The dense projection, fused with its threshold.
 
-Levels come in the weights' precision, and the few that csrc/projection.h doubts are redone in
-double precision. A program makes one half word of some rows.
+Products are summed in the weights' precision. The few whose sign lies within the rounding bound of
+csrc/projection.h, which defines the constants here, are redone in double precision. A program makes
+one half word of some rows.
 """
 
 import torch
@@ -12,18 +13,21 @@ from torch import Tensor
 from hdtorch._core.inputs import require
 from hdtorch.backends import reference
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import (
-    gather_bits,
-    halves,
-    is_negative,
-    place,
-    store_bits,
-    times,
-)
+from hdtorch.backends.triton.common import gather_bits, halves, is_negative, place, store_bits
 
 
 @triton.jit
-def _exact(row: tl.tensor, weights: tl.tensor, features: tl.tensor) -> tl.tensor:
+def _matmul(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    """a @ b, never through TF32."""
+    if a.dtype == tl.float32 and a.shape[0] >= 16 and b.shape[1] >= 16:
+        product = tl.dot(a, b, input_precision="ieee")
+    else:
+        product = tl.sum(a[:, :, None] * b[None, :, :], 1)
+    return product
+
+
+@triton.jit
+def _double_dot(row: tl.tensor, weights: tl.tensor, features: tl.tensor) -> tl.tensor:
     sums = tl.zeros((128,), tl.float64)
     for first in range(0, features, 128):
         f = first + tl.arange(0, 128)
@@ -63,41 +67,41 @@ def _kernel(
             a = tl.load(scaled + r[:, None] * features + f[None, :], mask=given, other=0.0)
             given = (c[None, :] < dim) & (f[:, None] < features)
             b = tl.load(weight + c[None, :] * features + f[:, None], mask=given, other=0.0)
-            sums += times(a, b)
+            sums += _matmul(a, b)
             squares += tl.sum(b * b, 0)
         level += sums
 
     norm = tl.load(measures + 2 * r + 1, mask=r < rows, other=0.0).to(real)[:, None]
     bound = UNIT * (tl.minimum(features, 256) + features // 256 + 32)
-    slack = bound * norm * tl.sqrt(squares + 1e-30)[None, :]
-    reach = norm / 5
+    error = bound * norm * tl.sqrt(squares + 1e-30)[None, :]
+    margin = norm / 5
     if WAVES:
         scale = tl.load(measures + 2 * r, mask=r < rows, other=0.0).to(real)[:, None]
         phase = tl.load(phases + c, mask=c < dim, other=0.0)[None, :]
         turn = tl.full((), 6.283185307179586, real)
         turns = (level * scale + phase) / turn
         level = turn * (0.25 - tl.abs(turns - tl.floor(turns + 0.5)))
-        slack = slack * scale + 32 * UNIT * (tl.abs(phase) + 1)
-        reach = tl.full((ROWS, 1), 0.2013579207903308, real)
+        error = error * scale + 32 * UNIT * (tl.abs(phase) + 1)
+        margin = tl.full((ROWS, 1), 0.2013579207903308, real)
     inside = (r[:, None] < rows) & (c[None, :] < dim)
-    negative, close = (level < 0).to(tl.int32), (tl.abs(level) < reach).to(tl.int32)
-    sure = tl.abs(level) > slack
+    negative, close = (level < 0).to(tl.int32), (tl.abs(level) < margin).to(tl.int32)
+    sure = tl.abs(level) > error
     if RAMP:
-        sure &= tl.abs(tl.abs(level) - reach) > slack + bound * reach
+        sure &= tl.abs(tl.abs(level) - margin) > error + bound * margin
 
     places = 32 * tl.arange(0, ROWS)[:, None] + tl.arange(0, 32)[None, :]
-    doubts = tl.where(inside & (sure == 0), places, -1)
-    last = tl.max(doubts)
+    undecided = tl.where(inside & (sure == 0), places, -1)
+    last = tl.max(undecided)
     while last >= 0:
         row, component = tl.min(r) + last // 32, 32 * h + last % 32
-        exact = _exact(x + row * features, weight + component * features, features)
+        exact = _double_dot(x + row * features, weight + component * features, features)
         limit = tl.load(measures + 2 * row) * tl.load(measures + 2 * row + 1)
         if WAVES:
             exact = tl.cos(exact + tl.load(phases + component).to(tl.float64))
             limit = tl.full((), 1, tl.float64)
         negative = tl.where(places == last, is_negative(exact, component).to(tl.int32), negative)
         close = tl.where(places == last, (5 * tl.abs(exact) <= limit).to(tl.int32), close)
-        last = tl.max(tl.where(doubts < last, doubts, -1))
+        last = tl.max(tl.where(undecided < last, undecided, -1))
     store_bits(words + r * depth + h, gather_bits((negative != 0) & inside), r < rows)
     if RAMP:
         store_bits(near + r * depth + h, gather_bits((close != 0) & inside), r < rows)
@@ -112,16 +116,10 @@ def launch(
     factors, depth = reference.unit_factors(x), 2 * words.shape[1]
     scaled = x * factors
     measures = torch.cat([1 / factors, scaled.norm(dim=1, keepdim=True)], 1)
-    tile = {"ROWS": 64 if len(x) > 16 else 16}
-    common.start(
-        _kernel,
-        depth * triton.cdiv(len(x), tile["ROWS"]),
-        *(x, scaled.to(weight.dtype), measures, weight, weight if phases is None else phases),
-        *(halves(words), halves(near if ramp else words)),
-        *(*x.shape, len(weight), depth),
-        UNIT=torch.finfo(weight.dtype).eps / 2,
-        DEPTH=32 if weight.dtype == torch.float32 else 4,
-        WAVES=phases is not None,
-        RAMP=ramp,
-        **tile,
-    )
+    inputs = x, scaled.to(weight.dtype), measures, weight, weight if phases is None else phases
+    outputs = halves(words), halves(near if ramp else words)
+    sizes = *x.shape, len(weight), depth
+    tile = {"ROWS": 64 if len(x) > 16 else 16, "DEPTH": 32 if weight.dtype == torch.float32 else 4}
+    fixed = {"UNIT": torch.finfo(weight.dtype).eps / 2, "WAVES": phases is not None, "RAMP": ramp}
+    programs = depth * triton.cdiv(len(x), tile["ROWS"])
+    common.start(_kernel, programs, *inputs, *outputs, *sizes, **fixed, **tile)

@@ -1,7 +1,7 @@
 """Large products of packed rows with real numbers, on the integer tensor cores.
 
-As in csrc/cuda/fixed_point.cu, an output's reals become integers in units of 2^-30 of their largest
-(2^-62 for doubles), and each of their signed digits of base 256 is summed exactly.
+As in csrc/cuda/fixed_point.cu, the reals that make one output are rounded to integers, in units of
+2^-30 of the largest (2^-62 for doubles). Each signed base-256 digit of those is summed exactly.
 """
 
 import math
@@ -14,13 +14,13 @@ from torch import Tensor
 from hdtorch.backends.triton import common
 from hdtorch.backends.triton.common import halves, place, sign_tile
 
-_STEP = 128  # Terms.
-_LONGEST_SPAN = 1 << 22  # Whose digits 32 bits can sum.
+_STEP = 128  # Terms in one `tl.dot`.
+_LONGEST_SPAN = 1 << 22  # Terms. So many digits of at most 2^7 cannot overflow an int32 sum.
 
 
-def pays(batch: int, rows: int, dim: int, k: int, reals: Tensor) -> bool:
-    """Whether it makes up for its further launches, and for padding the rows. Doubles come here
-    sooner, since most GPUs add them slowly."""
+def is_worthwhile(batch: int, rows: int, dim: int, k: int, reals: Tensor) -> bool:
+    """Whether a product is large enough to repay the extra launches and the padded rows. Doubles
+    qualify sooner, since most GPUs add them slowly."""
     if not common.multiplies_bytes(reals.device):
         return False
     if reals.dtype == torch.float64:
@@ -125,24 +125,14 @@ def multiply(words: Tensor, reals: Tensor, out: Tensor, transposed: bool) -> Non
     digits = reals.new_empty(batch, outputs, size, padded, dtype=torch.int8)
     fixed = {"TRANSPOSED": transposed, "DIGITS": size}
     programs = batch * outputs * triton.cdiv(padded, 512)
-    common.start(
-        _digits_kernel, programs, reals, largest, digits, terms, outputs, padded, BLOCK=512, **fixed
-    )
+    sizes: tuple[int, ...] = terms, outputs, padded
+    common.start(_digits_kernel, programs, reals, largest, digits, *sizes, BLOCK=512, **fixed)
 
     wide = (16 if outputs * size <= 16 else 128) // size
     programs = batch * triton.cdiv(rows, 128) * triton.cdiv(outputs, wide)
-    span, parts = common.cut(terms, _STEP, programs, _LONGEST_SPAN)
+    span, parts = common.split_sum(terms, _STEP, programs, _LONGEST_SPAN)
     sizes = batch, rows, terms, outputs, 2 * words.shape[2], padded, span
     tile = {"ROWS": 128, "OUTPUTS": wide, "STEP": _STEP, "num_warps": 8}
-    with common.in_parts(out, parts) as shares:
-        common.start(
-            _kernel,
-            programs * parts,
-            halves(words),
-            digits,
-            largest,
-            shares,
-            *sizes,
-            **fixed,
-            **tile,
-        )
+    with common.partial_sums(out, parts) as partials:
+        arrays = halves(words), digits, largest, partials
+        common.start(_kernel, programs * parts, *arrays, *sizes, **fixed, **tile)

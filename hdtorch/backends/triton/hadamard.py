@@ -6,7 +6,7 @@ from torch import Tensor
 
 from hdtorch.backends import chunked
 from hdtorch.backends.triton import butterflies, common
-from hdtorch.backends.triton.butterflies import flipped, mixed_row, share, transform
+from hdtorch.backends.triton.butterflies import flip_signs, mixed_row, row_span, transform
 
 
 @triton.jit
@@ -20,11 +20,11 @@ def _kernel(
     LEVELS: tl.constexpr,
     BLOCKS: tl.constexpr,
 ) -> None:
-    r, start, end = share(dim, SIZE * BLOCKS)
+    r, start, end = row_span(dim, SIZE * BLOCKS)
     mixed = mixed_row(x + r * features, features, seed, SIZE, LEVELS)
     for first in range(start, end, SIZE):
         c = first + tl.arange(0, SIZE)
-        level = transform(flipped(mixed, seed, 2, c), SIZE, LEVELS)
+        level = transform(flip_signs(mixed, seed, 2, c), SIZE, LEVELS)
         tl.store(out + r * dim + c, level * (1 / SIZE), mask=c < dim)
 
 
@@ -33,12 +33,5 @@ def launch(x: Tensor, seed: Tensor, dim: int, out: Tensor) -> None:
     if features > butterflies.WIDEST:
         out.copy_(chunked.run("hadamard", x, seed, dim))
         return
-    fixed = butterflies.sizes(features)
-    tile = butterflies.tile(rows)
-    common.start(
-        _kernel,
-        rows * triton.cdiv(dim, fixed["SIZE"] * tile["BLOCKS"]),
-        *(x, seed, out, features, dim),
-        **fixed,
-        **tile,
-    )
+    programs, tile = butterflies.tiling(rows, features, dim)
+    common.start(_kernel, programs, x, seed, out, features, dim, **tile)

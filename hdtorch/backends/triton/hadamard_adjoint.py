@@ -6,7 +6,7 @@ from torch import Tensor
 
 from hdtorch.backends import chunked
 from hdtorch.backends.triton import butterflies, common
-from hdtorch.backends.triton.butterflies import flipped, transform
+from hdtorch.backends.triton.butterflies import flip_signs, transform
 
 
 @triton.jit
@@ -23,9 +23,9 @@ def _kernel(
     total = tl.zeros((SIZE,), y.dtype.element_ty)
     for first in range(0, dim, SIZE):
         block = tl.load(y + r * dim + first + i, mask=first + i < dim, other=0.0)
-        total += flipped(transform(block, SIZE, LEVELS), seed, 2, first + i)
-    total = flipped(transform(total, SIZE, LEVELS), seed, 1, i)
-    total = flipped(transform(total, SIZE, LEVELS), seed, 0, i)
+        total += flip_signs(transform(block, SIZE, LEVELS), seed, 2, first + i)
+    total = flip_signs(transform(total, SIZE, LEVELS), seed, 1, i)
+    total = flip_signs(transform(total, SIZE, LEVELS), seed, 0, i)
     tl.store(out + r * features + i, total * (1 / SIZE), mask=i < features)
 
 
@@ -33,5 +33,4 @@ def launch(y: Tensor, seed: Tensor, features: int, out: Tensor) -> None:
     if features > butterflies.WIDEST:
         out.copy_(chunked.run("hadamard_adjoint", y, seed, features))
         return
-    fixed = butterflies.sizes(features)
-    common.start(_kernel, len(y), y, seed, out, features, y.shape[1], **fixed)
+    common.start(_kernel, len(y), y, seed, out, features, y.shape[1], **butterflies.sizes(features))

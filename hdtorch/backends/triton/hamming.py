@@ -30,11 +30,8 @@ def _kernel(
         counts = tl.zeros((KEYS, HALVES), tl.int32)
         for first in range(start, end, HALVES):
             h = (first + tl.arange(0, HALVES))[None, :]
-            mine, theirs = (
-                load_bits(left[:, None] + h, h < end),
-                load_bits(right[:, None] + h, h < end),
-            )
-            counts += popcount(mine ^ theirs)
+            row = load_bits(left[:, None] + h, h < end)
+            counts += popcount(row ^ load_bits(right[:, None] + h, h < end))
         found = tl.sum(counts, 1)[None, :]
     else:
         products = tl.zeros((ROWS, KEYS), tl.int32)
@@ -52,16 +49,12 @@ def launch(a: Tensor, b: Tensor, out: Tensor) -> None:
     # A half word's popcount takes as long as two additions.
     is_large = min(n, m) > 4 and 2 * n * m * depth >= common.LAUNCH_WORK
     if is_large and common.multiplies_bytes(a.device):
-        tile, unit = {"ROWS": _side(n), "KEYS": _side(m), "HALVES": 2, "num_warps": 8}, 8
+        rows, keys = (32 if count <= 32 else 128 for count in (n, m))
+        tile, unit = {"ROWS": rows, "KEYS": keys, "HALVES": 2, "num_warps": 8}, 8
     else:
         tile, unit = {"ROWS": 1, "KEYS": min(triton.next_power_of_2(m), 8), "HALVES": 128}, 2048
     programs = triton.cdiv(n, tile["ROWS"]) * triton.cdiv(m, tile["KEYS"])
-    span, parts = common.cut(depth, unit, programs)
-    with common.in_parts(out, parts) as shares:
-        common.start(
-            _kernel, programs * parts, halves(a), halves(b), shares, n, m, depth, span, **tile
-        )
-
-
-def _side(count: int) -> int:
-    return 32 if count <= 32 else 128
+    span, parts = common.split_sum(depth, unit, programs)
+    with common.partial_sums(out, parts) as partials:
+        arrays = halves(a), halves(b), partials
+        common.start(_kernel, programs * parts, *arrays, n, m, depth, span, **tile)

@@ -1,19 +1,12 @@
-"""The gradient of hashed encoders. A program makes the slope of one field, for a few rows."""
+"""The gradient of hashed encoders. A program differentiates in one field, for ROWS rows."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
+from hdtorch.backends.reference import check_positions
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import (
-    check_positions,
-    encode,
-    halves,
-    lanes,
-    load_bits,
-    place,
-    salt,
-)
+from hdtorch.backends.triton.common import encode, halves, lanes, load_bits, place, salt
 
 
 @triton.jit
@@ -68,21 +61,7 @@ def launch(
     out: Tensor,
 ) -> None:
     check_positions(x, columns)
-    rows, fields = x.shape
-    tile = {"ROWS": 1, "HALVES": 128}
-    common.start(
-        _kernel,
-        fields * triton.cdiv(rows, tile["ROWS"]),
-        x,
-        columns,
-        *(halves(words if t is None else t) for t in (roles, words, near)),
-        grad,
-        out,
-        rows,
-        fields,
-        grad.shape[1],
-        2 * words.shape[1],
-        RECORD=roles is not None,
-        GATED=near is not None,
-        **tile,
-    )
+    packed = (halves(words if t is None else t) for t in (roles, words, near))
+    sizes = *x.shape, grad.shape[1], 2 * words.shape[1]
+    fixed = {"RECORD": roles is not None, "GATED": near is not None, "ROWS": 1, "HALVES": 128}
+    common.start(_kernel, x.numel(), x, columns, *packed, grad, out, *sizes, **fixed)

@@ -1,4 +1,4 @@
-"""The profiles of csrc/normalizer.h. A program solves for one, with its matrix in registers."""
+"""The profiles of csrc/normalizer.h, with its constants. A program solves for one, in registers."""
 
 import triton
 import triton.language as tl
@@ -21,15 +21,13 @@ def _integral(d: tl.tensor, BIPOLAR: tl.constexpr) -> tl.tensor:
 @triton.jit
 def _folded(masses: tl.tensor, knots: tl.tensor) -> tl.tensor:
     """The kernel's mass at these knots over each of the first 128 cells and its mirror image."""
-    cell = tl.arange(0, 128)[None, :]
-    return tl.load(masses + knots[:, None] + 510 - 2 * cell) + tl.load(
-        masses + knots[:, None] + 2 * cell
-    )
+    at, cell = masses + knots[:, None], tl.arange(0, 128)[None, :]
+    return tl.load(at + 510 - 2 * cell) + tl.load(at + 2 * cell)
 
 
 @triton.jit
 def _knot(knots: tl.tensor, i: tl.tensor) -> tl.tensor:
-    """Of a symmetric profile, from two before its first knot to two after its last."""
+    """Knot i of a symmetric profile. It extrapolates two knots beyond each end."""
     i = tl.minimum(i, 512 - i)
     a, b, c, d = tl.load(knots), tl.load(knots + 1), tl.load(knots + 2), tl.load(knots + 3)
     beyond = 4 * a - 6 * b + 4 * c - d
@@ -41,12 +39,11 @@ def _knot(knots: tl.tensor, i: tl.tensor) -> tl.tensor:
 def _kernel(geometry: tl.tensor, work: tl.tensor, out: tl.tensor, BIPOLAR: tl.constexpr) -> None:
     task = tl.program_id(0).to(tl.int64)
     masses, knots = work + 1536 * task, work + 1536 * task + 1024
-    length = common.length_of(geometry + task // 2 * 4)
+    length = common.interval_length(geometry + task // 2 * 4)
     step = tl.where(length > 10, 10.0, length) * (1 - (task % 2).to(tl.float64) / 8388608) / 512
     i = tl.arange(0, 1024)
-    tl.store(
-        masses + i, _integral((i - 510) * step, BIPOLAR) - _integral((i - 512) * step, BIPOLAR)
-    )
+    mass = _integral((i - 510) * step, BIPOLAR) - _integral((i - 512) * step, BIPOLAR)
+    tl.store(masses + i, mass)
     tl.debug_barrier()
     matrix, g = _folded(masses, 2 * tl.arange(0, 128) + 1), tl.full((128,), 1, tl.float64)
     for _ in range(25):
@@ -56,8 +53,8 @@ def _kernel(geometry: tl.tensor, work: tl.tensor, out: tl.tensor, BIPOLAR: tl.co
         tl.store(knots + some, 1 / tl.sum(_folded(masses, some) * g[None, :], 1))
     tl.debug_barrier()
     here = _knot(knots, i - 1)
-    bend = _knot(knots, i - 2) - 2 * here + _knot(knots, i)
-    tl.store(out + 515 * task + i, here - bend / 6, mask=i < 515)
+    second_difference = _knot(knots, i - 2) - 2 * here + _knot(knots, i)
+    tl.store(out + 515 * task + i, here - second_difference / 6, mask=i < 515)
 
 
 def launch(geometry: Tensor, bipolar: bool, out: Tensor) -> None:

@@ -38,13 +38,13 @@ def _kernel(
 
 def launch(words: Tensor, weight: Tensor, out: Tensor) -> None:
     (batch, rows, k), dim, depth = out.shape, weight.shape[2], 2 * words.shape[2]
-    if fixed_point.pays(batch, rows, dim, k, weight):
+    if fixed_point.is_worthwhile(batch, rows, dim, k, weight):
         fixed_point.multiply(words, weight, out, transposed=False)
     else:
         tall = 8 if batch * k * rows >= 8 * common.FULL_GRID and rows > 2 else 2
         programs = batch * k * triton.cdiv(rows, tall)
-        span, parts = common.cut(depth, 128, programs)
-        with common.in_parts(out, parts) as shares:
-            arrays, sizes = (halves(words), weight, shares), (batch, rows, dim, k, depth, span)
+        span, parts = common.split_sum(depth, 128, programs)
+        with common.partial_sums(out, parts) as partials:
+            arrays, sizes = (halves(words), weight, partials), (batch, rows, dim, k, depth, span)
             common.start(_kernel, programs * parts, *arrays, *sizes, ROWS=tall, HALVES=16)
     out.div_(dim)

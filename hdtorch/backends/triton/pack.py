@@ -6,14 +6,7 @@ from torch import Tensor
 
 from hdtorch._core.inputs import require
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import (
-    gather_bits,
-    halves,
-    lanes,
-    place,
-    store_bits,
-    tie_half,
-)
+from hdtorch.backends.triton.common import gather_bits, halves, lanes, place, store_bits, tie_half
 
 
 @triton.jit
@@ -29,14 +22,5 @@ def _kernel(
 
 def launch(x: Tensor, out: Tensor) -> None:
     require(x.isfinite(), "x holds NaN or infinity")
-    depth = 2 * out.shape[1]
-    tile = {"HALVES": 64}
-    common.start(
-        _kernel,
-        len(x) * triton.cdiv(depth, tile["HALVES"]),
-        x,
-        halves(out),
-        x.shape[1],
-        depth,
-        **tile,
-    )
+    dim, depth = x.shape[1], 2 * out.shape[1]
+    common.start(_kernel, len(x) * triton.cdiv(depth, 64), x, halves(out), dim, depth, HALVES=64)

@@ -5,14 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hdtorch.backends.triton import common
-from hdtorch.backends.triton.common import (
-    halves,
-    load_bits,
-    place,
-    store_bits,
-    unsigned,
-    valid,
-)
+from hdtorch.backends.triton.common import halves, load_bits, place, store_bits, unsigned, valid
 
 
 @triton.jit
@@ -42,14 +35,5 @@ def _kernel(
 
 def launch(words: Tensor, dim: int, shifts: int, out: Tensor) -> None:
     depth = 2 * words.shape[1]
-    tile = {"HALVES": 128}
-    common.start(
-        _kernel,
-        len(out) * triton.cdiv(depth, tile["HALVES"]),
-        halves(words),
-        halves(out),
-        dim,
-        depth,
-        shifts % dim,
-        **tile,
-    )
+    programs, sizes = len(out) * triton.cdiv(depth, 128), (dim, depth, shifts % dim)
+    common.start(_kernel, programs, halves(words), halves(out), *sizes, HALVES=128)

@@ -1,6 +1,7 @@
 """The resonator network. A program runs one problem, for all of its steps.
 
 Its threads hand each other the estimates and the surviving keys through memory, between barriers.
+A key survives if its weight reaches the book's threshold. csrc/resonator.h describes a step.
 """
 
 import torch
@@ -23,7 +24,7 @@ from hdtorch.backends.triton.common import (
     unsigned,
 )
 
-_LISTED = 1 << 24  # Room for survivors, of all the problems of a launch.
+_LISTED = 1 << 24  # Surviving keys that one launch has room for: 128 MiB.
 
 
 @triton.jit
@@ -39,7 +40,7 @@ def _weigh(
     KEYS: tl.constexpr,
     HALVES: tl.constexpr,
 ) -> tl.tensor:
-    """Lists weight << 32 | place for the keys that have any. Returns how many, and the heaviest."""
+    """Lists weight << 32 | index for each surviving key. Returns their count, and the heaviest."""
     first, count = tl.load(book), tl.load(book + 1)
     listed, best = tl.full((), 0, tl.int32), tl.full((), 0x7FFFFFFF, tl.int64)
     for top in range(0, count, KEYS):
@@ -61,7 +62,7 @@ def _weigh(
 
 
 @triton.jit
-def _renew(
+def _update_estimate(
     residual: tl.tensor,
     estimate: tl.tensor,
     keys: tl.tensor,
@@ -114,7 +115,7 @@ def _kernel(
             )
             tl.store(indices + r * factors + f, best)
             tl.debug_barrier()
-            _renew(residual, estimate, keys, survivors, listed, depth, HALVES)
+            _update_estimate(residual, estimate, keys, survivors, listed, depth, HALVES)
             tl.debug_barrier()
         counts = tl.zeros((HALVES,), tl.int32)
         for left in range(0, depth, HALVES):
@@ -136,15 +137,15 @@ def launch(
     start: int,
     steps: int,
     limit: int,
-    renewed: Tensor,
+    updated: Tensor,
     indices: Tensor,
 ) -> None:
     resonator.check(books, len(keys))
     residuals, rows = words.clone(), max(_LISTED // max(len(keys), 1), 1)
-    for estimate in renewed.copy_(estimates).unbind(1):
+    for estimate in updated.copy_(estimates).unbind(1):
         residuals ^= estimate
     lists = keys.new_empty(min(rows, len(words)), len(keys), dtype=torch.int64)
     sizes = len(books), len(keys), dim, 2 * words.shape[1], start, start + steps, limit
-    for *packed, found in zip(*(t.split(rows) for t in (words, residuals, renewed, indices))):
+    for *packed, found in zip(*(t.split(rows) for t in (words, residuals, updated, indices))):
         arrays = *map(halves, packed), found, halves(keys), books, lists
         common.start(_kernel, len(found), *arrays, *sizes, KEYS=64, HALVES=16)

@@ -17,5 +17,4 @@ def _kernel(x: tl.tensor, out: tl.tensor, dim: tl.tensor, BLOCK: tl.constexpr) -
 
 def launch(x: Tensor, out: Tensor) -> None:
     rows, dim = x.shape
-    tile = {"BLOCK": 2048}
-    common.start(_kernel, rows * triton.cdiv(dim, tile["BLOCK"]), x, out, dim, **tile)
+    common.start(_kernel, rows * triton.cdiv(dim, 2048), x, out, dim, BLOCK=2048)

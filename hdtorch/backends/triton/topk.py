@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hdtorch.backends.triton import common, hamming
 
-SLAB = 1 << 24  # Distances at a time.
+SLAB = 1 << 24  # Distances at a time: 64 MiB.
 _MOST_QUERIES = 4096  # In a slab.
 _MOST_KEPT = 64  # For a larger k, torch selects from all of a slab.
 
@@ -46,11 +46,11 @@ def _kernel(
 
 
 def _candidates(slab: Tensor, offset: int, k: int) -> Tensor:
-    """Of each query, among which are its k best."""
+    """Some candidates for each query, which include its k best."""
     rows, count = slab.shape
     if k > _MOST_KEPT:
         return (slab.long() << 38) | torch.arange(offset, offset + count, device=slab.device)
-    (span, parts), kept = common.cut(count, 1024, rows), triton.next_power_of_2(max(k, 2))
+    (span, parts), kept = common.split_sum(count, 1024, rows), triton.next_power_of_2(max(k, 2))
     out = slab.new_empty(rows, parts * kept, dtype=torch.int64)
     sizes = count, offset, parts, span
     common.start(_kernel, rows * parts, slab, out, *sizes, KEPT=kept, KEYS=256, num_warps=1)

@@ -27,12 +27,5 @@ def _kernel(
 def launch(words: Tensor, dim: int, out: Tensor) -> None:
     out_depth = 2 * out.shape[1]
     sizes = len(words), dim, 2 * words.shape[1], out_depth
-    tile = {"BLOCK": 128}
-    common.start(
-        _kernel,
-        out_depth * triton.cdiv(dim, tile["BLOCK"]),
-        halves(words),
-        halves(out),
-        *sizes,
-        **tile,
-    )
+    programs = out_depth * triton.cdiv(dim, 128)
+    common.start(_kernel, programs, halves(words), halves(out), *sizes, BLOCK=128)

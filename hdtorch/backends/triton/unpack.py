@@ -13,19 +13,10 @@ def _kernel(
     words: tl.tensor, out: tl.tensor, dim: tl.tensor, depth: tl.tensor, BLOCK: tl.constexpr
 ) -> None:
     row, i = place(dim, BLOCK)
-    tl.store(
-        out + row * dim + i, signs(words + row * depth, i, i < dim).to(tl.float32), mask=i < dim
-    )
+    values = signs(words + row * depth, i, i < dim).to(tl.float32)
+    tl.store(out + row * dim + i, values, mask=i < dim)
 
 
 def launch(words: Tensor, dim: int, out: Tensor) -> None:
-    tile = {"BLOCK": 2048}
-    common.start(
-        _kernel,
-        len(out) * triton.cdiv(dim, tile["BLOCK"]),
-        halves(words),
-        out,
-        dim,
-        2 * words.shape[1],
-        **tile,
-    )
+    programs, depth = len(out) * triton.cdiv(dim, 2048), 2 * words.shape[1]
+    common.start(_kernel, programs, halves(words), out, dim, depth, BLOCK=2048)
