@@ -1,5 +1,7 @@
 """The network of an older `HDDensity`: one transform of all the columns."""
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor, nn
 
@@ -13,22 +15,21 @@ class TableDensity(nn.Module):
     is divided out. So such a row scores p(the rest, this one missing).
     """
 
-    fills: Tensor
-    flagged: Tensor
+    # Instances are only ever unpickled, so there is no constructor.
+    if TYPE_CHECKING:  # TorchScript refuses an annotation on a submodule.
+        density: Density
+    fills: Tensor  # Each column's median.
+    flagged: Tensor  # The columns that have a flag.
     log_peaks: Tensor
-
-    def __init__(self, density: Density, fills: Tensor, flagged: Tensor, log_peaks: Tensor) -> None:
-        super().__init__()
-        self.density = density
-        for name, value in (("fills", fills), ("flagged", flagged), ("log_peaks", log_peaks)):
-            self.register_buffer(name, value)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.log_prob(x).exp()
 
     @torch.jit.export
     def log_prob(self, x: Tensor) -> Tensor:
-        rows = _filled(x.to(self.fills.dtype), self.fills, self.flagged)
+        values = x.to(self.fills.dtype)
+        flags = values.index_select(1, self.flagged).isnan().to(values.dtype)
+        rows = torch.cat([torch.where(values.isnan(), self.fills, values), flags], 1)
         return self.density.log_prob(rows) - (x.isnan() * self.log_peaks).sum(1)
 
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
@@ -36,8 +37,3 @@ class TableDensity(nn.Module):
         x, flags = rows.split([len(self.fills), len(self.flagged)], 1)
         x[:, self.flagged] = x[:, self.flagged].masked_fill(flags > 0, torch.nan)
         return x
-
-
-def _filled(x: Tensor, fills: Tensor, flagged: Tensor) -> Tensor:
-    flags = x.index_select(1, flagged).isnan().to(x.dtype)
-    return torch.cat([torch.where(x.isnan(), fills, x), flags], 1)

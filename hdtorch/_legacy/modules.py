@@ -1,4 +1,4 @@
-"""Torch modules of the first release."""
+"""Upgrades the torch modules that the first release pickled."""
 
 import math
 from collections.abc import Sequence
@@ -67,7 +67,7 @@ def _add_statistics(model: Model) -> None:
 
 @upgrades(Classifier)
 def _type_labels(model: Classifier) -> None:
-    """Before a fit they were empty floats."""
+    """An unfitted classifier had an empty float tensor for its labels."""
     if model.classes_.is_floating_point():
         replace_constants(model, classes_=model.classes_.long())
 

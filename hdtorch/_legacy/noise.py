@@ -7,34 +7,35 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._legacy.normal_mixture import Errors, NormalMixture, side_by_side
+from hdtorch._legacy.normal_mixture import Errors, NormalMixture
 from hdtorch.auto.tuning.likelihood import Kernel
 from hdtorch.auto.tuning.predictive import Uncertainty
 from hdtorch.models.regression.ridge import RidgeRegressor
 
+# The numbers in this file are those that the stored models were fitted with.
 _NEIGHBOURS, _FARTHEST = 24, 4.0
 
 
 class NoiseModel:
-    """error = σ(x) · ε, where log σ is a ridge fit on the row, its prediction, and how well its
-    neighbours determine it."""
+    """error = σ(x) · ε, where log σ is a ridge fit on the row, its prediction, and the posterior
+    standard deviation given its neighbours."""
 
     kernel: Kernel
-    known: Tensor | None  # The scaled training rows,
-    weights: Tensor  # and theirs.
-    regressor: RidgeRegressor | None
-    centre: Tensor
-    relevance: Tensor
-    range: tuple[float, float]
+    known: Tensor | None  # The scaled training rows.
+    weights: Tensor  # Their sample weights.
+    regressor: RidgeRegressor | None  # Of log σ.
+    centre: Tensor  # Subtracted from its features,
+    relevance: Tensor  # which are then multiplied by this.
+    range: tuple[float, float]  # Bounds on log σ.
     columns: slice
-    ladder: Tensor
+    ladder: Tensor  # Sorted predictions, against which a new one is ranked.
     unit: float
-    optimism: float
-    softness: float
-    scores: Tensor  # Conformal ones, sorted,
-    covered: Tensor  # and the share of the observations up to each.
-    shares: Tensor  # Of the normals of ε,
-    widths: Tensor  # and theirs.
+    optimism: float  # A factor on σ.
+    softness: float  # The width of a step in that rank.
+    scores: Tensor  # The sorted conformal scores.
+    covered: Tensor  # The fraction of the observations up to each score.
+    shares: Tensor  # The weights of the normals in ε.
+    widths: Tensor  # Their standard deviations.
 
     def sigma(self, x: Tensor, prediction: Tensor) -> Tensor:
         if self.regressor is None:
@@ -46,7 +47,7 @@ class NoiseModel:
         return Errors(prediction, self.shares, self.sigma(x, prediction)[:, None] * self.widths)
 
     def radius(self, x: Tensor, prediction: Tensor, coverage: float) -> Tensor:
-        """Of the conformal interval. It is infinite where the rows are too few for the coverage."""
+        """The conformal interval's half width; infinite if there are too few rows."""
         below = self._scores_below(coverage)
         score = float(self.scores[below]) if below < len(self.scores) else math.inf
         return score * self.sigma(x, prediction)
@@ -59,11 +60,11 @@ class NoiseModel:
 
     def _features(self, x: Tensor, prediction: Tensor) -> Tensor:
         level = prediction.clamp(self.ladder[0], self.ladder[-1]) / self.unit
-        own = torch.stack([self._doubt(x), self._rank(prediction), level], 1)
+        own = torch.stack([self._log_posterior_std(x), self._rank(prediction), level], 1)
         return torch.cat([own, x[:, self.columns].clamp(-_FARTHEST, _FARTHEST)], 1)
 
-    def _doubt(self, x: Tensor) -> Tensor:
-        """The log of the kernel's predictive deviation, given the most similar training rows."""
+    def _log_posterior_std(self, x: Tensor) -> Tensor:
+        """The log of a Gaussian process's predictive deviation, given the nearest training rows."""
         if self.known is None:
             return torch.zeros_like(x[:, 0])
         alpha, parts = self.kernel.alpha, [x[:0, 0]]
@@ -78,7 +79,7 @@ class NoiseModel:
 
 
 class FirstNoiseModel(NoiseModel):
-    """It knows neither weights nor texts, and ranks a prediction in hard steps."""
+    """The first release's, which has no sample weights or text columns, and uses hard ranks."""
 
     def __init__(self, pickled: NoiseModel) -> None:
         vars(self).update(vars(pickled))
@@ -101,14 +102,18 @@ class SideBySide(nn.Module):
 
 
 class StandIn:
-    """Gives an older network and its noise models the methods of today's."""
+    """Gives an older network and its noise models the methods of a current network."""
 
     def __init__(self, module: nn.Sequential | SideBySide, noises: Sequence[NoiseModel]) -> None:
         self.module, self.noises = module, list(noises)
 
     def distribution(self, x: Tensor) -> NormalMixture:
         parts = [noise.errors(*pair) for noise, pair in zip(self.noises, self._evaluate(x))]
-        return NormalMixture(parts[0] if len(parts) == 1 else side_by_side(parts))
+        if len(parts) == 1:
+            return NormalMixture(parts[0])
+        locs, shares, widths = zip(*parts)  # Targets go along a new last axis of the predictions.
+        errors = Errors(torch.stack(locs, -1), torch.stack(shares), torch.stack(widths, -2))
+        return NormalMixture(errors)
 
     def uncertainty(self, x: Tensor, coverage: float) -> Uncertainty:
         p, pairs = self.distribution(x), zip(self.noises, self._evaluate(x))

@@ -1,7 +1,6 @@
 """The predictive distribution of older regressors."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,17 +11,11 @@ from hdtorch._core.inputs import as_tensor
 
 
 class Errors(NamedTuple):
-    """Predictions [...], and the shares and widths [..., 3] of the normals around each."""
+    """Predictions [...], and the weights and standard deviations [..., 3] of their normals."""
 
     loc: Tensor
     shares: Tensor
     widths: Tensor
-
-
-def side_by_side(parts: Sequence[Errors]) -> Errors:
-    """Of several targets, along a new last axis."""
-    locs, shares, widths = zip(*parts)
-    return Errors(torch.stack(locs, -1), torch.stack(shares), torch.stack(widths, -2))
 
 
 class NormalMixture(Distribution):
@@ -45,23 +38,23 @@ class NormalMixture(Distribution):
 
     @property
     def variance(self) -> Tensor:
-        return self._mixed(self._widths.square())
+        return self._weighted_mean(self._widths.square())
 
     def log_prob(self, value: Tensor) -> Tensor:
         terms = (self._shares / self._widths).log() - self._z(value).square() / 2
         return terms.logsumexp(-1) - math.log(2 * math.pi) / 2
 
     def cdf(self, value: Tensor) -> Tensor:
-        return self._mixed(torch.special.ndtr(self._z(value)))
+        return self._weighted_mean(torch.special.ndtr(self._z(value)))
 
     def icdf(self, value: Tensor) -> Tensor:
-        share = as_tensor(value, "value").to(self._loc)
+        p = as_tensor(value, "value").to(self._loc)
         # The quantile lies between those of the narrowest and the widest normal.
-        low, high = (torch.special.ndtri(share)[..., None] * self._widths).aminmax(dim=-1)
-        for _ in range(50):
+        low, high = (torch.special.ndtri(p)[..., None] * self._widths).aminmax(dim=-1)
+        for _ in range(50):  # Bisection, to about the precision of a double.
             middle = (low + high) / 2
-            short = self._mixed(torch.special.ndtr(middle[..., None] / self._widths)) < share
-            low, high = torch.where(short, middle, low), torch.where(short, high, middle)
+            below = self._weighted_mean(torch.special.ndtr(middle[..., None] / self._widths)) < p
+            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
         return self._loc + (low + high) / 2
 
     def sample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = ()) -> Tensor:
@@ -71,7 +64,7 @@ class NormalMixture(Distribution):
         widths = self._widths.expand(*shape, self._shares.shape[-1]).gather(-1, which)[..., 0]
         return self._loc + widths * torch.randn_like(widths)
 
-    def _mixed(self, values: Tensor) -> Tensor:
+    def _weighted_mean(self, values: Tensor) -> Tensor:
         return (values * self._shares).sum(-1)
 
     def _z(self, value: Tensor) -> Tensor:
