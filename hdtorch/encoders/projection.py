@@ -54,7 +54,7 @@ class ProjectionEncoder(Projected):
     def _operands(self, x: Tensor) -> list[Tensor]:
         return [x.to(torch.float64), self._source()]
 
-    def _quick_words(self, x: Tensor) -> Tensor:
+    def _infer(self, x: Tensor) -> Tensor:
         if self.structured:
             return _ENCODE(x.double(), self._seed, None, self.dim, False)[0]
         return self._words(x)

@@ -49,17 +49,20 @@ class Head(Module):
         self._follow(readout)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self._packs:
-            if not torch.jit.is_scripting():
-                y = self._eagerly(x)
-                if y is not None:
-                    return y
-            return self._packed(x)
-        else:
-            return self.readout(self.encoder(x))
+        if not torch.jit.is_scripting():
+            if self._must_call_layers(x):
+                return self._two_layers(x)
+            if self._is_plain_inference(x):
+                return self._kernels_only(x)
+        return self._packed(x) if self._packs else self._two_layers(x)
+
+    # Three paths to the same result
+
+    def _two_layers(self, x: Tensor) -> Tensor:
+        return self.readout(self.encoder(x))
 
     def _packed(self, x: Tensor) -> Tensor:
-        # TorchScript finds a part's methods only through `self`, so no local names the parts.
+        """Keeps the encoding packed, for any input, with gradients, and in saved graphs."""
         rows, shape = self.encoder.read_rows(x, False)
         rows, sound = set_aside_nan(rows)
         scores = self.encoder.score_rows(rows, self.readout._vectors())
@@ -68,37 +71,42 @@ class Head(Module):
         y = self.readout._outputs(scores, self.readout.dim)
         return y if len(shape) == 1 else y.reshape(shape + [y.shape[1]])
 
-    def _eagerly(self, x: Tensor) -> Tensor | None:
-        """The cases that `_packed` does not serve, or serves slowly; None for all others.
+    def _kernels_only(self, x: Tensor) -> Tensor:
+        """A shortcut: for one row, `_packed` spends three times as long in Python as in kernels."""
+        encoder, readout = self._layers()
+        try:
+            with below_autograd():
+                return readout._infer(encoder._infer(x))
+        except ValueError:  # The kernels refuse NaN, which a layer must pass on.
+            return self._packed(x)
 
-        For one row it spends three times as long in Python as in the kernels. So inference on the
-        CPU goes straight to them, and even spares `nn.Module`'s lookup of attributes.
-        """
-        encoder: Any = self._modules["encoder"]
-        readout: Any = self._modules["readout"]
-        if (
-            may_have_global_hooks()
-            or _is_wrapped(encoder, Encoder)
-            or _is_wrapped(readout, Readout)
-        ):
-            return readout(encoder(x))
-        if not isinstance(encoder, Surrogate):
-            has_batch_axes = encoder.input_form().axes < 0 and getattr(x, "ndim", 2) != 2
-            return readout(encoder(x)) if has_batch_axes else None
-        if not (is_plain_eager() and self._only_infers(x)):
-            return None
-        with below_autograd():
-            words = encoder._infer(x)
-            return None if words is None else readout._infer(words)
+    # The choice among them, in eager mode
 
-    def _only_infers(self, x: Tensor) -> bool:
+    def _must_call_layers(self, x: Tensor) -> bool:
+        """Whether there are no bits, a tool must see the calls, or x has unknown batch axes."""
+        encoder, readout = self._layers()
+        if not self._packs or may_have_global_hooks():
+            return True
+        if _is_wrapped(encoder, Encoder) or _is_wrapped(readout, Readout):
+            return True
+        return getattr(x, "ndim", 2) != 2 and encoder.input_form().axes < 0
+
+    def _is_plain_inference(self, x: Tensor) -> bool:
+        """Whether x is float32 [n, width] on the CPU, for a built-in encoder, with no gradient."""
+        encoder, _ = self._layers()
+        if not isinstance(encoder, Surrogate) or self._portable or not is_plain_eager():
+            return False
         if type(x) is not Tensor or not x.is_cpu or x.dtype is not torch.float32:
             return False
-        if x.layout is not torch.strided or self._portable:
+        if x.layout is not torch.strided or x.ndim != 2 or x.shape[1] != encoder._width:
             return False
         if torch.is_grad_enabled():
             return not (x.requires_grad or any(p.requires_grad for p in self.parameters()))
         return True
+
+    def _layers(self) -> tuple[Any, Any]:
+        """The encoder and the readout, without `nn.Module`'s slow lookup of attributes."""
+        return self._modules["encoder"], self._modules["readout"]
 
 
 def _is_wrapped(part: nn.Module, kind: type) -> bool:

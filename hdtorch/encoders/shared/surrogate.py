@@ -87,16 +87,8 @@ class Surrogate(Builtin):
         else:
             return self._dots(self.encode_rows(x)[0].data, vectors, self.dim)
 
-    def _infer(self, x: Tensor) -> Tensor | None:
-        """The words of a plain float32 tensor, or None if it is no table of finite rows."""
-        if x.ndim != 2 or x.shape[1] != self._width:
-            return None
-        try:
-            return self._quick_words(x)
-        except ValueError:  # The kernels refuse NaN, which a layer passes on.
-            return None
-
-    def _quick_words(self, x: Tensor) -> Tensor:
+    def _infer(self, x: Tensor) -> Tensor:
+        """`_words` of float32 rows on the CPU, in eager mode with no gradient."""
         return self._words(x)
 
     def _through(self, operands: list[Tensor], weight: Tensor | None) -> Tensor:
