@@ -1,3 +1,4 @@
+import warnings
 from typing import Any
 
 import torch
@@ -8,11 +9,11 @@ from hdtorch._core.modes import below_autograd, has_hooks, is_plain_eager, may_h
 from hdtorch._module import Module, like
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.shared.surrogate import Surrogate
-from hdtorch.encoders.shared.wrapped import altered, as_encoder
-from hdtorch.layers.readout import Readout
+from hdtorch.encoders.shared.wrapped import EncoderHolder, altered, as_encoder
+from hdtorch.layers.readout import PackedReadout, Readout
 
 
-class Head(Module):
+class Head(EncoderHolder):
     """`readout(encoder(x))` as one layer, with the bits packed in between, in training too.
 
     It gives the values and the gradients of the two layers, and keeps no float [rows, dim] tensor.
@@ -47,6 +48,21 @@ class Head(Module):
         self.encoder, self.readout = encoder, readout
         self._packs = encoder.bipolar and not altered(encoder)
         self._follow(readout)
+
+    def _replace_encoder(self, encoder: Encoder) -> None:
+        old = self.readout
+        new = Readout(encoder.dim, old.out_features, old.bipolar).to(like(old))
+        new._follow(old)
+        if isinstance(old, PackedReadout):
+            new = PackedReadout(new)
+        self.encoder = encoder
+        self.readout = new.train(old.training).requires_grad_(old.bias.requires_grad)
+        if old.bias.requires_grad:
+            warnings.warn(
+                "this state uses only the real part of a complex encoder, so the Head gets a "
+                "smaller readout, with new parameters. Create its optimiser after loading",
+                stacklevel=2,
+            )
 
     def forward(self, x: Tensor) -> Tensor:
         if not torch.jit.is_scripting():

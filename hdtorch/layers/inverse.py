@@ -4,13 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._core.inputs import as_rows, as_tensor, in_chunks, set_aside_nan, widen
-from hdtorch._module import Module
 from hdtorch.backends.reference import matmul
 from hdtorch.encoders.product import derivative
-from hdtorch.encoders.shared.wrapped import as_encoder
+from hdtorch.encoders.shared.wrapped import EncoderHolder, as_encoder
 
 
-class InverseTransform(Module):
+class InverseTransform(EncoderHolder):
     """The inverse transform, f̃(x) = ⟨F, Δ(x)⟩, or one of its derivatives.
 
     Shapes: F [dim] or [k, dim], and x [...] or [..., F] -> [...] or [..., k].

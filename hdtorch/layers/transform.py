@@ -8,13 +8,13 @@ from torch.distributions import Distribution
 
 from hdtorch._core.inputs import as_tensor, is_concrete, require_finite, set_aside_nan, widen
 from hdtorch._core.modes import is_plain_eager
-from hdtorch._module import Module, like
+from hdtorch._module import like
 from hdtorch.backends.reference import matmul
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.shared.domain import Box, Domain
 from hdtorch.encoders.shared.points import Points
 from hdtorch.encoders.shared.rows import Part, is_packed
-from hdtorch.encoders.shared.wrapped import as_encoder
+from hdtorch.encoders.shared.wrapped import EncoderHolder, as_encoder
 
 
 def values_at(
@@ -41,7 +41,7 @@ def _equal_shares(shape: list[int], dtype: torch.dtype, device: torch.device) ->
     return ones / ones.sum(-1, keepdim=True)
 
 
-class Transform(Module):
+class Transform(EncoderHolder):
     """The hyperdimensional transform, F = Σᵢ wᵢ Δ(xᵢ), of samples, functions and distributions.
 
     Shapes: x [..., m] or [..., m, F], and weights [..., m] -> [..., dim].

@@ -69,7 +69,8 @@ def suited(x: Tensor, module: nn.Module) -> Tensor:
 def one_a_row(result: Tensor, x: Tensor, width: int) -> Tensor:
     if result.is_complex():
         warnings.warn(
-            "only the real part of this complex encoder is used. Give it in_features, or return "
+            "only the real part of this complex encoder is used: its model was saved that way, or "
+            "the shape of its input is unknown. For a new model, give it in_features, or return "
             "torch.view_as_real(z).flatten(1) with twice the dim",
             stacklevel=2,
         )

@@ -1,11 +1,15 @@
 """Lets a user's own module, with only `dim` and `forward`, serve as an encoder."""
 
+import contextlib
 import warnings
 from typing import Any
 
 from torch import Tensor, nn
 
 from hdtorch._core.inputs import widen
+from hdtorch._core.state.constants import HEADER
+from hdtorch._core.state.header import read_header
+from hdtorch._module import Module
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.shared.algebras import TorchhdEncoder, is_torchhd
 from hdtorch.encoders.shared.builtin import Builtin
@@ -39,6 +43,35 @@ class ComplexEncoder(CustomEncoder):
 
     def _dense(self, x: Tensor) -> Tensor:
         return widen(one_a_row(as_real(self.module(self._cast(x))), x, self.dim))
+
+    def real_part(self) -> Encoder:
+        """The same module as an encoder of half the `dim`, which drops the imaginary part."""
+        if isinstance(self.module, Encoder):
+            return self.module
+        encoder = CustomEncoder(self.module, self.dim // 2)
+        encoder._follow(self)
+        encoder.training = self.training
+        return encoder
+
+
+class EncoderHolder(Module):
+    """A layer or a model that also loads states made with the real part of a complex `encoder`.
+
+    The first release saved those. Their header gives the `dim` of the user's module, not twice it.
+    """
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        if isinstance(encoder := self.encoder, ComplexEncoder):
+            saved_dim = None
+            with contextlib.suppress(RuntimeError):  # The encoder reports a header that is amiss.
+                saved_dim = read_header(state_dict.get(f"{prefix}encoder.{HEADER}")).settings["dim"]
+            if saved_dim == encoder.dim // 2:
+                self._modules = dict(self._modules)  # A refused state then restores the old parts.
+                self._replace_encoder(encoder.real_part())
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _replace_encoder(self, encoder: Encoder) -> None:
+        self.encoder = encoder
 
 
 def altered(encoder: Encoder) -> list[str]:
