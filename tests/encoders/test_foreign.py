@@ -10,6 +10,9 @@ from torch import nn
 from torchhd import embeddings
 
 import hdtorch as hd
+from tests.checks import same
+from tests.stored import complex_encoders
+from tests.stored.complex_encoders import LAYERS, MODELS, PhasorEncoder, Phasors, X
 
 DIM = 256
 BLOCKS = [(vsa, size) for vsa in ("BSBC", "MCR", "CGR") for size in (2, 5, 8)]
@@ -103,33 +106,48 @@ def test_large_numbers_keep_their_digits():
         )
 
 
-class Phasors(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.dim, self.frequencies = DIM, nn.Parameter(torch.randn(3, DIM))
-
-    def forward(self, x):
-        phases = x @ self.frequencies
-        return torch.complex(phases.cos(), phases.sin())
-
-
-class PhasorEncoder(hd.Encoder):
-    def __init__(self):
-        super().__init__(DIM, in_features=3)
-        self.frequencies = nn.Parameter(torch.randn(3, DIM))
-
-    forward = Phasors.forward
-
-
 @pytest.mark.parametrize("kind", [Phasors, PhasorEncoder])
 def test_a_complex_encoder_keeps_its_imaginary_part(kind):
-    own, x = kind(), torch.randn(50, 3) / 2
+    own, x = kind(DIM), torch.randn(50, 3) / 2
     model = hd.RidgeRegressor(own, 1e-3).fit(x, x[:, 0])
     torch.testing.assert_close(kernel(model.encoder, x), (own(x) @ own(x).mH).real / DIM)
     assert (model(-x) + x[:, 0]).abs().mean() < 0.1  # The real part cannot tell x from −x.
     torch.testing.assert_close(torch.jit.script(model)(x), model(x))
     hd.Head(own, 1)(x).sum().backward()
     assert own.frequencies.grad.any()
+
+
+@pytest.fixture(scope="module")
+def released():
+    return complex_encoders.read()
+
+
+@pytest.mark.filterwarnings("ignore:.*real part")
+@pytest.mark.parametrize("name", LAYERS | MODELS)
+def test_a_released_pickle_keeps_to_the_real_part(name, released):
+    module, _, expected = released[name]
+    same(module(X), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*real part")
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_released_state_keeps_to_the_real_part(name, released):
+    _, state, expected = released[name]
+    for _ in range(2):  # It can be saved again.
+        module = (LAYERS | MODELS)[name]()
+        module.load_state_dict(state)
+        with pytest.warns(UserWarning, match="saved that way"):
+            same(module(X), expected)
+        state = module.state_dict()
+    same(torch.jit.script(module)(X), expected)
+
+
+def test_a_refused_state_leaves_a_head_complex(released):
+    head, (_, state, _) = LAYERS["head"](), released["head"]
+    before = head(X)
+    with pytest.warns(UserWarning, match="optimiser"), pytest.raises(RuntimeError, match="stray"):
+        head.load_state_dict(state | {"stray": X})
+    assert torch.equal(head(X), before)
 
 
 def test_two_complex_encoders_are_not_bound():
