@@ -18,9 +18,8 @@ def from_torchhd(x: Tensor) -> Tensor:
     if kind not in ("MAPTensor", "BSCTensor"):
         raise ValueError(f"x must be a MAPTensor or a BSCTensor of Torchhd, got {kind}")
     plain = widen(as_tensor(x.as_subclass(Tensor).detach(), "x"))
-    return like_rows(
-        torch.ops.hdtorch.pack(as_rows(plain if kind == "MAPTensor" else 0.5 - plain)), x
-    )
+    signs = plain if kind == "MAPTensor" else 0.5 - plain
+    return like_rows(torch.ops.hdtorch.pack(as_rows(signs)), x)
 
 
 def to_torchhd(words: Tensor, dim: int, vsa: str = "MAP") -> Tensor:

@@ -8,25 +8,27 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from hdtorch._core.inputs import in_chunks, is_concrete, require, widen
+from hdtorch._core.inputs import in_chunks, is_concrete, widen
 from hdtorch._core.state.roles import Roles
 from hdtorch.encoders.shared import grams
 from hdtorch.encoders.shared.builtin import Builtin
 from hdtorch.encoders.shared.inputs import ANY_ROW
+from hdtorch.encoders.shared.tokens import as_tokens
 
+# These constants and `shares` are judgements.
 CHUNK = 1 << 15  # Tokens at a time, so that their keys stay in cache.
-_LEAST_SIFTED = 500  # From this many texts on, an n-gram must occur in two of them.
+_MANY_TEXTS = 500  # From this many texts on, an n-gram must occur in two of them.
 
 
 class BagEncoder(Builtin):
-    """Each known n-gram of a text adds its rarity to its own component, once.
+    """Each known n-gram of a text adds its inverse document frequency to its component, once.
 
     The n-grams of each kind are then scaled to that kind's share of ⟨φ, φ⟩ = 1. With fewer
     components than n-grams, several share one.
 
     Args:
-        keys: Of the known n-grams, in order, after a −1 that stands for all others.
-        rarities: Their inverse document frequencies, with a zero for that first.
+        keys: The sorted keys of the known n-grams, after a −1 that stands for all others.
+        rarities: Their inverse document frequencies, with a zero for the −1.
         dim: D.
     """
 
@@ -43,26 +45,24 @@ class BagEncoder(Builtin):
 
     @classmethod
     def of(cls, chunks: Iterable[Tensor], most: int, dim: int | None) -> "BagEncoder":
-        """For the `most` commonest n-grams of some texts' tokens."""
+        """Builds an encoder for the `most` commonest n-grams of some texts' tokens."""
         found, texts = [], 0
         for tokens in chunks:
             keys = grams.distinct(torch.cat(grams.keys(tokens), 1)).numpy()
             found.append(keys[keys >= 0])
             texts += len(tokens)
         keys, counts = np.unique(np.concatenate(found), return_counts=True)
-        most = min(most, (counts > 1).sum()) if texts >= _LEAST_SIFTED else most
+        most = min(most, (counts > 1).sum()) if texts >= _MANY_TEXTS else most
         kept = np.sort(np.argsort(-counts, kind="stable")[:most])
         rarities = torch.tensor(np.append(0, 1 + np.log((1 + texts) / (1 + counts[kept]))))
         known = torch.tensor(np.append(-1, keys[kept]), dtype=torch.int32)
         return cls(known, rarities.float(), dim or len(known))
 
     def bags(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Components [n, G] and what is added to each, for φ / √D."""
-        if x.is_floating_point():
-            require(x == x.floor(), "x holds NaN or an unknown symbol: tokens are integers")
+        """φ / √D as sparse rows: the indices of components [n, G], and what is added to each."""
         components: list[Tensor] = []
         values: list[Tensor] = []
-        for share, found in zip(self.shares, grams.keys(x)):
+        for share, found in zip(self.shares, grams.keys(as_tokens(x))):
             found = grams.distinct(found)
             places = self._places(found)
             value = _at(self.rarities, places) * (_at(self.keys, places) == found)
@@ -75,7 +75,7 @@ class BagEncoder(Builtin):
         return places, value
 
     def _places(self, found: Tensor) -> Tensor:
-        """Of the last known key that is not above each."""
+        """For each key found, the index of the last known key that is not above it."""
         if self._portable:  # ONNX has no searchsorted.
             places = torch.zeros_like(found)
             for power in range(24, -1, -1):
@@ -93,7 +93,7 @@ class BagEncoder(Builtin):
     def score_rows(self, rows: Tensor, vectors: Tensor) -> Tensor:
         table = self._floats(vectors, self.dim, rows).t()
         if not torch.jit.is_scripting():
-            if is_concrete(rows) and 16 * rows.numel() > self.dim:  # Then the copy pays.
+            if is_concrete(rows) and 16 * rows.numel() > self.dim:  # Then a copy of `table` pays.
                 step = max(CHUNK // max(rows.shape[1], 1), 1)
                 return in_chunks(self._summed, rows, step, table.contiguous())
         return self._summed(rows, table)

@@ -10,9 +10,13 @@ from hdtorch._core.limits import MAX_DIM
 from hdtorch._core.modes import is_tracked
 from hdtorch._module import Module
 from hdtorch.encoders.shared.domain import Domain
-from hdtorch.encoders.shared.foreign import checked_words, first_float, one_a_row, suited
+from hdtorch.encoders.shared.foreign import checked_rows, checked_words, first_float, in_dtype_of
 from hdtorch.encoders.shared.inputs import UNKNOWN, Flat, InputForm, as_table, flatten
 from hdtorch.encoders.shared.rows import Part, Rows
+
+# Components to encode at a time: 16 MiB of bits, or 32 MiB of float32. A judgement, which trades
+# memory against the overhead of each chunk.
+CHUNK_BITS, CHUNK_FLOATS = 1 << 27, 1 << 23
 
 
 class Encoder(Module):
@@ -63,7 +67,7 @@ class Encoder(Module):
         self.dim, self.bipolar, self.learnable = dim, bool(bipolar), bool(config.get("learnable"))
         self._event_axes, self._width = form
 
-    def _survey(self, module: nn.Module) -> None:
+    def _follow_tensors(self, module: nn.Module) -> None:
         """Takes the dtype and the device of a user's tensors, and notes any parameters."""
         self.learnable = any(True for _ in module.parameters())
         if (own := first_float(module)) is not None:
@@ -91,7 +95,7 @@ class Encoder(Module):
     def forward(self, x: Tensor) -> Tensor:
         """φ(x) as floats, [..., dim]."""
         if not torch.jit.is_scripting():
-            x = suited(self._convert(x), self)
+            x = self._cast(self._convert(x))
         return self._unpack(self.packed(x), self.dim).to(self._like.dtype)
 
     @torch.jit.export
@@ -160,7 +164,7 @@ class Encoder(Module):
 
     def chunk_rows(self) -> int:
         """How many rows to encode at a time."""
-        return max(1, (1 << (27 if self.bipolar else 23)) // self.dim)
+        return max(1, (CHUNK_BITS if self.bipolar else CHUNK_FLOATS) // self.dim)
 
     def encode_rows(self, rows: Tensor, gradient: bool = True) -> list[Part]:
         """φ, packed if it is bipolar and need not carry a `gradient`."""
@@ -171,7 +175,7 @@ class Encoder(Module):
     def norm_rows(self, rows: Tensor) -> Tensor:
         """n(x) in float64, [n]."""
         if self._writes_normalizer:
-            return self.normalizer(self._suited(rows)).to(torch.float64).reshape(rows.shape[0])
+            return self.normalizer(self._cast(rows)).to(torch.float64).reshape(rows.shape[0])
         else:
             return torch.ones(rows.shape[0], dtype=torch.float64, device=rows.device)
 
@@ -185,27 +189,30 @@ class Encoder(Module):
         """A partial derivative of Δ or φ in float64, [n, dim], with an order for each column."""
         raise ValueError("this encoder has no derivatives; use intervals, or products of them")
 
-    # Hooks, on checked rows. Here they lead to what a user wrote.
+    # Hooks. These defaults call what a user's subclass wrote; built-in encoders override them.
 
     def _convert(self, x: object) -> Tensor:
         if isinstance(x, Tensor):
             return as_tensor(x, "x")
         tensor = as_tensor(x, "x", self._like.device)
-        is_empty_list = tensor.shape == (0,) and self._width > 0
-        return tensor.reshape(0, self._width) if is_empty_list else tensor
+        return tensor.reshape(0, *self._input_shape()) if tensor.shape == (0,) else tensor
 
-    def _suited(self, x: Tensor) -> Tensor:
+    def _input_shape(self) -> list[int]:
+        """The shape of one input, as far as it is known. An empty list becomes zero of those."""
+        return [self._width] if self._width > 0 else []
+
+    def _cast(self, x: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
-            x = suited(x, self)
+            x = in_dtype_of(self, x)
         return x
 
     def _dense(self, x: Tensor) -> Tensor:
         """φ [n, dim] in at least float32, with a gradient."""
-        return widen(one_a_row(self.forward(self._suited(x)), x, self.dim))
+        return widen(checked_rows(self.forward(self._cast(x)), x, self.dim))
 
     def _words(self, x: Tensor) -> Tensor:
         """φ [n, W], if it is bipolar."""
-        return checked_words(self.packed(self._suited(x)), x, self.dim)
+        return checked_words(self.packed(self._cast(x)), x, self.dim)
 
     def _energy(self, x: Tensor) -> Tensor:
         """⟨φ, φ⟩, [n]."""
@@ -214,6 +221,7 @@ class Encoder(Module):
         return self._dense(x).square().mean(1)
 
     def _wants_grad(self, x: Tensor) -> bool:
+        """Whether φ(x) must carry a gradient, for x or for a parameter."""
         if self._packs_only:
             return False
         if not torch.jit.is_scripting():
@@ -223,8 +231,8 @@ class Encoder(Module):
             return is_tracked(x) or (self.learnable and any(map(is_tracked, self.parameters())))
         return torch.is_grad_enabled() and (self.learnable or x.requires_grad)
 
-    def _transformed(self, rows: Tensor, shares: Tensor) -> Tensor | None:
-        """Σ share · Δ(row) [B, dim], for shares [B, m], if eager mode has a shortcut to it."""
+    def _fast_transform(self, rows: Tensor, weights: Tensor) -> Tensor | None:
+        """Σ weight · Δ(row) [B, dim], for weights [B, m]. None if there is no eager shortcut."""
         return None
 
     def _score(self, x: Tensor, vectors: Tensor) -> Tensor:

@@ -40,9 +40,9 @@ class FiniteSetEncoder(Builtin):
     __constants__ = [*Builtin.__constants__, "offset", "_selects", "_packs"]
     _roles = Roles(constant=("universe", "_kept", "_unit", "_least"), learned=("universe",))
     universe: Tensor
-    _kept: Tensor
+    _kept: Tensor  # The indices of the components that `keep` selects.
     _unit: Tensor  # 1_X
-    _least: Tensor
+    _least: Tensor  # The floor of n(x): by judgement, a hundredth of the members' least.
 
     def __init__(
         self, encoder: nn.Module, universe: Any, *, offset: float = 0.0, keep: int | None = None
@@ -60,10 +60,10 @@ class FiniteSetEncoder(Builtin):
         self._follow(inner)
         with torch.no_grad(), without_autocast():
             if self._like.is_meta:
-                self._set_constants(**self._measured_on_the_cpu(universe))
+                self._set_constants(**self._constants_for_meta(universe))
             else:
                 self._set_constants(universe=self._points(universe))
-                self._set_constants(_kept=self._most_varied(self.universe))
+                self._set_constants(_kept=self._highest_variance(self.universe))
                 self._normalize(self.universe)
 
     def _points(self, universe: Any) -> Tensor:
@@ -72,8 +72,8 @@ class FiniteSetEncoder(Builtin):
             raise ValueError("universe must hold at least one point")
         return points
 
-    def _measured_on_the_cpu(self, universe: Any) -> dict[str, Tensor]:
-        """The constants of an encoder on meta. They are on meta too if they cannot be known."""
+    def _constants_for_meta(self, universe: Any) -> dict[str, Tensor]:
+        """Computes the constants with a copy on the CPU, or failing that leaves them on meta."""
         kinds = (Builtin, nn.ModuleList)
         is_ours = all(isinstance(part, kinds) for part in self.encoder.modules())
         if is_ours and not getattr(universe, "is_meta", False):
@@ -120,34 +120,33 @@ class FiniteSetEncoder(Builtin):
         scores = self.score_rows(finite, self._unit.unsqueeze(0))
         return torch.maximum(scores.squeeze(1), self._least)
 
-    def _most_varied(self, points: Tensor) -> Tensor:
+    def _highest_variance(self, points: Tensor) -> Tensor:
         if not self._selects:
             return torch.zeros(0, dtype=torch.int64, device=points.device)
-        inner, share = Points(self.encoder, points, False), self._shares(points)
-        variance = -inner.sum(share[:, None])[0].square()
+        inner, mass = Points(self.encoder, points, False), self._masses(points)
+        variance = -inner.sum(mass[:, None])[0].square()
         for some in () if self.encoder.bipolar else inner.slices("variance"):
-            variance += share[some] @ inner[some].encoded().dense().square()
+            variance += mass[some] @ inner[some].encoded().dense().square()
         order = variance.round(decimals=12).argsort(descending=True, stable=True)
         return order[: self.dim].sort().values
 
-    def _shares(self, points: Tensor) -> Tensor:
+    def _masses(self, points: Tensor) -> Tensor:
         return points.new_ones(len(points), dtype=torch.float64) / len(points)
 
     def _normalize(self, points: Tensor) -> None:
-        members, share = Points(self, points, False), self._shares(points)
+        members, mass = Points(self, points, False), self._masses(points)
         rows = members.encoded() if self._packs else members
 
         def transform(g: Tensor) -> Tensor:
-            return rows.sum((share * g)[:, None])
+            return rows.sum((mass * g)[:, None])
 
-        n = solve_normalizer(lambda g: rows.score(transform(g))[:, 0], torch.ones_like(share))
+        n = solve_normalizer(lambda g: rows.score(transform(g))[:, 0], torch.ones_like(mass))
         self._set_constants(_unit=transform(1 / n)[0].clone(), _least=n.min() / 100)
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         inside = ((state["_kept"] >= 0) & (state["_kept"] < self.encoder.dim)).all()
-        return (
-            "" if inside and state["_least"] > 0 else "its kept components or norms are impossible"
-        )
+        is_valid = inside and state["_least"] > 0
+        return "" if is_valid else "its kept components or norms are impossible"
 
     def _has_words(self) -> bool:
         return self._packs
@@ -180,9 +179,9 @@ class FiniteSetEncoder(Builtin):
         if self.bipolar and not self._selects:
             return self.encoder.score_rows(x, vectors)
         vectors = self._floats(vectors, self.dim, x)
-        spread = vectors
+        full = vectors
         if self._selects:  # The components that were dropped get a weight of zero.
-            spread = vectors.new_zeros([vectors.shape[0], self.encoder.dim])
-            spread = spread.scatter(1, self._kept.expand(vectors.shape), vectors)
-        scores = self.encoder.score_rows(x, spread) * (self.encoder.dim / self.dim)
+            full = vectors.new_zeros([vectors.shape[0], self.encoder.dim])
+            full = full.scatter(1, self._kept.expand(vectors.shape), vectors)
+        scores = self.encoder.score_rows(x, full) * (self.encoder.dim / self.dim)
         return scores + self.offset * vectors.mean(1)

@@ -1,5 +1,5 @@
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from hdtorch.encoders.shared import waves
 from hdtorch.encoders.shared.projected import Projected
 
 _CACHED = 1 << 18  # Real features that a CPU makes at a time. Larger arrays are three times slower.
-_LEAST_FEATURES = 8  # Fewer columns are padded to so many before they are reflected.
+_LEAST_FEATURES = 8  # Narrower rows are padded to this before `_reflected`. A judgement.
 
 
 class FourierEncoder(Projected):
@@ -98,20 +98,15 @@ class FourierEncoder(Projected):
         if not (self.structured and "_seed" in changed):
             return {}
         features = max(self._width, _LEAST_FEATURES)
-        shares = reference.uniform(changed["_seed"], 2 * self.dim + features)
-        lengths, turns, mirror = shares.split([self.dim, self.dim, features])
-        # Hadamard rows are all of one length, so they get to vary as much as normal rows do.
+        uniform = reference.uniform(changed["_seed"], 2 * self.dim + features)
+        lengths, turns, mirror = uniform.split([self.dim, self.dim, features])
+        # Hadamard rows all have one length. These radii give it the variance of a normal row's.
         radii = 1 + (lengths - 0.5) * math.sqrt(6 / reference.block_size(self._width))
         mirror = (1 + mirror) * math.sqrt(2) / (1 + mirror).norm()
         return {"_waves": torch.stack([radii, math.tau * turns]), "_mirror": mirror}
 
-    def _initialize_tensors(self, names: Collection[str]) -> None:
-        super()._initialize_tensors(names)
-        if "log_stretch" in names:
-            nn.init.zeros_(self.log_stretch)
-
     def _reflected(self, t: Tensor) -> Tensor:
-        """Off the axes, along which the frequencies lie on a grid and the kernel would recur."""
+        """Turns t off the axes, where Hadamard frequencies would make the kernel periodic."""
         t = torch.constant_pad_nd(t, [0, self._features - self._width])
         return t - (t * self._mirror).sum(1, keepdim=True) * self._mirror
 
@@ -133,9 +128,9 @@ class FourierEncoder(Projected):
             return product + cosine
 
     def _ramp(self, operands: list[Tensor]) -> Tensor:
-        return self._angles(operands).cos() / 0.2
+        return self._angles(operands).cos() / self._margin
 
-    def _pull(
+    def _backward(
         self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor
     ) -> list[Tensor]:
         t, source, cosine = operands
@@ -143,23 +138,20 @@ class FourierEncoder(Projected):
         if self.structured:
             radii, _ = cosine
             gated = gated * radii.to(gated.dtype)
-        slope = self._project_back(gated, source) / -0.4
+        divisor = -2 * self._margin  # The cosine's derivative is −sin, and `_gate` has doubled it.
+        grad_t = self._project_back(gated, source) / divisor
         if source.requires_grad:
-            return [slope, reference.matmul(gated.t(), (t / -0.4).to(source.dtype))]
-        return [slope]
+            return [grad_t, reference.matmul(gated.t(), (t / divisor).to(source.dtype))]
+        return [grad_t]
 
-    def _dense(self, x: Tensor) -> Tensor:
-        if self.bipolar:
-            return self._thresholded(x)
-        else:
-            if not torch.jit.is_scripting():
-                if not self._wants_grad(x):
-                    return in_chunks(self._waves_at, x, self._rows_in_cache(x))
-            return self._waves_at(x)
+    def _unfused(self, x: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():
+            if not self._wants_grad(x):
+                return in_chunks(self._cosines, x, self._rows_in_cache(x))
+        return self._cosines(x)
 
-    def _waves_at(self, x: Tensor) -> Tensor:
-        level = self._angles(self._operands(x)).cos()
-        return (math.sqrt(2) * level).to(widen(self._like).dtype)
+    def _cosines(self, x: Tensor) -> Tensor:
+        return (math.sqrt(2) * self._angles(self._operands(x)).cos()).to(widen(self._like).dtype)
 
     def score_rows(self, rows: Tensor, vectors: Tensor) -> Tensor:
         if torch.jit.is_scripting():
@@ -177,18 +169,15 @@ class FourierEncoder(Projected):
 
     @torch.jit.unused
     def _rows_in_cache(self, x: Tensor) -> int:
-        """A dense matrix is read once for each chunk, which takes many rows to pay for."""
         if self.bipolar or not x.is_cpu:
             return self.chunk_rows()
-        return max(_CACHED // self.dim, 1 if self.structured else min(self._width, 512))
+        return max(_CACHED // self.dim, self._fewest_rows())
 
     def _matrix(self) -> Tensor:
         if self.structured:
-            eye = self._reflected(
-                torch.eye(self._width, dtype=torch.float64, device=self._seed.device)
-            )
+            eye = torch.eye(self._width, dtype=torch.float64, device=self._seed.device)
             radii, _ = self._waves.unbind()
-            return (self._project(eye, self._seed) * radii).t()
+            return (self._project(self._reflected(eye), self._seed) * radii).t()
         else:
             return self.weight
 

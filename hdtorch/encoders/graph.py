@@ -8,8 +8,9 @@ from hdtorch._core.inputs import as_count, is_concrete, require
 from hdtorch._core.modes import is_plain_eager
 from hdtorch.encoders.graphs import reading, subtrees
 from hdtorch.encoders.shared.seeds import stream
-from hdtorch.encoders.shared.tokens import Tokens
+from hdtorch.encoders.shared.tokens import Tokens, as_tokens
 
+# Both are judgements that bound time and memory.
 _MOST_ROUNDS = 64
 _MOST_PADDED = 2  # A row of tokens is at most this many times as long as the mean graph's.
 
@@ -50,7 +51,7 @@ class GraphEncoder(Tokens):
         symbols, seed = 1 << subtrees.TOKEN_BITS, stream(seed, "graph")
         super().__init__(dim, symbols, seed, rounds=rounds, directed=directed)
         self.rounds, self.directed = rounds, directed
-        # Token i and word i belong to share i % shares. A few words cannot be shared out evenly.
+        # Token i and word i belong to depth i % shares. With too few words, all depths share them.
         width = (self.dim + 63) // 64
         self._shares = rounds + 1 if width >= 2 * (rounds + 1) else 1
         self._share_dim = 64 * -(-width // self._shares)
@@ -89,7 +90,7 @@ class GraphEncoder(Tokens):
         return torch.from_numpy(rows).to(self._like.device)
 
     def _mark(self) -> Tensor:
-        """Starts a row that holds an encoding. It names the encoder, and lies below −2⁶²."""
+        """The first number of a row that holds an encoding: a code for this encoder, below −2⁶²."""
         own = self._column[0, 0] % (1 << 60) + self.dim * 256 + self.rounds * 2 + int(self.directed)
         return -(1 << 62) - own
 
@@ -104,7 +105,7 @@ class GraphEncoder(Tokens):
         if x.is_floating_point():
             exact = 1 << 53 if x.dtype == torch.float64 else 1 << 8
             require(x.abs() <= exact, "x holds NaN, or tokens that its dtype has rounded")
-        x, width = self._integers(x), (self.dim + 63) // 64
+        x, width = as_tokens(x), (self.dim + 63) // 64
         if not torch.jit.is_scripting():
             if is_plain_eager() and is_concrete(x) and x.is_cpu and (x[:, :1] >= -1).all():
                 return self._bundled(x)
@@ -115,7 +116,7 @@ class GraphEncoder(Tokens):
         return self._trimmed(torch.where(is_given, given[:, 1 : width + 1], words))
 
     def _bundled(self, x: Tensor) -> Tensor:
-        """For rows that all hold tokens."""
+        """The words of rows that all hold tokens."""
         shares = self._shares
         x = torch.constant_pad_nd(x, [0, (shares - x.shape[1] % shares) % shares], -1)
         tokens = x.unflatten(1, [x.shape[1] // shares, shares]).transpose(1, 2).flatten(0, 1)

@@ -8,8 +8,10 @@ from hdtorch._core.limits import MAX_DIM, require_memory
 from hdtorch.encoders.shared.seeds import stream
 from hdtorch.encoders.shared.windowed import Bank, Grid, Windowed, position_codes
 
+# These are judgements, as are the default patch and length scale.
 _TAPS = 8  # The values of a patch that a filter reads. It adds half, and subtracts the others.
-_LEVELS, _CODES, _GROUPS = 2, 8, 64
+_LEVELS, _CODES = 2, 8  # The thresholds of a filter, and the position encodings of each.
+_GROUPS = 64  # Filters of one group share their position encodings.
 
 
 class ImageEncoder(Windowed):
@@ -53,18 +55,26 @@ class ImageEncoder(Windowed):
         patch, seed = as_count(patch, "patch", 1, max(height, width)), stream(seed, "image")
         if not 0 < length_scale < math.inf:
             raise ValueError(f"length_scale must be positive and finite, got {length_scale}")
-        grid, length_scale = (
-            Grid(channels, height, width, patch // 2, patch // 2),
-            float(length_scale),
-        )
+        length_scale, margin = float(length_scale), patch // 2
+        grid = Grid(channels, height, width, above=margin, beside=margin)
         super().__init__(dim, sizes, grid, patch=patch, length_scale=length_scale)
         self.channels, self.height, self.width = channels, height, width
         self.patch, self.length_scale = patch, length_scale
         self._install(seed)
 
     def _draw_bank(self, grid: Grid, seed: int, draws: torch.Generator) -> Bank:
-        count = -(-self.dim // (_LEVELS * _CODES))
-        return _bank(grid, count, self.patch, self.length_scale, seed, draws)
+        count, patch = math.ceil(self.dim / (_LEVELS * _CODES)), self.patch
+        groups, values = min(count, _GROUPS), grid.channels * patch**2
+        rows = position_codes(grid.height, self.length_scale, groups * _CODES, seed)
+        columns = position_codes(grid.width, self.length_scale, groups * _CODES, ~seed)
+        codes = (rows.unsqueeze(2) ^ columns.unsqueeze(1)).unflatten(0, (groups, _CODES))
+        size = min(_TAPS, max(values // 2 * 2, 1))
+        require_memory(8.0 * count * values, "the choice of the filters")
+        cells = torch.rand(count, values, generator=draws, dtype=torch.float64).topk(size).indices
+        down, right = cells // patch % patch - patch // 2, cells % patch - patch // 2
+        weights = (1.0 - 2 * (torch.arange(size) % 2)).repeat(count, 1)
+        masks = torch.ones(groups, grid.height, grid.width, dtype=torch.bool)
+        return Bank(grid.place(cells // patch**2, down, right), weights, _LEVELS, masks, codes)
 
     def extra_repr(self) -> str:
         return (
@@ -75,19 +85,3 @@ class ImageEncoder(Windowed):
     def _centres(self, values: Tensor) -> Tensor:
         """In most images the median is the background."""
         return values.median(1).values
-
-
-def _bank(
-    grid: Grid, count: int, patch: int, length_scale: float, seed: int, draws: torch.Generator
-) -> Bank:
-    groups, values = min(count, _GROUPS), grid.channels * patch**2
-    rows = position_codes(grid.height, length_scale, groups * _CODES, seed)
-    columns = position_codes(grid.width, length_scale, groups * _CODES, ~seed)
-    codes = (rows.unsqueeze(2) ^ columns.unsqueeze(1)).unflatten(0, (groups, _CODES))
-    size = min(_TAPS, max(values // 2 * 2, 1))
-    require_memory(8.0 * count * values, "the choice of the filters")
-    cells = torch.rand(count, values, generator=draws, dtype=torch.float64).topk(size).indices
-    down, right = cells // patch % patch - patch // 2, cells % patch - patch // 2
-    weights = (1.0 - 2 * (torch.arange(size) % 2)).repeat(count, 1)
-    masks = torch.ones(groups, grid.height, grid.width, dtype=torch.bool)
-    return Bank(grid.place(cells // patch**2, down, right), weights, _LEVELS, masks, codes)

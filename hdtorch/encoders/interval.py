@@ -1,5 +1,5 @@
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from hdtorch.backends.profiles import COEFFICIENTS, interval_profile, profile_sp
 from hdtorch.backends.reference import named
 from hdtorch.encoders.shared import cumulative, norms
 from hdtorch.encoders.shared.domain import Box, Side
-from hdtorch.encoders.shared.hashed import ColumnEncoder, FusedColumns, geometry_of
+from hdtorch.encoders.shared.hashed import ColumnEncoder, FusedColumns, geometry_of, positions
 from hdtorch.encoders.shared.seeds import stream
 
 
@@ -66,16 +66,11 @@ class IntervalEncoder(ColumnEncoder):
             cells = max(1, round((high - low) / scale))
             scale = (high - low) / cells
         origin = next(end for end in (low, high, 0.0) if math.isfinite(end))
-        super().__init__(
-            dim,
-            bipolar,
-            [stream(seed, "interval"), cells, 0],
-            [origin, scale, low, high],
-            periodic=bool(periodic),
-            learnable=bool(learnable),
-        )
-        self.periodic = bool(periodic)
-        self._stretches = self.learnable
+        column, geometry = [stream(seed, "interval"), cells, 0], [origin, scale, low, high]
+        periodic, learnable = bool(periodic), bool(learnable)
+        super().__init__(dim, bipolar, column, geometry, periodic=periodic, learnable=learnable)
+        self.periodic = periodic
+        self._stretches = learnable  # The same, as a constant for TorchScript.
         if learnable:
             self.log_stretch = nn.Parameter(widen(torch.zeros(())))
 
@@ -104,9 +99,8 @@ class IntervalEncoder(ColumnEncoder):
         return result.to(widen(self._like).dtype).reshape(shape + [self.dim])
 
     def extra_repr(self) -> str:
-        if self._guarded_constants.problem or self._guarded_constants.unknown(
-            self._constants_owner()
-        ):
+        constants = self._guarded_constants
+        if constants.problem or constants.unknown(self._constants_owner()):
             return super().extra_repr()
         flags = f"bipolar={self.bipolar}, periodic={self.periodic}, learnable={self.learnable}"
         return f"{self.low:g}, {self.high:g}, {self.length_scale:g}, dim={self.dim}, {flags}"
@@ -117,13 +111,8 @@ class IntervalEncoder(ColumnEncoder):
         profiles = torch.ops.hdtorch.interval_profiles(changed["_geometry"][None], self.bipolar)
         return {"_profile": profiles[0, 0].clone()}
 
-    def _initialize_tensors(self, names: Collection[str]) -> None:
-        super()._initialize_tensors(names)
-        if "log_stretch" in names:
-            nn.init.zeros_(self.log_stretch)
-
     def _known_geometry(self) -> Tensor:
-        """As now in use; on the meta device, as it was built."""
+        """With any trained length scale; on the meta device, as it was built."""
         geometry = self._cells()[0].detach()
         return self._known_constant("_geometry") if geometry.is_meta else geometry
 
@@ -136,7 +125,7 @@ class IntervalEncoder(ColumnEncoder):
         else:
             return self._geometry, self._column
 
-    def _layout(self) -> FusedColumns | None:
+    def _fused_columns(self) -> FusedColumns | None:
         if type(self) is not IntervalEncoder:
             return None
         geometry = self._cells()[0].unsqueeze(0)
@@ -172,10 +161,8 @@ class IntervalEncoder(ColumnEncoder):
         wave = torch.cos(2 * math.pi * turns) * (-0.5 * (2 * math.pi) ** order)
         return (wave + 0.5 if order == 0 else wave) * signs
 
-    def _dense(self, x: Tensor) -> Tensor:
-        if self.bipolar:
-            return self._unpacked(x, self._wants_grad(x))
-        return self._waves(self._positions(x), 0, widen(self._like))
+    def _unfused(self, x: Tensor) -> Tensor:
+        return self._waves(positions(x, self._cells()[0]), 0, widen(self._like))
 
     def norm_rows(self, rows: Tensor) -> Tensor:
         return 1 / self._reciprocal(rows, 0)
@@ -184,9 +171,11 @@ class IntervalEncoder(ColumnEncoder):
         """A derivative of 1 / n(x)."""
         x = x.to(torch.float64)
         if not torch.jit.is_scripting():
-            found = self._fused_reciprocal(x) if order == 0 else None
-            if found is not None:
-                return found
+            can_fuse = order == 0 and not (self._portable or self.periodic) and is_plain_eager()
+            fused = self._fused_columns() if can_fuse else None
+            if fused is not None:
+                x = x.unsqueeze(1)
+                return norms.reciprocal(x, fused.geometry, fused.profiles, self.bipolar)
         scale = self._scale()
         if self.periodic:
             return torch.full_like(x, (1.0 if self.bipolar else 2.0) * (order == 0)) / scale.sqrt()
@@ -204,15 +193,8 @@ class IntervalEncoder(ColumnEncoder):
         varies = (nearer >= 0) & (distance <= span / 2)
         return value * varies * (direction / (span * scale)) ** order
 
-    def _fused_reciprocal(self, x: Tensor) -> Tensor | None:
-        if self._portable or self.periodic or not is_plain_eager():
-            return None
-        if (layout := self._layout()) is None:
-            return None
-        return norms.reciprocal(x.unsqueeze(1), layout.geometry, layout.profiles, self.bipolar)
-
-    def _plain_derivative(self, x: Tensor, order: int) -> Tensor:
-        t = self._positions(x)
+    def _phi_derivative(self, x: Tensor, order: int) -> Tensor:
+        t = positions(x, self._cells()[0])
         if not self.bipolar:
             return self._waves(t, order, t) / self._scale() ** order
         # Repeated central differences over ± l / 4.
@@ -230,14 +212,14 @@ class IntervalEncoder(ColumnEncoder):
         if len(orders) != 1 or orders[0] < 0 or orders[0] > 16:
             raise ValueError("order must be one integer from 0 to 16 for an interval")
         order = orders[0]
-        total = self._plain_derivative(rows, order)
+        total = self._phi_derivative(rows, order)
         if normalized:  # Leibniz's rule
             total = total * self._reciprocal(rows, 0).unsqueeze(1)
             binomial = 1.0
             for j in range(1, order + 1):
                 binomial = binomial * (order - j + 1) / j
                 factor = binomial * self._reciprocal(rows, j).unsqueeze(1)
-                total = total + factor * self._plain_derivative(rows, order - j)
+                total = total + factor * self._phi_derivative(rows, order - j)
         return total
 
     def _sum_by_cells(self, x: Tensor, weights: Tensor, normalized: bool) -> Tensor | None:

@@ -8,20 +8,16 @@ from torch import Tensor
 from hdtorch._core.inputs import as_count
 from hdtorch._core.limits import MAX_GRAM, require_memory
 from hdtorch.encoders.shared.seeds import stream
-from hdtorch.encoders.shared.tokens import Tokens
+from hdtorch.encoders.shared.tokens import Tokens, as_tokens
 
 CODE_POINTS = 0x110000  # As an alphabet, this takes text in any script.
 
 
 def is_texts(x: Any) -> bool:
     """Whether x is a list, array or series of strings."""
-    if (
-        isinstance(x, Tensor | str | dict | set)
-        or getattr(x, "ndim", 1) != 1
-        or not hasattr(x, "__len__")
-    ):
+    if isinstance(x, Tensor | str | dict | set) or getattr(x, "ndim", 1) != 1:
         return False
-    return len(x) > 0 and all(isinstance(item, str) for item in x)
+    return hasattr(x, "__len__") and len(x) > 0 and all(isinstance(item, str) for item in x)
 
 
 def _code_points(text: str) -> np.ndarray:
@@ -52,9 +48,8 @@ class NGramEncoder(Tokens):
         letters = alphabet if isinstance(alphabet, str) else ""
         if len(set(letters)) < len(letters):
             raise ValueError("alphabet must not repeat a character")
-        size = as_count(
-            len(letters) if isinstance(alphabet, str) else alphabet, "alphabet", 1, 1 << 53
-        )
+        size = len(letters) if isinstance(alphabet, str) else alphabet
+        size = as_count(size, "alphabet", 1, 1 << 53)
         n = as_count(n, "n", 1, MAX_GRAM)
         super().__init__(dim, size, stream(seed, "ngram"), alphabet=letters or size, n=n)
         self.n = n
@@ -89,11 +84,9 @@ class NGramEncoder(Tokens):
         return f"num_symbols={self.num_symbols}, n={self.n}, dim={self.dim}"
 
     def _convert(self, x: Any) -> Tensor:
-        if isinstance(x, Tensor):
-            return super()._convert(x)
         if isinstance(x, str) or is_texts(x) or (isinstance(x, list | tuple) and not x):
             return self.tokenize(x)
         return super()._convert(x)
 
     def _words(self, x: Tensor) -> Tensor:
-        return self._encode_ngram(self._integers(x), self._column, self.n, self.dim)
+        return self._encode_ngram(as_tokens(x), self._column, self.n, self.dim)

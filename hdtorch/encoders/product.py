@@ -49,9 +49,9 @@ class ProductEncoder(Hashed):
         self._follow(parts[0])
 
     def derivative(self, x: Tensor, order: Iterable[int], normalized: bool = True) -> Tensor:
-        """A partial derivative of Δ, or of φ, with an order for each column.
+        """A partial derivative of Δ, or of φ: [..., F] -> [..., dim].
 
-        An order of −1 integrates that column out.
+        `order` has an integer for each column. An order of −1 integrates that column out.
         """
         rows, shape = self.read_rows(x, False)
         require_finite(rows, "x")
@@ -67,11 +67,11 @@ class ProductEncoder(Hashed):
             columns.append(column)
         return [positions(x, torch.stack(geometries)), torch.cat(columns)]
 
-    def _layout(self) -> FusedColumns | None:
+    def _fused_columns(self) -> FusedColumns | None:
         if type(self) is not ProductEncoder:
             return None
-        layouts = [part._layout() for part in self.encoders]
-        return FusedColumns(*map(torch.cat, zip(*layouts))) if all(layouts) else None
+        parts = [part._fused_columns() for part in self.encoders]
+        return FusedColumns(*map(torch.cat, zip(*parts))) if all(parts) else None
 
     def _words(self, x: Tensor) -> Tensor:
         if self._fused:
@@ -82,14 +82,11 @@ class ProductEncoder(Hashed):
                 words = torch.bitwise_xor(words, part.encode_rows(x[:, j], False)[0].data)
             return words
 
-    def _dense(self, x: Tensor) -> Tensor:
-        if self._fused:
-            return self._unpacked(x, self._wants_grad(x))
-        else:
-            dense = torch.ones(1, dtype=widen(self._like).dtype, device=x.device)
-            for j, part in enumerate(self.encoders):
-                dense = dense * part._dense(x[:, j])
-            return dense
+    def _unfused(self, x: Tensor) -> Tensor:
+        dense = torch.ones(1, dtype=widen(self._like).dtype, device=x.device)
+        for j, part in enumerate(self.encoders):
+            dense = dense * part._dense(x[:, j])
+        return dense
 
     def norm_rows(self, rows: Tensor) -> Tensor:
         norms = torch.ones(1, dtype=torch.float64, device=rows.device)

@@ -1,5 +1,5 @@
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hdtorch._core.inputs import set_aside_nan
 from hdtorch.backends.reference import matmul, unit_factors
@@ -47,9 +47,8 @@ class ProjectionEncoder(Projected):
         if learnable and structured:
             raise ValueError("a structured projection has no matrix, so it cannot be learnable")
         super().__init__(in_features, dim, True, seed, structured, learnable=bool(learnable))
-
-    def _learns_projection(self) -> bool:
-        return True
+        if learnable:
+            self.weight = nn.Parameter(self.weight)
 
     def _operands(self, x: Tensor) -> list[Tensor]:
         return [x.to(torch.float64), self._source()]
@@ -59,30 +58,28 @@ class ProjectionEncoder(Projected):
             return _ENCODE(x.double(), self._seed, None, self.dim, False)[0]
         return self._words(x)
 
-    def _cleaned(self, operands: list[Tensor]) -> tuple[list[Tensor], Tensor | None]:
+    def _set_aside_nan(self, operands: list[Tensor]) -> tuple[list[Tensor], Tensor | None]:
         x, source = operands
-        rows, sound = set_aside_nan(x)
+        rows, nan_factor = set_aside_nan(x)
         if self.learnable:
-            source, spoilt = set_aside_nan(source)
-            if spoilt is not None:
-                sound = spoilt.mean() if sound is None else sound * spoilt.mean()
-        return [rows, source], sound
-
-    def _dense(self, x: Tensor) -> Tensor:
-        return self._thresholded(x)
+            source, weight_factor = set_aside_nan(source)
+            if weight_factor is not None:  # One NaN in W makes every row NaN.
+                overall = weight_factor.mean()
+                nan_factor = overall if nan_factor is None else nan_factor * overall
+        return [rows, source], nan_factor
 
     def _ramp(self, operands: list[Tensor]) -> Tensor:
         x, source = operands
         unit, _ = _direction(x)
-        return self._project(unit / 0.2, source)
+        return self._project(unit / self._margin, source)
 
-    def _pull(
+    def _backward(
         self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor
     ) -> list[Tensor]:
         x, source = operands
         (unit, inverse), gated = _direction(x), self._gate(grad, near)
-        slope = self._project_back(gated, source) * (inverse / 0.4)
-        slope = slope - unit * (unit * slope).sum(1, keepdim=True)
+        grad_x = self._project_back(gated, source) * (inverse / (2 * self._margin))
+        grad_x = grad_x - unit * (unit * grad_x).sum(1, keepdim=True)
         if source.requires_grad:
-            return [slope, matmul(gated.t(), (unit / 0.4).to(source.dtype))]
-        return [slope]
+            return [grad_x, matmul(gated.t(), (unit / (2 * self._margin)).to(source.dtype))]
+        return [grad_x]

@@ -4,9 +4,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._core.inputs import as_count, require_finite, widen
+from hdtorch._core.inputs import as_count, widen
 from hdtorch._core.state.roles import Roles
 from hdtorch.backends import reference
+from hdtorch.encoders.base import CHUNK_FLOATS
 from hdtorch.encoders.shared.hashed import ColumnEncoder, Hashed, positions
 from hdtorch.encoders.shared.independence import is_uneven
 from hdtorch.encoders.shared.inputs import InputForm
@@ -51,9 +52,8 @@ class RecordEncoder(Hashed):
             )
         if values.input_form().axes > 0:
             raise ValueError("value_encoder must encode single numbers")
-        super().__init__(
-            values.dim, True, InputForm(1, as_count(num_fields, "num_fields", 1, 1 << 24))
-        )
+        form = InputForm(1, as_count(num_fields, "num_fields", 1, 1 << 24))
+        super().__init__(values.dim, True, form)
         self.value_encoder: Any = values
         self.num_fields = self._width
         self.learnable = values.learnable
@@ -65,9 +65,8 @@ class RecordEncoder(Hashed):
         return f"num_fields={self.num_fields}"
 
     def chunk_rows(self) -> int:
-        return max(
-            1, (1 << 21) // self._width if self._fused else (1 << 23) // (self._width * self.dim)
-        )
+        floats_per_field = 4 if self._fused else self.dim  # The kernel needs only its position.
+        return max(1, CHUNK_FLOATS // (self._width * floats_per_field))
 
     def _derive_tensors(self, changed: Mapping[str, Tensor]) -> dict[str, Tensor]:
         if (column := changed.get("_column")) is None:
@@ -85,7 +84,7 @@ class RecordEncoder(Hashed):
         return torch.bitwise_xor(first, last)
 
     def _bits(self, operands: list[Tensor], marked: bool) -> tuple[Tensor, Tensor]:
-        """A field decides a component that it won by one vote, so only those pass a gradient."""
+        """Only components that were won by one vote pass a gradient: one field can flip those."""
         t, column, roles = operands
         t = t.detach()
         if self._width % 2 == 0:
@@ -100,61 +99,52 @@ class RecordEncoder(Hashed):
         else:
             return words, torch.ops.hdtorch.record_margin(t, column, roles, ties, self.dim)
 
-    def _words(self, x: Tensor) -> Tensor:
-        if self._fused:
-            return self._bits(self._operands(x), False)[0]
-        else:
-            require_finite(x, "x")
-            return self._pack(self._dense(x))
-
     def _tie_fields(
         self, t: Tensor, column: Tensor, words: Tensor, near: Tensor
     ) -> list[tuple[int, int, Tensor, Tensor]]:
-        """The tie-breaker is one more voter, which the first and the last field move.
+        """The tie-breaker is one more voter, which depends on the first and the last field.
 
-        For each: its place, its rotation, and with that undone `words` and where the voter decides.
+        Gives for each its index and its rotation, and, rotated back, `words` and a mask of the
+        components that the tie-breaker decides.
         """
         found: list[tuple[int, int, Tensor, Tensor]] = []
         if self._width % 2 == 0:
             against = torch.bitwise_xor(self._ties(t, column), words)
             decides = torch.bitwise_and(near, torch.bitwise_not(against))
             for field, shift in ((0, 1), (self._width - 1, 2)):
-                turned = self._permute(words, self.dim, -shift)
-                found.append((field, shift, turned, self._permute(decides, self.dim, -shift)))
+                rotated = self._permute(words, self.dim, -shift)
+                found.append((field, shift, rotated, self._permute(decides, self.dim, -shift)))
         return found
 
-    def _terms(self, operands: list[Tensor], words: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+    def _all_probes(
+        self, operands: list[Tensor], words: Tensor, near: Tensor
+    ) -> tuple[Tensor, Tensor]:
         t, column, roles = operands
         probes, moved = [self._probes(t, column, roles, words, near).unflatten(1, [2, -1])], [t]
-        for field, shift, turned, decides in self._tie_fields(t, column, words, near):
+        for field, shift, rotated, decides in self._tie_fields(t, column, words, near):
             moved.append(t[:, field : field + 1])
-            pair = self._probes(moved[-1], column, None, turned, decides)
+            pair = self._probes(moved[-1], column, None, rotated, decides)
             probes.append(self._permute(pair, self.dim, shift).unsqueeze(2))
         return torch.cat(probes, 2).flatten(1, 2), torch.cat(moved, 1)
 
-    def _pull(
+    def _backward(
         self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor
     ) -> list[Tensor]:
         t, column, roles = operands
-        slopes = self._slopes(t, column, roles, words, near, grad)
-        for field, shift, turned, decides in self._tie_fields(t, column, words, near):
+        grad_t = self._position_grad(t, column, roles, words, near, grad)
+        for field, shift, rotated, decides in self._tie_fields(t, column, words, near):
             part = t[:, field : field + 1]
-            slope = self._slopes(part, column, None, turned, decides, grad.roll(-shift, 1))
-            slopes = slopes + torch.constant_pad_nd(slope, [field, self._width - 1 - field])
-        return [slopes]
+            of_tie = self._position_grad(part, column, None, rotated, decides, grad.roll(-shift, 1))
+            grad_t = grad_t + torch.constant_pad_nd(of_tie, [field, self._width - 1 - field])
+        return [grad_t]
 
-    def _dense(self, x: Tensor) -> Tensor:
-        if self._fused:
-            return self._unpacked(x, self._wants_grad(x))
-        else:
-            values = self.value_encoder._dense(x.reshape(-1)).unflatten(
-                0, [x.shape[0], self._width]
-            )
-            total = (values * self._unpack(self._role_words, self.dim)).sum(1)
-            first, last = reference.hard_sign(values[:, 0]), reference.hard_sign(values[:, -1])
-            ties = first.roll([1], [1]) * last.roll([2], [1])
-            # A ramp across a third of the sum's spread stands in for the threshold.
-            spread = (total.square().mean(1, keepdim=True) + 1e-30).sqrt()
-            soft = (3 * total / spread).clamp(-1.0, 1.0)
-            signs = torch.where(total == 0, ties, total.detach().sign())
-            return (signs + carrier(soft)).to(widen(self._like).dtype)
+    def _unfused(self, x: Tensor) -> Tensor:
+        values = self.value_encoder._dense(x.reshape(-1)).unflatten(0, [x.shape[0], self._width])
+        total = (values * self._unpack(self._role_words, self.dim)).sum(1)
+        first, last = reference.hard_sign(values[:, 0]), reference.hard_sign(values[:, -1])
+        ties = first.roll([1], [1]) * last.roll([2], [1])
+        # The threshold gets the gradient of a ramp across ± a third of the sum's RMS, a judgement.
+        rms = (total.square().mean(1, keepdim=True) + 1e-30).sqrt()
+        soft = (3 * total / rms).clamp(-1.0, 1.0)
+        signs = torch.where(total == 0, ties, total.detach().sign())
+        return (signs + carrier(soft)).to(widen(self._like).dtype)

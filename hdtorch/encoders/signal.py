@@ -6,12 +6,13 @@ from hdtorch._core.limits import MAX_DIM
 from hdtorch.encoders.shared.seeds import stream
 from hdtorch.encoders.shared.windowed import Bank, Grid, Windowed, position_codes
 
+# These are judgements, but for the last.
 _SPAN = 9  # Of a filter, in steps of its dilation.
 _WEIGHTS = (1.0, 1.0, 1.0, -1.0, -1.0, -1.0)  # At random places in the span.
 _MOST_CHANNELS = 3  # That one filter adds up.
-_LEVELS, _GROUPS = 8, 64
-_LENGTH_SCALE = 0.5  # Of the encodings of time, in lengths.
-_GOLDEN = 0.6180339887498949
+_LEVELS, _GROUPS = 8, 64  # The thresholds of a filter; the groups, each of one dilation.
+_LENGTH_SCALE = 0.5  # Of the encodings of time, as a share of the signal's length.
+_GOLDEN = 0.6180339887498949  # Multiples of the golden ratio spread evenly modulo 1.
 
 
 class SignalEncoder(Windowed):
@@ -50,7 +51,31 @@ class SignalEncoder(Windowed):
         self._install(seed)
 
     def _draw_bank(self, grid: Grid, seed: int, draws: torch.Generator) -> Bank:
-        return _bank(grid, -(-self.dim // _LEVELS), self.timed, seed, draws)
+        """Groups pair up by dilation. The second counts only windows within the signal."""
+        count = -(-self.dim // _LEVELS)
+        groups, length, half = torch.arange(min(count, _GROUPS)), grid.width, _SPAN // 2
+        exponents = (groups // 2 + 0.5).double() / ((len(groups) + 1) // 2)
+        dilations = (max((length - 1) / (_SPAN - 1), 1.0) ** exponents).long()
+        margins = (half * dilations * (groups % 2) * (length >= _SPAN)).unsqueeze(1)
+        masks = (torch.arange(length) >= margins) & (torch.arange(length) < length - margins)
+        is_timed = (groups.double() * _GOLDEN + 0.5) % 1 < self.timed  # Evenly among the dilations.
+        codes = position_codes(length, _LENGTH_SCALE, len(groups), seed) & is_timed.unsqueeze(1)
+
+        def random(*shape: int) -> Tensor:
+            return torch.rand(count, *shape, generator=draws, dtype=torch.float64)
+
+        most = min(grid.channels, _MOST_CHANNELS)
+        steps = random(_SPAN).argsort(1)[:, : len(_WEIGHTS)] - half
+        steps = steps * dilations[torch.arange(count) % len(groups)].unsqueeze(1)
+        # The steps from one channel to the next are so small that none is picked twice.
+        channels = (random(most) * (grid.channels // most)).long() + 1
+        channels = (channels.cumsum(1) + (random(1) * grid.channels).long()) % grid.channels
+        used = torch.arange(most) < ((most + 1) ** random(1)).long()
+        signs = used * torch.where(random(most) < 0.5, -1.0, 1.0)
+        taps = grid.place(channels.unsqueeze(2), torch.tensor(0), steps.unsqueeze(1))
+        weights = signs.unsqueeze(2) * torch.tensor(_WEIGHTS)
+        masks, codes = masks.unsqueeze(1), codes[:, None, None]
+        return Bank(taps.flatten(1), weights.flatten(1), _LEVELS, masks, codes)
 
     def extra_repr(self) -> str:
         timed = f", timed={self.timed}" if self.timed else ""
@@ -58,30 +83,3 @@ class SignalEncoder(Windowed):
 
     def _centres(self, values: Tensor) -> Tensor:
         return values.mean(1)
-
-
-def _bank(grid: Grid, count: int, timed: float, seed: int, draws: torch.Generator) -> Bank:
-    """Groups come in pairs of one dilation. The second counts only windows within the signal."""
-    groups, length, half = torch.arange(min(count, _GROUPS)), grid.width, _SPAN // 2
-    exponents = (groups // 2 + 0.5).double() / ((len(groups) + 1) // 2)
-    dilations = (max((length - 1) / (_SPAN - 1), 1.0) ** exponents).long()
-    margins = (half * dilations * (groups % 2) * (length >= _SPAN)).unsqueeze(1)
-    masks = (torch.arange(length) >= margins) & (torch.arange(length) < length - margins)
-    is_timed = (groups.double() * _GOLDEN + 0.5) % 1 < timed  # Evenly among the dilations.
-    codes = position_codes(length, _LENGTH_SCALE, len(groups), seed) & is_timed.unsqueeze(1)
-
-    def random(*shape: int) -> Tensor:
-        return torch.rand(count, *shape, generator=draws, dtype=torch.float64)
-
-    most = min(grid.channels, _MOST_CHANNELS)
-    steps = random(_SPAN).argsort(1)[:, : len(_WEIGHTS)] - half
-    steps = steps * dilations[torch.arange(count) % len(groups)].unsqueeze(1)
-    # Each next channel lies so far on that none comes twice.
-    channels = (random(most) * (grid.channels // most)).long() + 1
-    channels = (channels.cumsum(1) + (random(1) * grid.channels).long()) % grid.channels
-    used = torch.arange(most) < ((most + 1) ** random(1)).long()
-    signs = used * torch.where(random(most) < 0.5, -1.0, 1.0)
-    taps = grid.place(channels.unsqueeze(2), torch.tensor(0), steps.unsqueeze(1))
-    weights = signs.unsqueeze(2) * torch.tensor(_WEIGHTS)
-    masks, codes = masks.unsqueeze(1), codes[:, None, None]
-    return Bank(taps.flatten(1), weights.flatten(1), _LEVELS, masks, codes)

@@ -18,6 +18,6 @@ class SinusoidEncoder(Projected):
         super().__init__(in_features, dim, False, seed)
         self.register_buffer("phases", self._drawn("phases"))
 
-    def _dense(self, x: Tensor) -> Tensor:
+    def _unfused(self, x: Tensor) -> Tensor:
         angles = self._project(x, self._source())
         return (angles + self.phases).cos() * angles.sin()

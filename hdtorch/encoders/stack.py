@@ -35,6 +35,9 @@ class _Member(Module):
             x = x.index_select(1, self.columns)
         return self.encoder.read_rows(x, False).rows
 
+    def dense(self, x: Tensor) -> Tensor:
+        return self.gain * self.encoder._dense(self(x))
+
     def derived(self, x: Tensor, orders: list[int]) -> Tensor:
         """A partial derivative of its components, with an order for each column of x."""
         columns: list[int] = self.columns.tolist()
@@ -42,7 +45,7 @@ class _Member(Module):
         if sum(own) < sum(orders):  # It is constant along a column that it does not read.
             return x.new_zeros([x.shape[0], self.encoder.dim], dtype=torch.float64)
         if sum(own) == 0:
-            return self.gain * self.encoder._dense(self(x)).to(torch.float64)
+            return self.dense(x).to(torch.float64)
         return self.gain * self.encoder.derive_rows(self(x), own, False)
 
     def encoded(self, x: Tensor) -> Tensor:
@@ -83,8 +86,7 @@ class StackEncoder(Builtin):
         return min(member.encoder.chunk_rows() for member in self.members)
 
     def _dense(self, x: Tensor) -> Tensor:
-        parts = [member.gain * member.encoder._dense(member(x)) for member in self.members]
-        dense = torch.cat(parts, 1)
+        dense = torch.cat([member.dense(x) for member in self.members], 1)
         if not x.is_floating_point():
             return dense
         nan_or_zero = carrier(x.detach()).unsqueeze(-1).flatten(1).sum(1, keepdim=True)

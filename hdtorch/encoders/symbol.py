@@ -29,12 +29,11 @@ class SymbolEncoder(ColumnEncoder):
     def input_domain(self) -> Box:
         return Box([Side(0, self.num_symbols - 1, discrete=True)])
 
-    def _layout(self) -> FusedColumns | None:
+    def _fused_columns(self) -> FusedColumns | None:
         if type(self) is not SymbolEncoder:
             return None
-        return FusedColumns(
-            self._geometry.unsqueeze(0), self._column, self._geometry.new_ones(1, 2, COEFFICIENTS)
-        )
+        profiles = self._geometry.new_ones(1, 2, COEFFICIENTS)
+        return FusedColumns(self._geometry.unsqueeze(0), self._column, profiles)
 
     def norm_rows(self, rows: Tensor) -> Tensor:
         symbol = zeroed(rows.detach().to(torch.float64))

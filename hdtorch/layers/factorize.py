@@ -18,14 +18,15 @@ from hdtorch._core.inputs import as_count, as_rows, as_tensor
 from hdtorch._core.limits import MAX_DIM
 from hdtorch._core.progress import progress
 
-_SURVIVORS = 5  # Of a book's unrelated keys, in a step.
-# The range of the noise, in standard deviations of a chance similarity. Small books get caught in
-# cycles most easily, so they add the second figure over their size.
+# These are judgements. The first three trade the chance of a solution against the time to it.
+_SURVIVORS = 5  # How many of a codebook's unrelated keys pass the threshold in a step.
+# The range of the noise, in standard deviations of a chance similarity. Small codebooks get caught
+# in cycles most easily, so they add the second figure divided by their size.
 _NOISE, _MORE_NOISE = 1.3, 4.0
 _FALSE_ALARMS = 1e-6  # The chance that any combination explains an unrelated input.
 _LEAST_STEPS, _MOST_STEPS = 2000, 300_000
-_WORK = 1 << 27  # Words compared in one call, between which Python can be interrupted.
-_SAMPLE = 256  # Of a book's keys, that show how alike they are.
+_WORK = 1 << 27  # Words compared in one call. Python can be interrupted only between calls.
+_SAMPLE = 256  # Keys of a codebook from which their mean similarity is estimated.
 
 
 class Factors(NamedTuple):
@@ -51,8 +52,8 @@ def factorize(
         words: Packed bindings [..., W], which may be noisy.
         codebooks: For each of F factors, its packed vectors [M, W]. M may differ among them.
         dim: D.
-        steps: After which a row is given up. By default it grows with the combinations, to 300,000.
-        min_similarity: Of a binding to its row, that counts as explaining it. By default, what one
+        steps: The most steps for a row. By default it grows with the combinations, to 300,000.
+        min_similarity: The similarity at which a binding explains its row. By default, what one
             unrelated row in a million would reach with its best combination.
 
     Returns:
@@ -69,16 +70,16 @@ def factorize(
     if not books or any(book.dim() != 2 or len(book) == 0 for book in books):
         raise ValueError("codebooks must be a list of one or more [M, W], none of them empty")
     if min_similarity is None:
-        min_similarity = _beyond_chance(books, dim)
+        min_similarity = _chance_threshold(books, dim)
     elif not 0 < min_similarity <= 1:
         raise ValueError(f"min_similarity must lie above 0 and at most 1, got {min_similarity}")
-    steps = _usual_steps(books) if steps is None else as_count(steps, "steps", 1, 1 << 47)
+    steps = _default_steps(books) if steps is None else as_count(steps, "steps", 1, 1 << 47)
     rows, limit = as_rows(words), math.floor(dim * (1 - min_similarity) / 2 + 1e-9)
-    indices = _polished(rows, books, _resonated(rows, books, dim, steps, limit))
+    indices = _coordinate_descent(rows, books, _resonate(rows, books, dim, steps, limit))
     sizes = [len(book) for book in books]
-    if math.prod(sizes) <= min(steps, _LEAST_STEPS) * sum(sizes):  # No dearer than the steps were.
+    if math.prod(sizes) <= min(steps, _LEAST_STEPS) * sum(sizes):  # As cheap as the steps were.
         for row in (_distances(rows, books, indices) > limit).nonzero()[:, 0].tolist():
-            indices[row] = _searched(rows[row], books)
+            indices[row] = _exhaustive_search(rows[row], books)
     solved = _distances(rows, books, indices) <= limit
     return Factors(indices.reshape(*words.shape[:-1], len(books)), solved.reshape(words.shape[:-1]))
 
@@ -97,26 +98,28 @@ def _checked(value: Any, name: str, dim: int, device: torch.device | None) -> Te
     return words
 
 
-def _beyond_chance(books: Sequence[Tensor], dim: int) -> float:
-    """By Hoeffding's bound. Keys that resemble each other raise it: wrong ones then come near."""
-    squares = same = 1.0  # The mean squared similarity of two combinations; that they are equal.
+def _chance_threshold(books: Sequence[Tensor], dim: int) -> float:
+    """The similarity that chance is unlikely to reach, by Hoeffding. Similar keys raise it."""
+    # Of two random combinations: their mean squared similarity, and the chance that they are equal.
+    mean_square = p_equal = 1.0
     for book in books:
         some = book[:: -(-len(book) // _SAMPLE)]
         total = float(packed.inner(some, some, dim).double().square().sum())
         others = (total - len(some)) / max(len(some) * (len(some) - 1), 1)
-        squares, same = squares * (1 + (len(book) - 1) * others) / len(book), same / len(book)
-    surprise = sum(math.log(len(book)) for book in books) - math.log(_FALSE_ALARMS)
-    return min(math.sqrt(2 * surprise * max(1 / dim, squares - same)), 1.0)
+        mean_square = mean_square * (1 + (len(book) - 1) * others) / len(book)
+        p_equal /= len(book)
+    log_bound = sum(math.log(len(book)) for book in books) - math.log(_FALSE_ALARMS)
+    return min(math.sqrt(2 * log_bound * max(1 / dim, mean_square - p_equal)), 1.0)
 
 
-def _usual_steps(books: Sequence[Tensor]) -> int:
+def _default_steps(books: Sequence[Tensor]) -> int:
     """As many comparisons as a few searches of every combination."""
     sizes = [len(book) for book in books]
     return min(max(4 * math.prod(sizes) // sum(sizes), _LEAST_STEPS), _MOST_STEPS)
 
 
-def settings(books: Sequence[Tensor], dim: int) -> Tensor:
-    """The operator's argument `books`."""
+def _book_settings(books: Sequence[Tensor], dim: int) -> Tensor:
+    """For each codebook: its first key, its size, its threshold and the range of its noise."""
     sizes, rows = [len(book) for book in books], []
     for first, size in zip(itertools.accumulate([0, *sizes]), sizes):
         noise = max(round((_NOISE + _MORE_NOISE / size) * math.sqrt(dim)), 3)
@@ -125,29 +128,27 @@ def settings(books: Sequence[Tensor], dim: int) -> Tensor:
     return torch.tensor(rows, device=books[0].device)
 
 
-def _resonated(rows: Tensor, books: Sequence[Tensor], dim: int, steps: int, limit: int) -> Tensor:
+def _resonate(rows: Tensor, books: Sequence[Tensor], dim: int, steps: int, limit: int) -> Tensor:
     """The indices of each row's last step. All start from the bundles of the books."""
-    keys, rule = torch.cat(list(books)), settings(books, dim)
+    keys, rule = torch.cat(list(books)), _book_settings(books, dim)
     estimates = torch.stack([packed.bundle(book, dim) for book in books]).expand(len(rows), -1, -1)
-    indices, going = (
-        rows.new_zeros(len(rows), len(books)),
-        torch.arange(len(rows), device="cpu").to(rows.device),
-    )
+    indices = rows.new_zeros(len(rows), len(books))
+    unsolved = torch.arange(len(rows), device="cpu").to(rows.device)
 
     def rounds() -> Iterable[tuple[int, int]]:
         start, work = 0, _WORK * (1 if rows.is_cpu else 64) // keys.numel()
-        while len(going) and start < steps:
-            count = min(max(work // len(going), 16), steps - start)
+        while len(unsolved) and start < steps:
+            count = min(max(work // len(unsolved), 16), steps - start)
             yield start, count
             start += count
 
     for start, count in progress(rounds(), "factorize"):
-        some = rows[going]
+        some = rows[unsolved]
         estimates, found = torch.ops.hdtorch.resonate(
             some, estimates, keys, rule, dim, start, count, limit
         )
-        indices[going], is_open = found, _distances(some, books, found) > limit
-        going, estimates = going[is_open], estimates[is_open]
+        indices[unsolved], fails = found, _distances(some, books, found) > limit
+        unsolved, estimates = unsolved[fails], estimates[fails]
     return indices
 
 
@@ -158,16 +159,15 @@ def _unbound(rows: Tensor, books: Sequence[Tensor], indices: Tensor) -> Tensor:
 
 
 def _distances(rows: Tensor, books: Sequence[Tensor], indices: Tensor) -> Tensor:
-    """Of each row to the binding of its keys."""
+    """The Hamming distance of each row to the binding of its keys."""
     return packed.hamming(_unbound(rows, books, indices), rows.new_zeros(1, rows.shape[1]))[:, 0]
 
 
-def _searched(row: Tensor, books: Sequence[Tensor]) -> Tensor:
-    """The best of all combinations. Beside a large book, a tiny one can hold the network fast."""
+def _exhaustive_search(row: Tensor, books: Sequence[Tensor]) -> Tensor:
+    """The best of all combinations. A tiny codebook beside a large one can trap the network."""
     largest = max(range(len(books)), key=lambda f: len(books[f]))
-    ranges = [
-        torch.arange(1 if f == largest else len(book), device="cpu") for f, book in enumerate(books)
-    ]
+    sizes = [1 if f == largest else len(book) for f, book in enumerate(books)]
+    ranges = [torch.arange(size, device="cpu") for size in sizes]
     tried = torch.cartesian_prod(*ranges).reshape(-1, len(books)).to(row.device)
     targets = _unbound(row, books, tried) ^ books[largest][0]
     distances, nearest = packed.topk(targets, books[largest], 1)
@@ -175,7 +175,7 @@ def _searched(row: Tensor, books: Sequence[Tensor]) -> Tensor:
     return tried[distances.argmin()]
 
 
-def _polished(rows: Tensor, books: Sequence[Tensor], indices: Tensor) -> Tensor:
+def _coordinate_descent(rows: Tensor, books: Sequence[Tensor], indices: Tensor) -> Tensor:
     """Changes one factor at a time, until no change brings a binding nearer."""
     while True:
         before = indices.clone()

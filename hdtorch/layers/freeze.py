@@ -1,6 +1,7 @@
 """Rewrites a trained network for inference."""
 
 import copy
+from typing import Any
 
 from torch import nn
 
@@ -9,7 +10,7 @@ from hdtorch.encoders.base import Encoder
 from hdtorch.layers.head import joined
 from hdtorch.layers.readout import PackedReadout, Readout
 
-_IDLE = (nn.Identity, nn.Dropout, nn.AlphaDropout)  # In evaluation.
+_IDLE = (nn.Identity, nn.Dropout, nn.AlphaDropout)  # These do nothing in evaluation.
 
 
 def freeze(network: nn.Module) -> nn.Module:
@@ -47,7 +48,8 @@ def _rewritten(module: nn.Module, done: dict[nn.Module, nn.Module]) -> nn.Module
     return done[module]
 
 
-def _fuse(layers: dict[str, nn.Module | None]) -> None:
+def _fuse(layers: dict[str, Any]) -> None:
+    """Replaces each encoder and the readout after it by a `Head`, in place."""
     names = list(layers)
     numbered = names == [str(i) for i in range(len(names))]
     run: list[str] = []  # An encoder, and the idle layers after it.
@@ -61,8 +63,8 @@ def _fuse(layers: dict[str, nn.Module | None]) -> None:
             run.append(name)
         else:
             if run and type(layer) in (Readout, PackedReadout):
-                if layers[run[0]].dim == layer.dim:  # type: ignore[union-attr]
-                    layers[run[0]] = joined(layers[run[0]], layer)  # type: ignore[arg-type]
+                if layers[run[0]].dim == layer.dim:
+                    layers[run[0]] = joined(layers[run[0]], layer)
                     for gone in (*run[1:], name):
                         del layers[gone]
             run = []

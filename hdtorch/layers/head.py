@@ -6,10 +6,11 @@ from torch import Tensor, nn
 
 from hdtorch._core.inputs import set_aside_nan
 from hdtorch._core.modes import below_autograd, has_hooks, is_plain_eager, may_have_global_hooks
-from hdtorch._module import Module, like
+from hdtorch._module import Module, like, portable
 from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.shared.inputs import restore_nan
 from hdtorch.encoders.shared.surrogate import Surrogate
-from hdtorch.encoders.shared.wrapped import EncoderHolder, altered, as_encoder
+from hdtorch.encoders.shared.wrapped import EncoderHolder, as_encoder, overridden_methods
 from hdtorch.layers.readout import PackedReadout, Readout
 
 
@@ -36,7 +37,7 @@ class Head(EncoderHolder):
     __constants__ = [*Module.__constants__, "_packs"]
 
     def __init__(self, encoder: nn.Module, out_features: int, *, bipolar: bool = False) -> None:
-        encoder = as_encoder(encoder, calls_it=True)
+        encoder = as_encoder(encoder, calls_forward=True)
         readout = Readout(encoder.dim, out_features, bipolar)
         # Accelerate can put parameters alone on the meta device, from where they cannot be moved.
         if like(readout).device != like(encoder).device:
@@ -46,13 +47,13 @@ class Head(EncoderHolder):
     def _join(self, encoder: Encoder, readout: Readout) -> None:
         super().__init__()
         self.encoder, self.readout = encoder, readout
-        self._packs = encoder.bipolar and not altered(encoder)
+        self._packs = encoder.bipolar and not overridden_methods(encoder)
         self._follow(readout)
 
     def _replace_encoder(self, encoder: Encoder) -> None:
         old = self.readout
         new = Readout(encoder.dim, old.out_features, old.bipolar).to(like(old))
-        new._follow(old)
+        new = portable(new) if self._portable else new
         if isinstance(old, PackedReadout):
             new = PackedReadout(new)
         self.encoder = encoder
@@ -80,11 +81,9 @@ class Head(EncoderHolder):
     def _packed(self, x: Tensor) -> Tensor:
         """Keeps the encoding packed, for any input, with gradients, and in saved graphs."""
         rows, shape = self.encoder.read_rows(x, False)
-        rows, sound = set_aside_nan(rows)
+        rows, nan_factor = set_aside_nan(rows)
         scores = self.encoder.score_rows(rows, self.readout._vectors())
-        if sound is not None:
-            scores = scores * sound.to(scores.dtype)
-        y = self.readout._outputs(scores, self.readout.dim)
+        y = self.readout._outputs(restore_nan(scores, nan_factor), self.readout.dim)
         return y if len(shape) == 1 else y.reshape(shape + [y.shape[1]])
 
     def _kernels_only(self, x: Tensor) -> Tensor:
@@ -114,7 +113,7 @@ class Head(EncoderHolder):
             return False
         if type(x) is not Tensor or not x.is_cpu or x.dtype is not torch.float32:
             return False
-        if x.layout is not torch.strided or x.ndim != 2 or x.shape[1] != encoder._width:
+        if x.layout is not torch.strided or x.ndim != 2 or x.shape[1] != encoder.input_form().width:
             return False
         if torch.is_grad_enabled():
             return not (x.requires_grad or any(p.requires_grad for p in self.parameters()))
@@ -133,5 +132,5 @@ def _is_wrapped(part: nn.Module, kind: type) -> bool:
 def joined(encoder: Encoder, readout: Readout) -> Head:
     """The head of these two layers."""
     head = Head.__new__(Head)
-    head._join(as_encoder(encoder, calls_it=True), readout)
+    head._join(as_encoder(encoder, calls_forward=True), readout)
     return head

@@ -5,7 +5,9 @@ from torch import Tensor, nn
 
 from hdtorch._core.inputs import as_rows, as_tensor, in_chunks, set_aside_nan, widen
 from hdtorch.backends.reference import matmul
+from hdtorch.encoders.base import CHUNK_FLOATS
 from hdtorch.encoders.product import derivative
+from hdtorch.encoders.shared.inputs import restore_nan
 from hdtorch.encoders.shared.wrapped import EncoderHolder, as_encoder
 
 
@@ -37,23 +39,21 @@ class InverseTransform(EncoderHolder):
                 )
         rows, shape = self.encoder.read_rows(x, False)
         vectors = as_rows(widen(F))
-        rows, sound = set_aside_nan(rows)
+        rows, nan_factor = set_aside_nan(rows)
         if order == 0:
             values = self.encoder.score_rows(rows, vectors)
             values = values / self.encoder.norm_rows(rows).to(values.dtype).unsqueeze(1)
         elif torch.jit.is_scripting():
-            values = (
-                matmul(self.encoder.derive_rows(rows, [order], True), vectors.t()) / F.shape[-1]
-            )
+            derived = self.encoder.derive_rows(rows, [order], True)
+            values = matmul(derived, vectors.t()) / F.shape[-1]
         else:
             values = self._derivative(rows, vectors, order)
         dtype = torch.float64 if F.dtype == torch.float64 else self._like.dtype
-        if sound is not None:
-            values = values * sound.to(values.dtype)
-        return values.to(dtype).reshape(shape + list(F.shape[:-1]))
+        return restore_nan(values, nan_factor).to(dtype).reshape(shape + list(F.shape[:-1]))
 
     def _derivative(self, rows: Tensor, vectors: Tensor, order: Any) -> Tensor:
         def score(x: Tensor) -> Tensor:
             return matmul(derivative(self.encoder, x, order, True), vectors.double().T)
 
-        return in_chunks(score, rows, max(1, (1 << 22) // self.encoder.dim)) / self.encoder.dim
+        step = max(1, CHUNK_FLOATS // (2 * self.encoder.dim))  # Derivatives are doubles.
+        return in_chunks(score, rows, step) / self.encoder.dim

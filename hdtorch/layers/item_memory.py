@@ -23,7 +23,7 @@ class ItemMemory(Module):
         dim: D.
 
     Attributes:
-        words: The vectors in the order of their adding, [items, ceil(dim / 64)].
+        words: The vectors in the order in which they were added, [items, ceil(dim / 64)].
 
     >>> import hdtorch as hd
     >>> encoder, names = hd.NGramEncoder(128, 2, 1000, seed=0), ["vector", "matrix", "tensor"]
@@ -50,7 +50,7 @@ class ItemMemory(Module):
 
     def _empty(self) -> None:
         words = torch.zeros(0, (self.dim + 63) // 64, dtype=torch.int64, device="cpu")
-        self._store(words=words, _spelled=_spell([]))
+        self._store(words=words, _spelled=_to_json([]))
 
     def __len__(self) -> int:
         return self.words.shape[0]
@@ -78,7 +78,7 @@ class ItemMemory(Module):
             )
         if not words.is_cpu and words.device != self.words.device:
             self.to(words.device)
-        more = {"words": as_rows(words), "_spelled": _spell(labels)}
+        more = {"words": as_rows(words), "_spelled": _to_json(labels)}
         if self.words.is_meta:  # It has no buffers to grow, and the values may not be known.
             self._store(**{name: self._joined(name, rows) for name, rows in more.items()})
             return self
@@ -93,15 +93,15 @@ class ItemMemory(Module):
 
     def remove(self, labels: Label | Iterable[Label]) -> "ItemMemory":
         """Forgets every vector with one of these labels; the rest move up. Returns the memory."""
-        gone = set(self._held(labels))
+        gone = set(self._known_labels(labels))
         kept = [place for place, label in enumerate(self._labels) if label not in gone]
-        self._store(words=self.words[kept], _spelled=_spell([self._labels[p] for p in kept]))
+        self._store(words=self.words[kept], _spelled=_to_json([self._labels[p] for p in kept]))
         return self
 
     def lookup(self, labels: Label | Iterable[Label]) -> Tensor:
         """The vector that was last added under each label: [n, W], or [W] for a single label."""
-        words = self.words[[self._places[label] for label in self._held(labels)]]
-        return words[0] if _is_one(labels) else words
+        words = self.words[[self._places[label] for label in self._known_labels(labels)]]
+        return words[0] if _is_single(labels) else words
 
     def query(self, words: Any, k: int = 1) -> tuple[list[Any], Tensor]:
         """The k nearest items of words [n, W]: a list of labels for each, and similarities [n, k].
@@ -121,7 +121,7 @@ class ItemMemory(Module):
 
     @torch.jit.export
     def search(self, words: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
-        """Those positions, and their similarities."""
+        """The positions and the similarities of the k nearest items: [..., W] -> two [..., k]."""
         words = self._checked(words)
         if not torch.jit.is_scripting():
             k = as_count(k, "k")
@@ -142,9 +142,10 @@ class ItemMemory(Module):
                 f"words must have {self.words.shape[1]} words a row for dim {self.dim}, "
                 f"got {words.shape[-1]}"
             )
-        return self._permute(words, self.dim, 0) if self.dim % 64 != 0 else words  # Stray bits.
+        # A permutation by zero refuses set bits past dim.
+        return self._permute(words, self.dim, 0) if self.dim % 64 != 0 else words
 
-    def _held(self, labels: Any) -> list[Label]:
+    def _known_labels(self, labels: Any) -> list[Label]:
         self._notice_writes()
         labels = _as_labels(labels)
         if unknown := [label for label in labels if label not in self._places]:
@@ -155,12 +156,12 @@ class ItemMemory(Module):
 
     def _joined(self, name: str, more: Tensor) -> Tensor:
         old = self._guarded_constants.values[name]
-        return torch.cat(
-            [old.to("meta"), more.to("meta")] if old.is_meta or more.is_meta else [old, more]
-        )
+        if old.is_meta or more.is_meta:
+            old, more = old.to("meta"), more.to("meta")
+        return torch.cat([old, more])
 
     def _grown(self, name: str, is_buffer: bool, more: Tensor) -> Tensor:
-        """A constant or its buffer with more rows, in room to spare so that few calls copy it."""
+        """Appends rows to a constant or its buffer, with spare capacity so that few calls copy."""
         old: Any = self._buffers[name] if is_buffer else getattr(self, name)
         room, size = self._rooms.get((name, is_buffer), old), len(old) + len(more)
         is_stale = room.data_ptr() != old.data_ptr() or room.device != old.device
@@ -173,7 +174,7 @@ class ItemMemory(Module):
         return room[:size]
 
     def _trim(self) -> None:
-        """Gives up the room, which a file would otherwise hold too."""
+        """Frees the spare capacity, which a file would otherwise hold too."""
         if self._rooms:
             self._store(words=self.words, _spelled=self._spelled)
 
@@ -195,30 +196,29 @@ class ItemMemory(Module):
 
     def _refresh(self) -> None:
         spelled = self._guarded_constants.values["_spelled"]
-        self._labels = [] if spelled.is_meta else _read(spelled)
+        self._labels = [] if spelled.is_meta else _from_json(spelled)
         self._places = {label: place for place, label in enumerate(self._labels)}
         self._rooms = {}
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         try:
-            labels = _as_labels(_read(state["_spelled"]))
-            self._permute(state["words"].cpu(), self.dim, 0)  # Refuses other words.
+            labels = _as_labels(_from_json(state["_spelled"]))
+            self._permute(state["words"].cpu(), self.dim, 0)  # Refuses malformed words.
         except (TypeError, ValueError):
             return "its words or their labels cannot be read"
-        is_whole = _spell(labels).equal(state["_spelled"].cpu())
+        is_whole = _to_json(labels).equal(state["_spelled"].cpu())
         is_paired = state["words"].shape == (len(labels), (self.dim + 63) // 64)
         return "" if is_whole and is_paired else "it has not one label for each vector"
 
 
-def _is_one(labels: Any) -> bool:
+def _is_single(labels: Any) -> bool:
     return isinstance(labels, str | numbers.Integral) or getattr(labels, "ndim", 1) == 0
 
 
 def _as_labels(labels: Any) -> list[Label]:
     labels = labels.tolist() if hasattr(labels, "tolist") else labels
-    labels = (
-        [labels] if isinstance(labels, str | bytes) or not isinstance(labels, Iterable) else labels
-    )
+    if isinstance(labels, str | bytes) or not isinstance(labels, Iterable):
+        labels = [labels]
     found = [label.tolist() if hasattr(label, "tolist") else label for label in labels]
     for label in found:
         if isinstance(label, bool) or not isinstance(label, str | int):
@@ -226,14 +226,12 @@ def _as_labels(labels: Any) -> list[Label]:
     return [str.__str__(label) if isinstance(label, str) else int(label) for label in found]
 
 
-def _spell(labels: list[Label]) -> Tensor:
+def _to_json(labels: list[Label]) -> Tensor:
     text = bytearray("".join(json.dumps(label) + "\n" for label in labels).encode())
-    return (
-        torch.frombuffer(text, dtype=torch.uint8)
-        if text
-        else torch.zeros(0, dtype=torch.uint8, device="cpu")
-    )
+    if not text:  # `frombuffer` refuses an empty buffer.
+        return torch.zeros(0, dtype=torch.uint8, device="cpu")
+    return torch.frombuffer(text, dtype=torch.uint8)
 
 
-def _read(spelled: Tensor) -> list[Label]:
+def _from_json(spelled: Tensor) -> list[Label]:
     return json.loads(b"[" + b",".join(spelled.cpu().numpy().tobytes().splitlines()) + b"]")

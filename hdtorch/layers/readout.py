@@ -95,7 +95,7 @@ class Readout(Module):
         return matmul(x, self._vectors(False).t())
 
     def _infer(self, words: Tensor) -> Tensor:
-        """y for packed rows, in eager mode with no gradient, in as little Python as it takes."""
+        """y for packed rows, in eager mode with no gradient. It runs as little Python as it can."""
         parameters: Any = self._parameters
         weight, bias = parameters.get("weight"), parameters.get("bias")
         is_plain = weight is not None and bias is not None and not self.bipolar
@@ -150,13 +150,8 @@ class PackedReadout(Readout):
     def _initialize_tensors(self, names: Collection[str]) -> None:
         super()._initialize_tensors(names)
         if "words" in names:  # As a new readout would have, once frozen.
-            self._set_constants(
-                words=self._pack(
-                    self._like.new_empty(self.out_features, self.dim, dtype=torch.float32).uniform_(
-                        -1, 1
-                    )
-                )
-            )
+            weight = self._like.new_empty(self.out_features, self.dim, dtype=torch.float32)
+            self._set_constants(words=self._pack(weight.uniform_(-1, 1)))
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         stray = self.dim % 64 and (state["words"][:, -1] >> self.dim % 64).any()

@@ -1,5 +1,4 @@
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,6 +15,9 @@ from hdtorch.encoders.shared.points import Points
 from hdtorch.encoders.shared.rows import Part, is_packed
 from hdtorch.encoders.shared.wrapped import EncoderHolder, as_encoder
 
+# Judgements, which trade time against the accuracy of `of_distribution`.
+_QUANTILES, _SAMPLES = 1 << 14, 1 << 16
+
 
 def values_at(
     f: Callable[[Tensor], Any], encoder: Encoder, domain: Domain, nodes: Tensor
@@ -31,14 +33,20 @@ def values_at(
     return values
 
 
-def _equal_shares(shape: list[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+def _equal_weights(shape: list[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     if not torch.jit.is_scripting():
         if is_plain_eager():
             return torch.full(shape, 1 / max(shape[-1], 1), dtype=dtype, device=device)
-    ones = torch.ones(
-        shape, dtype=dtype, device=device
-    )  # A recorded graph takes any number of them.
+    ones = torch.ones(shape, dtype=dtype, device=device)  # A recorded graph must not fix m.
     return ones / ones.sum(-1, keepdim=True)
+
+
+def _nan_into_weights(rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Moves NaN from rows to their weights, so that the rows can be packed."""
+    rows, factor = set_aside_nan(rows)
+    if factor is not None:
+        weights = weights * factor.to(weights.dtype).reshape(weights.shape)
+    return rows, weights
 
 
 class Transform(EncoderHolder):
@@ -58,7 +66,7 @@ class Transform(EncoderHolder):
         self._follow(self.encoder)
 
     def forward(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Sums over the sample axis. The weights default to 1 / m; a spectrum's are its peaks."""
+        """Sums over the sample axis. The weights default to 1 / m."""
         if weights is not None:
             if not torch.jit.is_scripting():
                 weights = as_tensor(weights, "weights", self._like.device)
@@ -67,39 +75,27 @@ class Transform(EncoderHolder):
             raise ValueError("x must have a sample axis")
         dtype = self._like.dtype
         if weights is None:
-            shares = _equal_shares(shape, widen(self._like).dtype, rows.device)
+            weights = _equal_weights(shape, widen(self._like).dtype, rows.device)
         else:
-            if (
-                not torch.jit.is_tracing()
-                and list(weights.shape) != shape[-max(1, weights.dim()) :]
-            ):
+            last_axes = shape[-max(1, weights.dim()) :]
+            if not torch.jit.is_tracing() and list(weights.shape) != last_axes:
                 raise ValueError(f"weights must have shape {shape}, got {list(weights.shape)}")
             dtype = torch.float64 if weights.dtype == torch.float64 else dtype
-            shares = widen(weights).expand(shape)
-        shares = shares.unsqueeze(0).flatten(0, -2)
-        return self._passing_nan(rows, shares).to(dtype).reshape(shape[:-1] + [self.encoder.dim])
+            weights = widen(weights).expand(shape)
+        total = self._total(rows, weights.unsqueeze(0).flatten(0, -2))
+        return total.to(dtype).reshape(shape[:-1] + [self.encoder.dim])
 
-    def _passing_nan(self, rows: Tensor, shares: Tensor) -> Tensor:
-        """NaN passes on through the weights, so that the rows can stay packed."""
+    def _total(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """The B sums, for weights [B, m] and B · m rows."""
         if not torch.jit.is_scripting():
-            if not self._needs_chunks(rows):
-                total = self.encoder._transformed(rows, shares)
-                if total is not None:
-                    return total
-        rows, sound = set_aside_nan(rows)
-        if sound is not None:
-            shares = shares * sound.to(shares.dtype).reshape(shares.shape)
-        return self._total(rows, shares)
-
-    def _needs_chunks(self, rows: Tensor) -> bool:
-        return is_concrete(rows) and len(rows) > self.encoder.chunk_rows()
-
-    def _total(self, rows: Tensor, shares: Tensor) -> Tensor:
-        if not torch.jit.is_scripting():
-            if self._needs_chunks(rows):
-                return self._total_in_chunks(rows, shares)
-        shares = shares / self.encoder.norm_rows(rows).to(shares.dtype).reshape(shares.shape)
-        sums = [self._sum(part, shares.unsqueeze(2)) for part in self.encoder.encode_rows(rows)]
+            if is_concrete(rows) and len(rows) > self.encoder.chunk_rows():
+                return self._total_in_chunks(rows, weights)
+            total = self.encoder._fast_transform(rows, weights)
+            if total is not None:
+                return total
+        rows, weights = _nan_into_weights(rows, weights)
+        weights = weights / self.encoder.norm_rows(rows).to(weights.dtype).reshape(weights.shape)
+        sums = [self._sum(part, weights.unsqueeze(2)) for part in self.encoder.encode_rows(rows)]
         return sums[0] if len(sums) == 1 else torch.cat(sums, 2)
 
     def _sum(self, part: Part, weights: Tensor) -> Tensor:
@@ -113,14 +109,15 @@ class Transform(EncoderHolder):
             total = total + part.offset * weights.sum(1, keepdim=True)
         return total if part.gain == 1.0 else part.gain * total
 
-    def _total_in_chunks(self, rows: Tensor, shares: Tensor) -> Tensor:
-        step = self.encoder.chunk_rows() // shares.shape[1]
-        if step == 0:
-            sets = zip(rows.split(shares.shape[1]), shares)
+    def _total_in_chunks(self, rows: Tensor, weights: Tensor) -> Tensor:
+        rows, weights = _nan_into_weights(rows, weights)
+        count = weights.shape[1]
+        step = self.encoder.chunk_rows() // count
+        if step == 0:  # Even one sum is too large.
+            sets = zip(rows.split(count), weights)
             return torch.cat([Points(self.encoder, x, True).sum(w[:, None]) for x, w in sets])
-        groups = zip(rows.split(step * shares.shape[1]), shares.split(step))
-        sums = [self._passing_nan(x, w).reshape(len(w), -1) for x, w in groups]
-        return torch.cat(sums)
+        groups = zip(rows.split(step * count), weights.split(step))
+        return torch.cat([self._total(x, w).reshape(len(w), -1) for x, w in groups])
 
     def of_function(self, f: Callable[[Tensor], Any]) -> Tensor:
         """F = ∫ f Δ dμ by quadrature: [dim] if `f` maps N points to [N], or [k, dim] for [N, k]."""
@@ -137,18 +134,18 @@ class Transform(EncoderHolder):
         """
         if distribution.batch_shape.numel() != 1:
             raise ValueError("distribution must have no batch shape; see distributions.Independent")
-        domain, home = self.encoder.input_domain(), _device_of(distribution)
+        domain, device = self.encoder.input_domain(), _device_of(distribution)
         if isinstance(domain, Box):
-            if len(domain.sides) == 1 and (nodes := _quantiles(distribution, home)) is not None:
+            if len(domain.sides) == 1 and (nodes := _quantiles(distribution, device)) is not None:
                 nodes = nodes[domain.contains(nodes)]
                 return self._quadrature(nodes, nodes.new_full((len(nodes), 1), 1 / _QUANTILES))[0]
-            domain = _around(distribution, domain, home)
-        nodes, weights = (tensor.to(home) for tensor in domain.quadrature(home))
+            domain = _box_around(distribution, domain, device)
+        nodes, weights = (tensor.to(device) for tensor in domain.quadrature(device))
         if not isinstance(domain, Box):
             weights = torch.ones_like(weights)  # On a finite set, log_prob is of a mass.
         points = domain.present(nodes, widen(self._like).dtype)
         points = points.reshape(len(nodes), *distribution.event_shape)
-        inside = torch.ones(len(nodes), dtype=torch.bool, device=home)
+        inside = torch.ones(len(nodes), dtype=torch.bool, device=device)
         if distribution.support is not None:
             inside = distribution.support.check(points).reshape(len(nodes), -1).all(1)
         masses = distribution.log_prob(points[inside]).exp().flatten() * weights[inside]
@@ -160,11 +157,8 @@ class Transform(EncoderHolder):
         return vectors.to(widen(self._like).dtype)
 
 
-_QUANTILES = 1 << 14
-
-
 def _device_of(distribution: Distribution) -> torch.device:
-    """That of its parameters, or of those of the distributions that it is made of."""
+    """The device of its parameters, or of those of the distributions that it is made of."""
     devices = [
         value.device if isinstance(value, Tensor) else _device_of(value)
         for value in vars(distribution).values()
@@ -173,31 +167,29 @@ def _device_of(distribution: Distribution) -> torch.device:
     return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
 
-@contextlib.contextmanager
-def _seeded(device: torch.device) -> Iterator[None]:
-    """Seeds the generators of the CPU and of this device for a while, and touches no other."""
+def _sample(distribution: Distribution, device: torch.device) -> Tensor:
+    """The same points on every call. The generators of the CPU and the device are restored."""
     others = [] if device.type == "cpu" else [device]
     with torch.random.fork_rng(others, device_type=device.type):
         torch.default_generator.manual_seed(0)
         for other in others:
             with (module := torch.get_device_module(other)).device(other):
                 module.manual_seed(0)
-        yield
+        return distribution.sample((_SAMPLES,)).reshape(_SAMPLES, -1).double()
 
 
 def _quantiles(distribution: Distribution, device: torch.device) -> Tensor | None:
     """Nodes of equal mass, which resolve a distribution however narrow it is."""
     try:
-        shares = (torch.arange(_QUANTILES, dtype=torch.float64, device=device) + 0.5) / _QUANTILES
-        return distribution.icdf(shares).flatten()
+        levels = (torch.arange(_QUANTILES, dtype=torch.float64, device=device) + 0.5) / _QUANTILES
+        return distribution.icdf(levels).flatten()
     except NotImplementedError:
         return None
 
 
-def _around(distribution: Distribution, box: Box, device: torch.device) -> Box:
+def _box_around(distribution: Distribution, box: Box, device: torch.device) -> Box:
     """The part of a box where a distribution has mass, so that the nodes are spent there."""
-    with _seeded(device):
-        points = distribution.sample((1 << 16,)).reshape(1 << 16, -1).double()
+    points = _sample(distribution, device)
     if points.shape[1] != len(box.sides):
         raise ValueError(f"distribution must be over {len(box.sides)} columns")
     low, high = points.aminmax(dim=0)

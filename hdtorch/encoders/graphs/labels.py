@@ -14,7 +14,7 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def mix(z: np.ndarray) -> np.ndarray:
-    """That of csrc/format.h."""
+    """The hash function of csrc/format.h."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
@@ -41,10 +41,11 @@ def joined(parts: Sequence[Any], axis: int) -> np.ndarray | None:
 def numbered(parts: Sequence[Any], name: str) -> np.ndarray:
     """The labels of several graphs, one after another, as uint64."""
     whole = joined(parts, 0)
-    return np.concatenate([_numbered(part, name) for part in (parts if whole is None else [whole])])
+    parts = parts if whole is None else [whole]
+    return np.concatenate([_number_labels(part, name) for part in parts])
 
 
-def _numbered(labels: Any, name: str) -> np.ndarray:
+def _number_labels(labels: Any, name: str) -> np.ndarray:
     if isinstance(labels, list | tuple) and not set(map(type, labels)) <= {int, bool}:
         values = np.fromiter(labels, object, len(labels))
     elif isinstance(labels, list | tuple):
@@ -54,7 +55,7 @@ def _numbered(labels: Any, name: str) -> np.ndarray:
     if values.ndim not in (1, 2):
         raise ValueError(f"{name} must have one or two axes, got {list(values.shape)}")
     if values.dtype.kind in "OUST":
-        return np.array([_of_one(label, name) for label in values.tolist()], dtype=np.uint64)
+        return np.array([_number_label(label, name) for label in values.tolist()], dtype=np.uint64)
     if values.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be whole numbers or strings, got {values.dtype}")
     if values.dtype.kind == "f" and not ((values == values.round()) & (abs(values) < 2**63)).all():
@@ -63,10 +64,10 @@ def _numbered(labels: Any, name: str) -> np.ndarray:
             "Cut measurements into bins, or leave them out"
         )
     whole = values.astype(np.int64, copy=False).view(np.uint64)
-    return whole if whole.ndim == 1 else _of_rows(whole)
+    return whole if whole.ndim == 1 else _number_rows(whole)
 
 
-def _of_rows(rows: np.ndarray) -> np.ndarray:
+def _number_rows(rows: np.ndarray) -> np.ndarray:
     """A row of one number is that number, and a one-hot row is the place of its 1."""
     if rows.shape[1] <= 1:
         return rows.sum(1, dtype=np.uint64)
@@ -75,22 +76,22 @@ def _of_rows(rows: np.ndarray) -> np.ndarray:
     return np.where(is_one_hot, rows.argmax(1).astype(np.uint64), digests)
 
 
-def _of_one(label: Any, name: str) -> int:
+def _number_label(label: Any, name: str) -> int:
     label = label.tolist() if hasattr(label, "tolist") else label
     if label is None:
         return 0
     if isinstance(label, str | bytes):
-        return _of_text(label)
+        return _number_text(label)
     if isinstance(label, numbers.Integral):
         return int(label) % 2**64
     if isinstance(label, list | tuple):
-        return int(_of_rows(_numbered(label, name)[None])[0])
+        return int(_number_rows(_number_labels(label, name)[None])[0])
     if not isinstance(label, float):
         raise ValueError(f"{name} must be whole numbers or strings, got {label!r}")
-    return int(_numbered(np.array([label]), name)[0])
+    return int(_number_labels(np.array([label]), name)[0])
 
 
 @functools.lru_cache(maxsize=4096)
-def _of_text(text: str | bytes) -> int:
+def _number_text(text: str | bytes) -> int:
     data = text.encode("utf-8", "surrogatepass") if isinstance(text, str) else text
     return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest(), "little")

@@ -26,9 +26,9 @@ class GraphArrays(NamedTuple):
 
 
 def is_graph(x: Any) -> bool:
-    """Whether x is a single one."""
+    """Whether x is a single graph."""
     if isinstance(x, tuple):
-        return _is_parts(x)
+        return _is_graph_tuple(x)
     return _is_networkx(x) or (_is_geometric(x) and not hasattr(x, "to_data_list"))
 
 
@@ -40,8 +40,8 @@ def is_graphs(x: Any) -> bool:
     if not (is_objects or isinstance(x, list | tuple | Dataset)):
         return False
     first = next(iter(x), None)  # type: ignore[arg-type]
-    # A list of parts could as well be the channels of an image, but those have equal lengths.
-    is_list = isinstance(first, list) and _is_parts(first)
+    # A graph given as a list resembles the channels of an image, but those are all tables.
+    is_list = isinstance(first, list) and _is_graph_tuple(first)
     return is_graph(first) or (is_list and len(first[0]) in (0, 2) and not _is_table(first[1]))  # type: ignore[index]
 
 
@@ -54,12 +54,12 @@ def as_list(graphs: Any) -> list[Any]:
 
 
 def any_directed(graphs: Sequence[Any]) -> bool:
-    """Only networkx says so. Of edges that are given one way, nothing can be told."""
+    """Only networkx graphs say so. Other forms may list an undirected edge one way only."""
     return any(_is_networkx(graph) and graph.is_directed() for graph in graphs)
 
 
 def read(graphs: Sequence[Any], directed: bool) -> GraphArrays:
-    """One or more graphs, checked."""
+    """Checks one or more graphs, and concatenates them."""
     is_pairs = set(map(type, graphs)) == {tuple} and set(map(len, graphs)) == {2}
     if is_pairs:
         (edges, nodes), labels = zip(*graphs), ()
@@ -74,7 +74,7 @@ def read(graphs: Sequence[Any], directed: bool) -> GraphArrays:
     edge_counts = np.array([some.shape[-1] for some in edges], dtype=np.int64)
 
     if not set(map(type, nodes)) <= {np.ndarray, Tensor, list}:
-        nodes = tuple(_or_blank(*pair) for pair in zip(nodes, edges))
+        nodes = tuple(_node_labels(*pair) for pair in zip(nodes, edges))
     node_labels = numbered(nodes, "node labels")
     node_counts = np.array(list(map(len, nodes)), dtype=np.int64)
     if not node_counts.all():
@@ -86,9 +86,8 @@ def read(graphs: Sequence[Any], directed: bool) -> GraphArrays:
             f"graph {i} has the edge {tuple(ends[:, place].tolist())}, which is out of range: "
             f"its nodes are numbered from 0 to {node_counts[i] - 1}"
         )
-    return GraphArrays(
-        node_counts, edge_counts, ends, node_labels, _edge_labels(labels, edge_counts)
-    )
+    edge_labels = _edge_labels(labels, edge_counts)
+    return GraphArrays(node_counts, edge_counts, ends, node_labels, edge_labels)
 
 
 def _is_networkx(x: Any) -> bool:
@@ -109,8 +108,8 @@ def _axes(x: Any) -> int:
     return getattr(x, "ndim", 0)
 
 
-def _is_parts(x: Sequence[Any]) -> bool:
-    if len(x) not in (2, 3) or (isinstance(x[0], tuple) and _is_parts(x[0])):
+def _is_graph_tuple(x: Sequence[Any]) -> bool:
+    if len(x) not in (2, 3) or (isinstance(x[0], tuple) and _is_graph_tuple(x[0])):
         return False
     is_flat = isinstance(x[0], list | tuple) or _axes(x[0]) == 1
     return _is_table(x[0]) or (is_flat and len(x[0]) == 0)
@@ -171,7 +170,7 @@ def _checked_edges(edges: Any, i: int) -> np.ndarray:
     return ends.astype(np.int64)
 
 
-def _or_blank(nodes: Any, edges: Any) -> Any:
+def _node_labels(nodes: Any, edges: Any) -> Any:
     """Without labels or a count, the nodes are those up to the highest that has an edge."""
     if nodes is None:
         nodes = int(as_array(edges).max(initial=-1)) + 1

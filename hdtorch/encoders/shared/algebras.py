@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hdtorch._core.inputs import require, set_aside_nan, widen
 from hdtorch.encoders.shared.builtin import Builtin
 from hdtorch.encoders.shared.foreign import as_real
-from hdtorch.encoders.shared.inputs import NUMBER, InputForm
+from hdtorch.encoders.shared.inputs import NUMBER, InputForm, restore_nan
 
 _NOT_RANDOM = {"Empty", "Identity", "Thermometer"}
 
@@ -23,7 +23,7 @@ class TorchhdEncoder(Builtin):
     """Real components whose kernel is the embedding's `torchhd.cosine_similarity`."""
 
     def __init__(self, embedding: Any) -> None:
-        # Its Density keeps a key for each column, and the other attributes in those.
+        # Torchhd's Density keeps a key for each column, and the other attributes in those.
         table = getattr(embedding, "key", embedding)
         algebra = getattr(table, "vsa", None) or table.vsa_tensor.__name__.removesuffix("Tensor")
         block = getattr(table.weight, "block_size", 0)
@@ -38,7 +38,7 @@ class TorchhdEncoder(Builtin):
         super().__init__(size * per_component, bipolar, form, algebra=algebra)
         self.module, self.algebra, self._block = _with_plain_weights(embedding), algebra, block
         self._takes_symbols = form == NUMBER and not {"low", "phase"} & vars(embedding).keys()
-        self._survey(self.module)
+        self._follow_tensors(self.module)
         self.learnable = any(weight.requires_grad for weight in self.module.parameters())
         if (weight := next(self.module.parameters())).is_complex():
             self._become_like(weight.real)
@@ -46,11 +46,10 @@ class TorchhdEncoder(Builtin):
             self._become_like(self._like.to(weight.device))
 
     def _dense(self, x: Tensor) -> Tensor:
-        x, sound = set_aside_nan(x)
+        x, nan_factor = set_aside_nan(x)
         if self._takes_symbols:
-            require(
-                x == x.long().clamp(0, self.module.num_embeddings - 1), "x holds an unknown symbol"
-            )
+            is_known = x == x.long().clamp(0, self.module.num_embeddings - 1)
+            require(is_known, "x holds an unknown symbol")
             x = x.long()
         elif self._event_axes == 0:  # It only looks up a level, so large numbers keep their digits.
             x = widen(x) if x.is_floating_point() else x.double()
@@ -58,7 +57,7 @@ class TorchhdEncoder(Builtin):
             x = x.to(self._like.dtype)
         vectors = self.module(x)
         dense = self._components(vectors.as_subclass(Tensor)).to(widen(self._like).dtype)
-        return dense if sound is None else dense * sound.to(dense.dtype)
+        return restore_nan(dense, nan_factor)
 
     def _components(self, vectors: Tensor) -> Tensor:
         block = self._block
@@ -67,8 +66,8 @@ class TorchhdEncoder(Builtin):
         if self.algebra == "BSBC":  # Its similarity is the share of blocks that are equal.
             return nn.functional.one_hot(vectors.long(), block).flatten(1) * math.sqrt(block)
         if self.algebra in ("MCR", "CGR"):
-            # Theirs falls linearly with the distance around a circle. So does the correlation of
-            # a square wave, taken over all its shifts. These count in half steps.
+            # Their similarity falls linearly with the distance around a circle, as does the
+            # correlation of a square wave over all its shifts. The shifts count in half steps.
             shifts = torch.arange(0, block, 1 if block % 2 else 2, device=vectors.device)
             is_low = (2 * vectors.long().unsqueeze(2) - shifts) % (2 * block) >= block
             return 1 - 2 * is_low.flatten(1).float()
@@ -88,10 +87,7 @@ def _with_plain_weights(embedding: nn.Module) -> Any:
 
     Weights that train are kept as they are, since an optimiser may already hold them.
     """
-    weights = {
-        id(weight): weight
-        if weight.requires_grad
-        else nn.Parameter(weight.as_subclass(Tensor), False)
-        for weight in embedding.parameters()
-    }
+    fixed = (weight for weight in embedding.parameters() if not weight.requires_grad)
+    weights = {id(weight): weight for weight in embedding.parameters()}
+    weights |= {id(weight): nn.Parameter(weight.as_subclass(Tensor), False) for weight in fixed}
     return copy.deepcopy(embedding, weights)

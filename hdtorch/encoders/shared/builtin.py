@@ -10,10 +10,10 @@ from hdtorch.encoders.shared.inputs import InputForm
 
 
 class Builtin(Encoder):
-    """Writes the hooks on checked rows, and gets `forward` and `packed` for any batch shape.
+    """Supplies `forward` and `packed` for any batch shape, from hooks that take checked rows.
 
-    It writes `_dense`; `_words` if it is bipolar; and `norm_rows` and `input_domain` if it has a
-    measure. These must script, and must not loop over the batch or read a tensor's value.
+    A subclass writes `_dense`; `_words` if it is bipolar; and `norm_rows` and `input_domain` if it
+    has a measure. These must script, and not loop over the batch or read a tensor's value.
 
     Args:
         config: The arguments that a saved state must share.
@@ -47,6 +47,6 @@ class Builtin(Encoder):
         return self._pack(self._dense(x))
 
     def _stream(self) -> int | None:
-        """The seed that it draws from itself, if any."""
+        """Its own seed, if it has one, which tells whether two encoders are independent."""
         self._notice_writes()
         return self._guarded_constants.seed(self._roles)

@@ -14,10 +14,11 @@ from hdtorch import backends, packed
 from hdtorch._core.inputs import is_concrete
 from hdtorch._core.modes import is_transformed
 
-_STEPS = 1 << 16  # Positions within a cell.
-_WIDEST = 16  # Steps in a bin, where the phases are too few to keep bins narrow.
-_KNOT = 64  # Steps between evaluations of the normaliser.
-_LEAST_ROWS, _MOST_OUTPUTS = 8192, 4  # Otherwise the table costs more than it saves.
+_STEPS = 1 << 16  # Positions within a cell, as the kernel's 16-bit phases resolve them.
+# Both are in steps, and small enough for the accuracy of 10⁻⁴ that `transform` notes.
+_WIDEST = 16  # The widest bin, where the phases are too few to keep bins narrow.
+_KNOT = 64  # The distance between evaluations of the normaliser.
+_LEAST_ROWS, _MOST_OUTPUTS = 8192, 4  # Judgements: otherwise the table costs more than it saves.
 
 
 @dataclass
@@ -76,8 +77,6 @@ def transform(encoding: IntervalCells, x: Tensor, weights: Tensor) -> Tensor | N
     below = sums.cumsum_(2)
     stay = below.gather(2, (bin_of_step[leaves].long() - 1).expand(outputs, cells, -1))
     leave = below[:, :, -1:] - stay
-    numbers = torch.arange(lowest, lowest + cells + 1, dtype=torch.float64, device="cpu").unsqueeze(
-        1
-    )
+    numbers = torch.arange(lowest, lowest + cells + 1, dtype=torch.float64, device="cpu")[:, None]
     signs = packed.unpack(torch.ops.hdtorch.encode_product(numbers, encoding.column, dim), dim)
     return (stay * signs[:-1] + leave * signs[1:]).sum(1)

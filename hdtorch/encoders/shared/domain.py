@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-MOST_NODES = 1 << 17
+MOST_NODES = 1 << 17  # Like the nodes per length scale below, a judgement of time and accuracy.
 
 
 @dataclass(frozen=True)
@@ -23,23 +23,23 @@ class Side:
 
     @property
     def length(self) -> float:
-        lows, highs = self._stretches()
+        lows, highs = self._pieces()
         return sum(high - low for low, high in zip(lows, highs)) + self.discrete
 
     def within(self, low: float, high: float) -> "Side":
         return replace(self, low=max(self.low, low), high=min(self.high, high))
 
     def at(self, share: Tensor) -> Tensor:
-        """The points at these shares of the way along, in [0, 1)."""
+        """The points at these fractions, in [0, 1), of its length."""
         offset = share * self.length
         if not self.gaps:
             return self.low + (offset.floor() if self.discrete else offset)
-        lows, highs = share.new_tensor(self._stretches())
+        lows, highs = share.new_tensor(self._pieces())
         starts = (highs - lows).cumsum(0) - (highs - lows)
         which = torch.searchsorted(starts, offset.contiguous(), right=True) - 1
         return lows[which] + (offset - starts[which])
 
-    def _stretches(self) -> tuple[list[float], list[float]]:
+    def _pieces(self) -> tuple[list[float], list[float]]:
         return [self.low, *(b for _, b in self.gaps)], [*(a for a, _ in self.gaps), self.high]
 
 
@@ -78,10 +78,7 @@ class Box:
                 for s in self.sides
             ]
             counts = [min(count, 32 * MOST_NODES) for count in counts]
-            axes = [
-                (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
-                for count in counts
-            ]
+            axes = [(torch.arange(n, dtype=torch.float64, device="cpu") + 0.5) / n for n in counts]
             shares = torch.cartesian_prod(*axes).reshape(-1, len(axes))
         else:
             with torch.device("cpu"):

@@ -1,4 +1,4 @@
-"""What goes into the code of a user's encoder, and what may come out of it."""
+"""Casts the inputs of a user's encoder, and checks its outputs."""
 
 import contextlib
 import copy
@@ -12,19 +12,15 @@ from torch import Tensor, nn
 
 from hdtorch._core.inputs import require, widen
 
-_WIDEST_GUESS = 4096  # Wider rows are rare, and trying them could take much memory.
-
-
-def _is_ours(name: str) -> bool:
-    """The `_like` of a part does count, since it has the dtype that the part gives."""
-    return name == "_like" or name.rpartition(".")[2] == "_header"
+_WIDEST_GUESS = 4096  # A judgement: wider rows are rare, and trying them could take much memory.
 
 
 def _own_tensors(module: nn.Module) -> Iterator[Tensor]:
-    """The user's own, registered or not."""
-    buffers = (t for name, t in module.named_buffers() if not _is_ours(name))
-    loose = (t for t in vars(module).values() if isinstance(t, Tensor))
-    return itertools.chain(module.parameters(), buffers, loose)
+    """The user's tensors, registered or not. The `_like` of a submodule counts, for its dtype."""
+    named = module.named_buffers()
+    buffers = (t for name, t in named if name != "_like" and name.rpartition(".")[2] != "_header")
+    unregistered = (t for t in vars(module).values() if isinstance(t, Tensor))
+    return itertools.chain(module.parameters(), buffers, unregistered)
 
 
 def first_float(module: nn.Module) -> Tensor | None:
@@ -58,15 +54,15 @@ def as_real(z: Tensor) -> Tensor:
     return torch.stack([torch.real(z), torch.imag(z)], -1).flatten(-2) * math.sqrt(2)
 
 
-def suited(x: Tensor, module: nn.Module) -> Tensor:
-    """x, with floats in the dtype of the module's own."""
+def in_dtype_of(module: nn.Module, x: Tensor) -> Tensor:
+    """Casts a float x to the dtype of the module's tensors."""
     if torch.compiler.is_compiling() or not x.is_floating_point():
         return x
     own = first_float(module)
     return widen(x) if own is None else x.to(own.dtype)
 
 
-def one_a_row(result: Tensor, x: Tensor, width: int) -> Tensor:
+def checked_rows(result: Tensor, x: Tensor, width: int) -> Tensor:
     if result.is_complex():
         warnings.warn(
             "only the real part of this complex encoder is used: its model was saved that way, or "
@@ -87,7 +83,7 @@ def one_a_row(result: Tensor, x: Tensor, width: int) -> Tensor:
 def checked_words(words: Tensor, x: Tensor, dim: int) -> Tensor:
     if words.dtype != torch.int64:
         raise ValueError("packed must give words of dtype int64, as hd.packed.pack does")
-    words = one_a_row(words, x, (dim + 63) // 64)
+    words = checked_rows(words, x, (dim + 63) // 64)
     if dim % 64 != 0:
         spare = torch.bitwise_and(words.select(1, -1), -1 << dim % 64)
         require(spare == 0, "packed gave words with set bits past dim")

@@ -18,7 +18,7 @@ def keys(tokens: Tensor) -> list[Tensor]:
     run = torch.ones_like(spaced)
     for i in range(5):
         last = _after(spaced, i)
-        run = _joined(run, last)
+        run = _hash_pair(run, last)
         runs.append(_key(run, last >= 0))
     words = _words(spaced)
     pairs: list[Tensor] = []
@@ -26,12 +26,12 @@ def keys(tokens: Tensor) -> list[Tensor]:
         other = _after(words, i)
         pairs.append(_key(words + other, other >= 0))
     following = _after(words, 1)
-    in_a_row = _key(_joined(words, following), following >= 0)
+    in_a_row = _key(_hash_pair(words, following), following >= 0)
     return [torch.cat(runs, 1), _key(words, words > 2), in_a_row, torch.cat(pairs, 1)]
 
 
 def distinct(found: Tensor) -> Tensor:
-    """Each row's keys in order, with −1 in place of any that comes again."""
+    """Each row's keys in order, with −1 in place of duplicates."""
     found = _sorted(found)
     return found.masked_fill(found == _before(found), -1)
 
@@ -56,10 +56,10 @@ def _words(text: Tensor) -> Tensor:
     # Thai, Chinese and Japanese put no spaces between words, and neither do emoji.
     is_alone = _within(text, 0xE00, 0xEFF) | _within(text, 0x2600, 0x9FFF) | (text >= 0x1F000)
     joining = torch.where(is_letter & ~is_alone, text, -1)
-    before, after = (_before(joining), _after(joining, 1))
+    before, after = _before(joining), _after(joining, 1)
     before, after = before.masked_fill(is_alone, -1), after.masked_fill(is_alone, -1)
     # A word's hash is the sum of those of its letters, each between its neighbours.
-    letters = _mixed(_joined(_joined(before, text), after)) >> 20 & 0xFFFFFFFFFFF
+    letters = _mixed(_hash_pair(_hash_pair(before, text), after)) >> 20 & 0xFFFFFFFFFFF
     places = (is_letter & (before < 0)).to(torch.int64).cumsum(1)
     sums = torch.zeros_like(text).scatter_add(1, places, (letters + 3) * is_letter)
     count = places[:, -1:]
@@ -83,7 +83,7 @@ def _before(x: Tensor) -> Tensor:
     return torch.constant_pad_nd(x, [1, 0], -1)[:, :-1]
 
 
-def _joined(a: Tensor, b: Tensor) -> Tensor:
+def _hash_pair(a: Tensor, b: Tensor) -> Tensor:
     return a * 0x2545F4914F6CDD1D + b
 
 

@@ -19,7 +19,7 @@ from hdtorch.encoders.shared.surrogate import Surrogate, carrier
 class FusedColumns(NamedTuple):
     """What the kernels need to encode and to normalise F columns."""
 
-    geometry: Tensor  # [F, 4], as now in use.
+    geometry: Tensor  # [F, 4], with any trained length scales.
     columns: Tensor  # [F, 3]
     profiles: Tensor  # [F, 2, 515]
 
@@ -27,9 +27,9 @@ class FusedColumns(NamedTuple):
 class Hashed(Surrogate):
     """The gradient of φ is a central difference over ± a quarter of the length scale.
 
-    The operands are positions t [n, F] and the kernels' `columns`. A probe is φ with one field
-    moved; csrc/format.h defines it. The backward kernel needs none in memory. The relaxed form is a
-    sum of φ with weight 1 and the probes, whose weights are zero but carry the gradient.
+    The operands are positions t [n, F], in length scales, and the kernels' `columns`. A probe is φ
+    with one field moved by that step; csrc/format.h defines it. The backward kernel holds no probe
+    in memory. The relaxed form is φ plus the probes, whose weights are zero but carry the gradient.
     """
 
     def _bits(self, operands: list[Tensor], marked: bool) -> tuple[Tensor, Tensor]:
@@ -37,38 +37,34 @@ class Hashed(Surrogate):
         words = self._encode_product(t, columns, self.dim)
         return words, words  # Every component passes a gradient, so nothing reads the second.
 
-    def _pull(
+    def _backward(
         self, operands: list[Tensor], words: Tensor, near: Tensor, grad: Tensor
     ) -> list[Tensor]:
         t, columns = operands
-        return [self._slopes(t, columns, None, words, None, grad)]
+        return [self._position_grad(t, columns, None, words, None, grad)]
 
-    def _terms(self, operands: list[Tensor], words: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+    def _all_probes(
+        self, operands: list[Tensor], words: Tensor, near: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The probes up and then down, [n, 2 P, W], and the positions that they move, [n, P]."""
         t, columns = operands
         return self._probes(t, columns, None, words, None), t
 
-    def _layout(self) -> FusedColumns | None:
-        """None unless it binds plain columns. A subclass may have a normaliser of its own."""
+    def _fused_columns(self) -> FusedColumns | None:
+        """None unless it binds built-in columns. A subclass may have a normaliser of its own."""
         return None
 
-    def _transformed(self, rows: Tensor, shares: Tensor) -> Tensor | None:
-        if not self._fused or self._portable or not is_plain_eager():
+    def _fast_transform(self, rows: Tensor, weights: Tensor) -> Tensor | None:
+        can_fuse = self._fused and not self._portable and is_plain_eager()
+        if not can_fuse or (fused := self._fused_columns()) is None:
             return None
-        if (layout := self._layout()) is None:
-            return None
-        x = rows.to(torch.float64).reshape(len(rows), len(layout.columns))
-        reciprocals = norms.reciprocal(x, layout.geometry, layout.profiles, True)
-        weights = (shares * reciprocals.view(shares.shape)).to(shares.dtype)
-        return PackedSum.apply(
-            positions(x, layout.geometry),
-            weights,
-            layout.columns,
-            self.dim,
-            lambda *operands: self._through(list(operands), None),
-        )
+        x = rows.to(torch.float64).reshape(len(rows), len(fused.columns))
+        reciprocals = norms.reciprocal(x, fused.geometry, fused.profiles, True)
+        weights = (weights * reciprocals.view(weights.shape)).to(weights.dtype)
+        t = positions(x, fused.geometry)
+        return PackedSum.apply(t, weights, fused.columns, self.dim, self._with_gradient)
 
-    def _slopes(
+    def _position_grad(
         self,
         t: Tensor,
         columns: Tensor,
@@ -112,9 +108,10 @@ class Hashed(Surrogate):
     def _weighted_rows(
         self, operands: list[Tensor], words: Tensor, near: Tensor
     ) -> tuple[Tensor, Tensor]:
-        probes, moved = self._terms(operands, words, near)
-        slopes = 2 * carrier(moved)
-        weights = torch.cat([torch.ones_like(slopes[:, :1]), slopes, -slopes], 1)
+        """φ and its probes, [n, 1 + 2 P, W], and their weights in the relaxed form."""
+        probes, moved = self._all_probes(operands, words, near)
+        factors = 2 * carrier(moved)
+        weights = torch.cat([torch.ones_like(factors[:, :1]), factors, -factors], 1)
         return torch.cat([words.unsqueeze(1), probes], 1), weights.unsqueeze(2)
 
     def _relaxed(self, operands: list[Tensor], words: Tensor, near: Tensor) -> Tensor:
@@ -168,29 +165,19 @@ class ColumnEncoder(Hashed):
         )
 
     def _cells(self) -> tuple[Tensor, Tensor]:
-        """What a fused kernel needs of it: its geometry as now in use, and its row of `columns`."""
+        """Its geometry, with any trained length scale, and its row of the kernels' `columns`."""
         return self._geometry, self._column
-
-    def _positions(self, x: Tensor) -> Tensor:
-        return positions(x, self._cells()[0])
-
-    def _words(self, x: Tensor) -> Tensor:
-        t, column = self._operands(x)
-        return self._encode_product(t, column, self.dim)
 
     def _operands(self, x: Tensor) -> list[Tensor]:
         geometry, column = self._cells()
         return [positions(x, geometry).unsqueeze(1), column]
 
-    def _dense(self, x: Tensor) -> Tensor:
-        return self._unpacked(x, self._wants_grad(x))
-
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         if state["_geometry"].dtype != torch.float64:
             return "_geometry was narrowed from float64, which moves the cells; keep its dtype"
         origin, scale, low, high = state["_geometry"].tolist()
-        sound = abs(origin) < torch.inf and 0 < scale < torch.inf and low <= high
+        is_valid = abs(origin) < torch.inf and 0 < scale < torch.inf and low <= high
         column = named(state["_column"])
-        if not sound or column.period < 0 or column.symbols < 0:
+        if not is_valid or column.period < 0 or column.symbols < 0:
             return "its bounds, length scale or period are impossible"
         return ""

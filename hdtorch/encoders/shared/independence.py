@@ -10,7 +10,7 @@ from hdtorch.encoders.stack import StackEncoder
 
 
 def _streams(encoder: Encoder) -> set[int | None]:
-    """The seeds behind φ. A user's encoder counts as a seed of its own."""
+    """The seeds of all its parts. A user's encoder counts as a seed of its own."""
     parts = (module for module in encoder.modules() if isinstance(module, Encoder))
     return {part._stream() if isinstance(part, Builtin) else id(part) for part in parts} - {None}
 

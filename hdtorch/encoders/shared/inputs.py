@@ -38,18 +38,9 @@ def flatten(x: Tensor, axes: int, width: int) -> Flat:
     return Flat(as_rows(x), list(x.shape[:-1]))
 
 
-def flatten_grids(x: Tensor, shape: list[int], names: str, strict: bool) -> Flat:
-    """For inputs of several axes, which have these names. A model is `strict`."""
-    axes = len(shape)
-    if not torch.jit.is_tracing():
-        least = axes + 1 if strict and not _takes_one_row() else axes
-        if x.dim() < least or list(x.shape[-axes:]) != shape:
-            raise ValueError(
-                f"x must be [n, {names}] with [{names}] = {shape}, got {list(x.shape)}"
-            )
-    if strict:
-        require_finite(x, "x")
-    return Flat(x.unsqueeze(0).flatten(0, -axes - 1), list(x.shape[:-axes]))
+def restore_nan(y: Tensor, factor: Tensor | None) -> Tensor:
+    """Puts NaN back into the results [n, k] of the rows that `set_aside_nan` has zeroed."""
+    return y if factor is None else y * factor.to(y.dtype)
 
 
 def as_table(x: Tensor, axes: int, width: int) -> Tensor:
@@ -61,13 +52,13 @@ def as_table(x: Tensor, axes: int, width: int) -> Tensor:
     elif width > 0 and x.dim() == 1:
         if width == 1:
             x = x.unsqueeze(1)
-        elif not _takes_one_row():
+        elif not takes_one_row():
             raise ValueError(f"x must be rows of {width} columns, got a single axis")
     require_finite(x, "x")
     return x
 
 
-def _takes_one_row() -> bool:
+def takes_one_row() -> bool:
     """Under torch.func a model is handed the rows of a batch one by one."""
     if not torch.jit.is_scripting():
         return is_transformed()

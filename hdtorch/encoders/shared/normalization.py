@@ -1,4 +1,7 @@
-"""The normaliser n(x), which solves ∫ k(x, x′) / (n(x) n(x′)) dμ(x′) = 1."""
+"""The normaliser n(x), which solves ∫ k(x, x′) / (n(x) n(x′)) dμ(x′) = 1.
+
+The tolerances and the limits on iterations are judgements.
+"""
 
 from collections.abc import Callable
 
@@ -20,22 +23,22 @@ def solve_normalizer(integrate: Callable[[Tensor], Tensor], start: Tensor) -> Te
 
 
 def _by_newton(integrate: Callable[[Tensor], Tensor], g: Tensor) -> Tensor:
-    """Negative inner products can derail the iteration. But g = 1 / n also minimises the convex
+    """Negative inner products can make that diverge. But g = 1 / n also minimises the convex
     ½ g · ∫ k g − Σ log g, which damped Newton steps do safely."""
     for _ in range(200):
         residual = 1 - g * integrate(g)
         if residual.abs().max() < 1e-9:
             return 1 / g
         # Conjugate gradients on (I + G K G) step = residual, for a step relative to g.
-        step, left, direction = torch.zeros_like(g), residual, residual
+        step, remainder, direction = torch.zeros_like(g), residual, residual
         for _ in range(50):
-            image = direction + g * integrate(g * direction)
-            size = left @ left
-            if size < 1e-6 * (residual @ residual):
+            product = direction + g * integrate(g * direction)
+            squared = remainder @ remainder
+            if squared < 1e-6 * (residual @ residual):
                 break
-            rate = size / (direction @ image)
-            step, left = step + rate * direction, left - rate * image
-            direction = left + (left @ left) / size * direction
+            rate = squared / (direction @ product)
+            step, remainder = step + rate * direction, remainder - rate * product
+            direction = remainder + (remainder @ remainder) / squared * direction
         g = g * (1 + step / (1 + step.abs().max()))
     raise ValueError(
         "the normalisation has no positive solution, because the encodings of the universe cancel "

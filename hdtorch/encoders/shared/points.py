@@ -38,11 +38,10 @@ class Points:
         """All of them, in memory."""
         if len(self) > self.encoder.chunk_rows():
             return Rows.stack([self[some].encoded() for some in self.slices("encode")])
+        parts = self.encoder.encode_rows(self.x)
         if self.normalized:
-            return Rows(self.encoder.encode_rows(self.x), 1 / self.encoder.norm_rows(self.x))
-        return Rows(
-            self.encoder.encode_rows(self.x), self.x.new_ones(len(self), dtype=torch.float64)
-        )
+            return Rows(parts, 1 / self.encoder.norm_rows(self.x))
+        return Rows(parts, self.x.new_ones(len(self), dtype=torch.float64))
 
     def sum(self, weights: Tensor) -> Tensor:
         """The transform, in float64: [n, k] -> [k, dim]."""

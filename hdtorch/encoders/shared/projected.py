@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from hdtorch._core.inputs import as_count, widen
 from hdtorch._core.limits import MAX_DIM, require_memory
@@ -35,9 +35,10 @@ class Projected(Surrogate):
     is the `source` that the hooks take as their second operand.
     """
 
-    __constants__ = [*Surrogate.__constants__, "structured"]
+    __constants__ = [*Surrogate.__constants__, "structured", "_margin"]
     _roles = Roles(constant=("_seed",), seeded=("_seed",))
     structured = False
+    _margin = 0.2  # Within it of the threshold, bits pass a gradient: kRamp of csrc/projection.h.
     weight: Tensor
     _seed: Tensor
 
@@ -62,17 +63,11 @@ class Projected(Surrogate):
             return
         if not self._like.is_meta:
             require_memory(4.0 * self.dim * self.in_features, "the projection matrix")
-        if config.get("learnable") and self._learns_projection():
-            self.weight = nn.Parameter(self._drawn("weight"))
-        else:
-            self.register_buffer("weight", self._drawn("weight"))
+        self.register_buffer("weight", self._drawn("weight"))
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, dim={self.dim}"
         return sizes + ", structured=True" * self.structured
-
-    def _learns_projection(self) -> bool:
-        return False
 
     def _drawn(self, name: str) -> Tensor:
         """`weight` or `phases`. A seed gives the same ones on every device and in every dtype."""
@@ -88,7 +83,7 @@ class Projected(Surrogate):
     def _initialize_tensors(self, names: Collection[str]) -> None:
         super()._initialize_tensors(names)
         for name in ("weight", "phases"):
-            # Hugging Face keeps torch's initialisers from what it has loaded, but not a copy.
+            # Hugging Face shields what it has loaded from `nn.init`, but not from `copy_`.
             if name in names and not pretrained.is_loaded(tensor := getattr(self, name)):
                 tensor.copy_(_sharded_like(tensor, self._drawn(name)))
 
@@ -113,7 +108,7 @@ class Projected(Surrogate):
             return matmul(x, source.t())
 
     def _project_back(self, y: Tensor, source: Tensor) -> Tensor:
-        """The transposed map, into float64."""
+        """The transpose of `_project`, in float64."""
         if self.structured:
             return torch.ops.hdtorch.hadamard_adjoint(y, source, self._features).double()
         return matmul(y, source).double()
@@ -121,7 +116,7 @@ class Projected(Surrogate):
     # The threshold
 
     def _bits(self, operands: list[Tensor], marked: bool) -> tuple[Tensor, Tensor]:
-        """A third operand holds the phases, or the waves, of a cosine."""
+        """A third operand, if any, holds the `phases` or the `_waves` of Fourier features."""
         x, source = operands[0].detach(), operands[1]
         cosine = operands[2] if len(operands) > 2 else None
         if self.structured:
@@ -136,12 +131,6 @@ class Projected(Surrogate):
         else:
             return torch.ops.hdtorch.encode_projection(x, source.detach(), cosine, marked)
 
-    def _words(self, x: Tensor) -> Tensor:
-        if self.bipolar:
-            return self._bits(self._operands(x), False)[0]
-        else:
-            return self._pack(self._dense(x))
-
     def _ramp(self, operands: list[Tensor]) -> Tensor:
         """What a bipolar encoder thresholds, scaled so that `near` is where it lies within ±1."""
         raise NotImplementedError
@@ -154,13 +143,12 @@ class Projected(Surrogate):
         return self._unpack(words, self.dim) + self._gate(carrier(self._ramp(operands)), near) / 2
 
     def _fewest_rows(self) -> int:
-        """A dense matrix is read once for each pull, which takes many rows to pay for."""
+        """Each chunk reads the whole of a dense matrix. 512 rows are judged to pay for that."""
         return 1 if self.structured else min(self._width, 512)
 
-    def _thresholded(self, x: Tensor) -> Tensor:
-        """`_dense` of a bipolar encoder."""
-        smooth = self._wants_grad(x)
+    def _dense_wants_grad(self, x: Tensor) -> bool:
         if not torch.jit.is_scripting():
             # A saved graph of a dense projection has a gradient whatever it was recorded with.
-            smooth = smooth or (not self.structured and (is_recorded() or is_tracked(self.weight)))
-        return self._unpacked(x, smooth)
+            if not self.structured and (is_recorded() or is_tracked(self.weight)):
+                return True
+        return self._wants_grad(x)

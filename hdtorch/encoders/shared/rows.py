@@ -11,8 +11,9 @@ from torch import Tensor
 from hdtorch.backends import gradients
 from hdtorch.backends.reference import matmul
 
-_BAND = 1024  # Float rows that are cast at a time.
-_CACHED = 1 << 16  # On a CPU, no more floats for each output than stay in its cache.
+# Float rows are cast to their factor's dtype a band at a time. Both limits are judgements.
+_BAND = 1024  # The most rows in a band.
+_CACHED = 1 << 16  # On a CPU, the most floats for each output, so that a band stays in the cache.
 
 
 class Part(NamedTuple):
@@ -66,7 +67,7 @@ class Rows:
 
     @classmethod
     def stack(cls, blocks: Sequence["Rows"]) -> "Rows":
-        """One below the other. They must have the same `layout`."""
+        """Concatenates their rows. They must have the same `layout`."""
         if len(blocks) == 1:
             return blocks[0]
         columns = zip(*(block.parts for block in blocks))

@@ -8,7 +8,7 @@ from torch import Tensor
 from hdtorch._core.inputs import require, set_aside_nan, widen
 from hdtorch._core.state.roles import Roles
 from hdtorch.encoders.shared.builtin import Builtin
-from hdtorch.encoders.shared.inputs import ANY_ROW
+from hdtorch.encoders.shared.inputs import ANY_ROW, restore_nan
 
 
 class Tokens(Builtin):
@@ -24,14 +24,15 @@ class Tokens(Builtin):
     def _wants_grad(self, x: Tensor) -> bool:
         return False
 
-    def _integers(self, x: Tensor) -> Tensor:
-        if x.is_floating_point():
-            require(x == x.floor(), "x holds NaN or an unknown symbol: tokens are integers")
-        return x.to(torch.int64)
-
     def _dense(self, x: Tensor) -> Tensor:
-        _, sound = set_aside_nan(x)
-        if sound is None:
-            return self._unpack(self._words(x), self.dim).to(widen(self._like).dtype)
-        dense = self._unpack(self._words(x.masked_fill(sound.isnan(), -1.0)), self.dim)
-        return dense * sound.to(widen(self._like).dtype)
+        _, nan_factor = set_aside_nan(x)
+        if nan_factor is not None:
+            x = x.masked_fill(nan_factor.isnan(), -1.0)
+        dense = self._unpack(self._words(x), self.dim).to(widen(self._like).dtype)
+        return restore_nan(dense, nan_factor)
+
+
+def as_tokens(x: Tensor) -> Tensor:
+    if x.is_floating_point():
+        require(x == x.floor(), "x holds NaN or an unknown symbol: tokens are integers")
+    return x.to(torch.int64)

@@ -1,4 +1,4 @@
-"""Scoring many rows by structured Fourier features on a CPU, where torch's cosine is most of the
+"""Scores many rows by structured Fourier features on a CPU, where torch's cosine is most of the
 cost. One pass in place replaces three that allocate."""
 
 import math
@@ -11,9 +11,9 @@ from hdtorch._core.inputs import in_chunks, is_concrete
 from hdtorch._core.modes import is_tracked, is_transformed
 from hdtorch.backends.reference import matmul
 
-_CACHED = 1 << 17  # Features at a time.
-_MOST_THREADS = 4  # The pass has one. With more than these, torch catches up.
-_MOST_ANGLE = 1 << 14
+_CACHED = 1 << 17  # Features at a time: 512 KiB of float32, which stays in the cache.
+_MOST_THREADS = 4  # A judgement: the pass uses one thread, so with more, torch catches up.
+_MOST_ANGLE = 1 << 14  # The limit that csrc/cpu/waves.cpp states.
 
 
 def applies(x: Tensor, vectors: Tensor, dim: int) -> bool:
@@ -36,8 +36,8 @@ def scores(t: Tensor, seed: Tensor, waves: Tensor, vectors: Tensor) -> Tensor | 
         backends.cpu_library.hdtorch_waves(*pointers, len(values), dim)
         return matmul(values, vectors.T)
 
-    # A row of W is as long as the root of its padded size.
-    reach = math.sqrt(max(2 * t.shape[1], 256)) * float(radii.max())
-    if not float(t.norm(dim=1).max()) * reach + math.tau <= _MOST_ANGLE:
+    # The norm of a row of W is the square root of its padded width, which this bounds.
+    row_norm = math.sqrt(max(2 * t.shape[1], 256)) * float(radii.max())
+    if not float(t.norm(dim=1).max()) * row_norm + math.tau <= _MOST_ANGLE:
         return None
     return in_chunks(chunk, t.float(), max(_CACHED // dim, 1)) * (math.sqrt(2) / dim)

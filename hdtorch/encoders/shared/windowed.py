@@ -2,28 +2,31 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from hdtorch._core.inputs import in_chunks, is_concrete, set_aside_nan, widen
+from hdtorch._core.inputs import in_chunks, is_concrete, require_finite, set_aside_nan, widen
 from hdtorch._core.limits import MAX_DIM, require_memory
 from hdtorch._core.modes import is_plain_eager, without_autocast
 from hdtorch._core.state.roles import Roles
 from hdtorch.backends.reference import matmul
 from hdtorch.backends.windows import responses
+from hdtorch.encoders.base import CHUNK_FLOATS
 from hdtorch.encoders.interval import IntervalEncoder
 from hdtorch.encoders.shared import thresholds
 from hdtorch.encoders.shared.builtin import Builtin
-from hdtorch.encoders.shared.inputs import Flat, InputForm, flatten_grids
+from hdtorch.encoders.shared.inputs import Flat, InputForm, restore_nan, takes_one_row
 from hdtorch.encoders.shared.seeds import generator
 from hdtorch.encoders.shared.surrogate import carrier
 
 W = TypeVar("W", bound="Windowed")
-_RESPONSES = 1 << 22  # At a time, where stock operators hold them all.
-_MOST_FITTED, _MOST_VALUES = 2048, 1 << 25  # The rows that `fit` looks at, and their values.
-_LEAST_VARIANCE = 0.25  # Of a count. It keeps one that training never moves from looming large.
+# These are judgements. The first two lines bound memory and time.
+_RESPONSES = 1 << 22  # Filter responses held at a time, where stock operators compute them.
+_MOST_FITTED, _MOST_VALUES = 2048, 1 << 25  # The rows that `fit` samples, and the values in them.
+_LEAST_VARIANCE = 0.25  # Added to a count's, so that a count that never varied gets no huge scale.
 
 
 class Grid(NamedTuple):
@@ -41,7 +44,7 @@ class Grid(NamedTuple):
         return self.width + self.beside
 
     def place(self, channel: Tensor, down: Tensor, right: Tensor) -> Tensor:
-        """Of the value that lies so far from the first position."""
+        """The flat index of the value at these offsets from the first position."""
         row = channel * (self.height + self.above) + self.above + down
         return row * self.stride + self.beside + right
 
@@ -85,10 +88,10 @@ class Windowed(Builtin):
     _taps: Tensor
     _weights: Tensor
     _thresholds: Tensor
-    _spreads: Tensor  # Of each filter's responses.
+    _spreads: Tensor  # The mean absolute response of each filter.
     _masks: Tensor
     _codes: Tensor
-    _affine: Tensor
+    _affine: Tensor  # The mean and the inverse standard deviation of each count.
     _units: Tensor  # The centre and the gain of each channel.
     _seen: Tensor  # Whether `fit` has set those and the thresholds. Averaging refuses a Boolean.
 
@@ -119,7 +122,7 @@ class Windowed(Builtin):
             masks = grid.flat(bank.masks)
             codes = grid.flat(bank.codes) & masks.unsqueeze(1)
             spreads = bank.weights.float().norm(dim=1) / 2
-            shares = thresholds.shares(len(spreads), bank.levels, draws)
+            quantiles = thresholds.stratified(len(spreads), bank.levels, draws)
             halves = (masks.sum(1).float() / 2).repeat(len(spreads) // len(masks) + 1)
             halves = halves.repeat_interleave(bank.levels * codes.shape[1])[: self.dim]
             units = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, grid.channels)
@@ -127,7 +130,7 @@ class Windowed(Builtin):
                 "_seed": torch.tensor(seed),
                 "_taps": bank.taps,
                 "_weights": bank.weights.float(),
-                "_thresholds": (spreads.unsqueeze(1) * torch.special.ndtri(shares)).float(),
+                "_thresholds": (spreads.unsqueeze(1) * torch.special.ndtri(quantiles)).float(),
                 "_spreads": spreads,
                 "_masks": self._pack(1 - 2 * masks.float()),
                 "_codes": torch.stack([self._pack(1 - 2 * some.float()) for some in codes]),
@@ -142,9 +145,9 @@ class Windowed(Builtin):
 
     @torch.no_grad()
     def fit(self: W, x: Any) -> W:
-        """Sets the units, the thresholds and the scales from unlabelled rows, and returns itself.
+        """Fits the input scaling, the thresholds and the output scaling to unlabelled rows x.
 
-        A model that holds the encoder must be fitted after it.
+        Returns the encoder. A model that holds it must be fitted afterwards.
         """
         rows, _ = self._flatten(self._convert(x), True)
         if len(rows) == 0:
@@ -165,10 +168,12 @@ class Windowed(Builtin):
         if not rows.isfinite().all():
             raise ValueError("x holds NaN or infinity")
 
-        units = thresholds.units(rows.reshape(len(rows), self._grid[0], -1), self._centres)
-        laid_out, (taps, weights, old, masks, codes, _) = self._laid_out(rows, units), self._host()
-        allowed = self._unpack(masks, self._positions) < 0
-        levels, spreads = thresholds.of(laid_out, taps, weights, allowed, old.shape[1], draws)
+        values = rows.reshape(len(rows), self._grid[0], -1).transpose(0, 1).flatten(1)
+        units = thresholds.centre_and_gain(values, self._centres(values))
+        laid_out, names = self._laid_out(rows, units), ("_taps", "_weights", "_masks", "_codes")
+        taps, weights, masks, codes = (self._known_constant(name).cpu() for name in names)
+        allowed, count = self._unpack(masks, self._positions) < 0, self._thresholds.shape[1]
+        levels, spreads = thresholds.fit(laid_out, taps, weights, allowed, count, draws)
         plain = torch.tensor([[0.0], [1.0]], dtype=torch.float32).repeat(1, self.dim)
         bank, moments = [taps, weights, levels, masks, codes, plain], rows.new_zeros(2, self.dim)
         for some in laid_out.split(max((1 << 19) // self.dim, 8)):
@@ -191,22 +196,29 @@ class Windowed(Builtin):
         return self._flatten(x, strict)
 
     def chunk_rows(self) -> int:
-        return max(1, (1 << 23) // max(self.dim, self._grid[0] * self._positions))
+        return max(1, CHUNK_FLOATS // max(self.dim, self._grid[0] * self._positions))
 
     def _centres(self, values: Tensor) -> Tensor:
         """[channels, values] -> the value that each channel is taken to have beyond the edges."""
         raise NotImplementedError
 
     def _flatten(self, x: Tensor, strict: bool) -> Flat:
-        return flatten_grids(x, self._shape, self._names, strict)
+        """`read_rows` of a tensor, without the warning."""
+        axes = len(self._shape)
+        if not torch.jit.is_tracing():
+            least = axes + 1 if strict and not takes_one_row() else axes
+            if x.dim() < least or list(x.shape[-axes:]) != self._shape:
+                wanted = f"[n, {self._names}] with [{self._names}] = {self._shape}"
+                raise ValueError(f"x must be {wanted}, got {list(x.shape)}")
+        if strict:
+            require_finite(x, "x")
+        return Flat(x.unsqueeze(0).flatten(0, -axes - 1), list(x.shape[:-axes]))
 
-    def _convert(self, x: object) -> Tensor:
-        rows = super()._convert(x)
-        is_empty_list = not isinstance(x, Tensor) and rows.shape == (0,)
-        return rows.reshape(0, *self._shape) if is_empty_list else rows
+    def _input_shape(self) -> list[int]:
+        return self._shape
 
     def _is_fitted(self) -> bool:
-        """Asking for the tensor has the module follow any that a tool has written."""
+        """Reading `_seen` updates `_fitted`, if a tool has written to the buffers."""
         return self._seen.is_meta or self._fitted
 
     def _refresh(self) -> None:
@@ -217,21 +229,16 @@ class Windowed(Builtin):
         floats = [state[name].dtype for name in ("_weights", "_thresholds", "_affine", "_units")]
         if floats != [torch.float32] * 3 + [torch.float64]:
             return "its floats were cast, which moves the thresholds; keep their dtypes"
-        length = self._laid_out(
-            torch.zeros(0, *self._shape, device="cpu"), state["_units"].cpu()
-        ).shape[1]
+        no_rows = torch.zeros(0, *self._shape, device="cpu")
+        length = self._laid_out(no_rows, state["_units"].cpu()).shape[1]
         is_inside = state["_taps"].min() >= 0 and state["_taps"].max() <= length - self._positions
         return "" if is_inside and state["_spreads"].min() > 0 else "its filters are impossible"
 
     def _bank(self) -> list[Tensor]:
         return [self._taps, self._weights, self._thresholds, self._masks, self._codes, self._affine]
 
-    def _host(self) -> list[Tensor]:
-        names = "_taps", "_weights", "_thresholds", "_masks", "_codes", "_affine"
-        return [self._known_constant(name).cpu() for name in names]
-
     def _laid_out(self, x: Tensor, units: Tensor) -> Tensor:
-        """Rows in their units and between their margins of zeros: float32 [n, length]."""
+        """Rows that are centred, scaled, padded with zeros and flattened: float32 [n, length]."""
         above, beside = self._margins
         centre, gain = units.unsqueeze(2).unsqueeze(3).unbind()
         x = (x.reshape([x.shape[0]] + self._grid).to(torch.float64) - centre) * gain
@@ -239,43 +246,43 @@ class Windowed(Builtin):
         return torch.constant_pad_nd(x.flatten(1), [0, above * (self._grid[2] + beside) + beside])
 
     def _dense(self, x: Tensor) -> Tensor:
-        smooth = self._wants_grad(x)
-        x, sound = set_aside_nan(x)
-        dense = self._counted(self._laid_out(x, self._units), smooth).to(widen(self._like).dtype)
-        return dense if sound is None else dense * sound.to(dense.dtype)
+        wants_grad = self._wants_grad(x)
+        x, nan_factor = set_aside_nan(x)
+        counts = self._counts(self._laid_out(x, self._units), wants_grad)
+        return restore_nan(counts.to(widen(self._like).dtype), nan_factor)
 
-    def _counted(self, x: Tensor, smooth: bool) -> Tensor:
+    def _counts(self, x: Tensor, wants_grad: bool) -> Tensor:
         if not torch.jit.is_scripting():
-            if is_plain_eager() and is_concrete(x) and (smooth or self._portable):
-                return self._in_steps(x, smooth)
+            if is_plain_eager() and is_concrete(x) and (wants_grad or self._portable):
+                return self._counts_in_chunks(x, wants_grad)
         counts = self._count_windows(x, self._bank(), self._positions)
-        return counts + carrier(self._relaxed(x, self._bank(), self._spreads)) if smooth else counts
+        if not wants_grad:
+            return counts
+        return counts + carrier(self._relaxed(x, self._bank(), self._spreads))
 
-    def _in_steps(self, x: Tensor, smooth: bool) -> Tensor:
+    def _counts_in_chunks(self, x: Tensor, wants_grad: bool) -> Tensor:
         """Eager mode holds the responses of a few rows at a time."""
-        bank, spreads, positions = self._bank(), self._spreads, self._positions
-        step = max(_RESPONSES * (1 if x.is_cpu else 16) // (bank[2].numel() * positions), 1)
+        bank, positions = self._bank(), self._positions
+        per_row = self._thresholds.numel() * positions
+        step = max(_RESPONSES * (1 if x.is_cpu else 16) // per_row, 1)
         most = step if self._portable else len(x)
         counts = in_chunks(self._count_windows, x, most, bank, positions)
-        if not smooth:
-            return counts
-        return _RelaxedGradient.apply(
-            x, counts, lambda rows: self._relaxed(rows, bank, spreads), step
-        )
+        relaxed = partial(self._relaxed, bank=bank, spreads=self._spreads)
+        return _RelaxedGradient.apply(x, counts, relaxed, step) if wants_grad else counts
 
     def _relaxed(self, x: Tensor, bank: list[Tensor], spreads: Tensor) -> Tensor:
         """Has the gradient of φ, and differs from it by about a constant."""
         taps, weights, levels, masks, codes, affine = bank
         found = responses(x, taps, weights, self._positions).unsqueeze(2) - levels.unsqueeze(2)
-        soft = torch.sigmoid(found * (8 / spreads).reshape(-1, 1, 1))
+        soft = torch.sigmoid(found * (8 / spreads).reshape(-1, 1, 1))  # The slope is a judgement.
         groups, count = codes.shape[0], taps.shape[0]
-        turns = (count + groups - 1) // groups
-        soft = torch.constant_pad_nd(soft, [0, 0, 0, 0, 0, turns * groups - count])
-        soft = soft.unflatten(1, [turns, groups]).movedim(2, 0)  # [groups, n, turns, levels, P]
+        per_group = (count + groups - 1) // groups
+        soft = torch.constant_pad_nd(soft, [0, 0, 0, 0, 0, per_group * groups - count])
+        soft = soft.unflatten(1, [per_group, groups]).movedim(2, 0)  # [groups, n, ·, levels, P]
         counted = (1 - self._unpack(masks, self._positions).unsqueeze(1)) / 2
         signs = self._unpack(codes, self._positions) * counted
         sums = matmul(soft.flatten(1, 3), signs.transpose(1, 2))
-        sums = sums.unflatten(1, [x.shape[0], turns, levels.shape[1]]).movedim(0, 2)
+        sums = sums.unflatten(1, [x.shape[0], per_group, levels.shape[1]]).movedim(0, 2)
         return sums.flatten(1)[:, : self.dim] * affine[1]
 
 
@@ -290,8 +297,8 @@ class _RelaxedGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        again, slopes = torch.is_grad_enabled(), []
+        nested, grads = torch.is_grad_enabled(), []
         with torch.enable_grad():
             for rows, some in zip(ctx.saved_tensors[0].split(ctx.step), grad.split(ctx.step)):
-                slopes += torch.autograd.grad(ctx.relaxed(rows), rows, some, create_graph=again)
-        return torch.cat(slopes), None, None, None
+                grads += torch.autograd.grad(ctx.relaxed(rows), rows, some, create_graph=nested)
+        return torch.cat(grads), None, None, None

@@ -13,7 +13,7 @@ from hdtorch._module import Module
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.shared.algebras import TorchhdEncoder, is_torchhd
 from hdtorch.encoders.shared.builtin import Builtin
-from hdtorch.encoders.shared.foreign import as_real, first_float, gives_complex, one_a_row
+from hdtorch.encoders.shared.foreign import as_real, checked_rows, first_float, gives_complex
 from hdtorch.encoders.shared.inputs import UNKNOWN, InputForm
 
 
@@ -23,16 +23,18 @@ class CustomEncoder(Builtin):
     def __init__(self, module: nn.Module, dim: int, form: InputForm = UNKNOWN) -> None:
         super().__init__(dim, False, form)
         self.module = module
-        self._survey(module)
+        self._follow_tensors(module)
         # Integers stay integers for a module that may look them up.
         looks_up = any(isinstance(m, nn.Embedding) for m in module.modules())
         self._indexes = looks_up or first_float(module) is None
 
     def _dense(self, x: Tensor) -> Tensor:
-        return widen(one_a_row(self.module(self._cast(x)), x, self.dim))
+        if x.is_floating_point() or not self._indexes:
+            x = x.to(self._like.dtype)
+        return widen(checked_rows(self._components(x), x, self.dim))
 
-    def _cast(self, x: Tensor) -> Tensor:
-        return x.to(self._like.dtype) if x.is_floating_point() or not self._indexes else x
+    def _components(self, x: Tensor) -> Tensor:
+        return self.module(x)
 
     def _stream(self) -> int:
         return id(self.module)
@@ -41,8 +43,8 @@ class CustomEncoder(Builtin):
 class ComplexEncoder(CustomEncoder):
     """Each complex component of the module becomes two real ones."""
 
-    def _dense(self, x: Tensor) -> Tensor:
-        return widen(one_a_row(as_real(self.module(self._cast(x))), x, self.dim))
+    def _components(self, x: Tensor) -> Tensor:
+        return as_real(self.module(x))
 
     def real_part(self) -> Encoder:
         """The same module as an encoder of half the `dim`, which drops the imaginary part."""
@@ -63,7 +65,7 @@ class EncoderHolder(Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
         if isinstance(encoder := self.encoder, ComplexEncoder):
             saved_dim = None
-            with contextlib.suppress(RuntimeError):  # The encoder reports a header that is amiss.
+            with contextlib.suppress(RuntimeError):  # The encoder reports a damaged header.
                 saved_dim = read_header(state_dict.get(f"{prefix}encoder.{HEADER}")).settings["dim"]
             if saved_dim == encoder.dim // 2:
                 self._modules = dict(self._modules)  # A refused state then restores the old parts.
@@ -74,24 +76,22 @@ class EncoderHolder(Module):
         self.encoder = encoder
 
 
-def altered(encoder: Encoder) -> list[str]:
-    """The methods that a subclass of one of our encoders rewrites, unknown to its hooks."""
+def overridden_methods(encoder: Encoder) -> list[str]:
+    """Those that a subclass of a built-in encoder overrides, and that its hooks would bypass."""
     names = ("forward", "packed") if isinstance(encoder, Builtin) else ()
     return [name for name in names if getattr(type(encoder), name) is not getattr(Builtin, name)]
 
 
-def as_encoder(encoder: nn.Module, calls_it: bool = False) -> Encoder:
-    """For a layer or a model to hold. Unless that `calls_it`, it goes through the hooks."""
+def as_encoder(encoder: nn.Module, calls_forward: bool = False) -> Encoder:
+    """Wraps a module for a layer or a model, which uses its hooks unless it `calls_forward`."""
     if isinstance(encoder, Encoder):
         if not isinstance(encoder, Builtin):  # By now its constructor has made its tensors.
-            encoder._survey(encoder)
+            encoder._follow_tensors(encoder)
             form = encoder.input_form()
-            has_only_forward = (
-                not encoder.bipolar and type(encoder).normalizer is Encoder.normalizer
-            )
-            if has_only_forward and gives_complex(encoder, form.width):
+            has_only_forward = type(encoder).normalizer is Encoder.normalizer
+            if has_only_forward and not encoder.bipolar and gives_complex(encoder, form.width):
                 return ComplexEncoder(encoder, 2 * encoder.dim, form)
-        elif not calls_it and (names := altered(encoder)):
+        elif not calls_forward and (names := overridden_methods(encoder)):
             warnings.warn(
                 f"{type(encoder).__name__}.{names[0]} will not be called. To change a built-in "
                 "encoder, hold it in a subclass of hd.Encoder",
