@@ -11,11 +11,12 @@ from hdtorch.solvers.losses import Squared
 from hdtorch.solvers.preconditioner import Preconditioner
 from hdtorch.solvers.problem import Block, Solution, merged, ratio, score, targets, weighted_sum
 
-_TOLERANCE = 1e-12
-_LEAST_SAMPLE, _MOST_SAMPLE = 1000, 3000
+# These are judgements, which trade the number of steps against their cost and the accuracy.
+_TOLERANCE = 1e-12  # The relative gain of a step at which ridge has converged.
+_LEAST_SAMPLE, _MOST_SAMPLE = 1000, 3000  # Rows for the preconditioner.
 _PATIENCE = 2  # Steps in a row that must gain little.
 _NEWTON_STEPS = 8  # Of a line search.
-_RENEWALS = (4, 12, 28, 60)  # The steps at which the preconditioner catches up with the curvature.
+_RENEWALS = (4, 12, 28, 60)  # The steps at which the preconditioner is rebuilt for a new Hessian.
 
 
 @dataclass(frozen=True)
@@ -55,83 +56,85 @@ class Descent:
             intercept = ratio((self.w * self.u) @ self.y, (self.w * self.u) @ self.u)
         scores = self.u[:, None] * intercept
         if vectors is None:
-            return Estimate(
-                self.y.new_zeros(len(intercept), self.blocks[0].rows.dim), intercept, scores
-            )
-        return Estimate(vectors, intercept, scores + score(self.blocks, vectors, torch.float32))
+            vectors = self.y.new_zeros(len(intercept), self.blocks[0].rows.dim)
+        else:
+            scores = scores + score(self.blocks, vectors, torch.float32)
+        return Estimate(vectors, intercept, scores)
 
     def run(self, start: Estimate, alpha: float, tolerance: float, most_steps: int) -> Estimate:
         """Stops when steps gain less than `tolerance` of the objective."""
         vectors, intercept, scores, loss = start.vectors, start.intercept, start.scores, self.loss
-        w, calm, floor = self.w[:, None], 0, None
-        direction, rise, before = 0 * vectors, 0 * intercept, None
+        w, small_gains, floor = self.w[:, None], 0, None
+        # The search direction in M and in b, and the last gradient with its squared norm.
+        along_m, along_b, previous = 0 * vectors, 0 * intercept, None
         for _ in progress(range(most_steps), "conjugate gradients"):
             mean = loss.mean(scores)
             if self.preconditioner is None or (not loss.is_quadratic and self.steps in _RENEWALS):
                 weights = self.w * loss.curvature(mean.detach())
-                self.preconditioner, before = (
-                    Preconditioner(self.blocks, weights, self.sample),
-                    None,
-                )
+                self.preconditioner = Preconditioner(self.blocks, weights, self.sample)
+                previous = None
             self.steps += 1
             dtype, errors = self.preconditioner.precision(alpha), w * (mean - self.y)
             gradient = weighted_sum(self.blocks, errors, dtype) + alpha * vectors, self.u @ errors
-            eased = self.preconditioner(*gradient, alpha)
-            slope = self._inner(eased, gradient)
-            if before is None:
-                direction, rise = -eased[0], -eased[1]
+            z_m, z_b = z = self.preconditioner(*gradient, alpha)
+            squared_norm = self._inner(z, gradient)
+            if previous is None:
+                along_m, along_b = -z_m, -z_b
             else:
-                keep = ratio(slope - self._inner(eased, before[0]), before[1]).clamp(min=0)
-                direction, rise = keep[:, None] * direction - eased[0], keep * rise - eased[1]
-            before = gradient, slope
+                last_gradient, last_norm = previous
+                beta = ratio(squared_norm - self._inner(z, last_gradient), last_norm).clamp(min=0)
+                along_m, along_b = beta[:, None] * along_m - z_m, beta * along_b - z_b
+            previous = gradient, squared_norm
 
-            change = score(self.blocks, direction, dtype) + self.u[:, None] * rise
-            length, gain = self._search(scores, change, vectors, direction, alpha)
-            vectors, intercept = vectors + length[:, None] * direction, intercept + length * rise
+            change = score(self.blocks, along_m, dtype) + self.u[:, None] * along_b
+            length, gain = self._line_search(scores, change, vectors, along_m, alpha)
+            vectors, intercept = vectors + length[:, None] * along_m, intercept + length * along_b
             scores = scores + length * change
 
-            left = self.w @ loss.values(scores, self.y)
-            left = left + alpha / 2 * loss.pooled(vectors.square().mean(1))
-            # Where the rows can be met exactly, the objective itself goes to zero.
-            floor = 1e-6 * (left + gain) if floor is None else floor
-            calm = calm + 1 if (gain <= tolerance * left.maximum(floor)).all() else 0
-            if calm == _PATIENCE:
+            penalty = alpha / 2 * loss.pooled(vectors.square().mean(1))
+            objective = self.w @ loss.values(scores, self.y) + penalty
+            # Where the rows can be fitted exactly, the objective itself goes to zero.
+            floor = 1e-6 * (objective + gain) if floor is None else floor
+            is_small = (gain <= tolerance * objective.maximum(floor)).all()
+            small_gains = small_gains + 1 if is_small else 0
+            if small_gains == _PATIENCE:
                 break
-        return Estimate(vectors, intercept, scores, calm == _PATIENCE)
+        return Estimate(vectors, intercept, scores, is_converged=small_gains == _PATIENCE)
 
     def _inner(self, a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
-        """Of two pairs (M, b)."""
+        """The inner product of two pairs (M, b)."""
         return self.loss.pooled((a[0] * b[0]).mean(1) + a[1] * b[1])
 
-    def _search(
+    def _line_search(
         self, scores: Tensor, change: Tensor, vectors: Tensor, direction: Tensor, alpha: float
     ) -> tuple[Tensor, Tensor]:
         """The best length of a step, by Newton's method, and about how much it gains."""
         loss, weighted = self.loss, self.w[:, None] * change
-        pull = alpha * loss.pooled((vectors * direction).mean(1))
-        stiffness = alpha * loss.pooled(direction.square().mean(1))
+        penalty_first = alpha * loss.pooled((vectors * direction).mean(1))
+        penalty_second = alpha * loss.pooled(direction.square().mean(1))
 
-        def derivatives(at: Tensor) -> tuple[Tensor, Tensor]:
-            mean = loss.mean(scores + at * change)
-            slope = loss.pooled((weighted * (mean - self.y)).sum(0)) + pull + at * stiffness
-            return slope, loss.pooled((weighted * loss.bend(mean, change)).sum(0)) + stiffness
+        def derivatives(length: Tensor) -> tuple[Tensor, Tensor]:
+            mean = loss.mean(scores + length * change)
+            first = loss.pooled((weighted * (mean - self.y)).sum(0))
+            second = loss.pooled((weighted * loss.hessian_product(mean, change)).sum(0))
+            return first + penalty_first + length * penalty_second, second + penalty_second
 
-        first, bend = derivatives(torch.zeros_like(pull))
-        length = -ratio(first, bend)
+        initial, second = derivatives(torch.zeros_like(penalty_first))
+        length = -ratio(initial, second)
         short, long = torch.zeros_like(length), None  # The best length lies between these.
         for _ in range(0 if loss.is_quadratic else _NEWTON_STEPS):
-            slope, bend = derivatives(length)
-            if slope.abs() <= 0.01 * first.abs():
+            first, second = derivatives(length)
+            if first.abs() <= 0.01 * initial.abs():
                 break
-            short, long = (length, long) if slope * first > 0 else (short, length)
-            length = length - ratio(slope, bend)
+            short, long = (length, long) if first * initial > 0 else (short, length)
+            length = length - ratio(first, second)
             if long is not None and (length - short) * (length - long) >= 0:
                 length = (short + long) / 2
-        return length, -first * length / 2
+        return length, -initial * length / 2
 
 
 def solve(blocks: Sequence[Block], alpha: float, most_steps: int) -> tuple[Solution, bool]:
-    """Ridge, and whether it got to about five digits of the residuals."""
-    descent = Descent(list(merged(blocks, 1 << 26)), Squared())
+    """Solves ridge, and says whether the residuals converged to about five digits."""
+    descent = Descent(list(merged(blocks)), Squared())
     found = descent.run(descent.start(), alpha, _TOLERANCE, most_steps)
     return Solution(found.vectors, found.intercept, alpha, None), found.is_converged

@@ -22,7 +22,11 @@ from hdtorch.solvers.problem import (
 )
 from hdtorch.solvers.products import gram
 
-_LEAST_BAND, _BAND = 128, 768
+_LEAST_BAND, _BAND = 128, 768  # Rows at a time. Judgements: fewer calls against wasted products.
+
+
+def require_room(count: int, device: torch.device) -> None:
+    require_memory(24.0 * count**2, f"a dual solve of {count} rows", device)  # Three matrices.
 
 
 def gram_matrix(blocks: Sequence[Block], is_rough: bool = False) -> Tensor:
@@ -48,13 +52,12 @@ class System:
         self.used = targets(every).w > 0
         self.blocks = every if self.used.all() else [b[b.w > 0] for b in every if b.w.any()]
         (_, self.w, self.u), self.repeats = targets(self.blocks), repeats_of(self.blocks)
-        count = len(self.w)
-        require_memory(24.0 * count**2, f"a dual solve of {count} rows", self.w.device)
+        require_room(len(self.w), self.w.device)
         self.root = self.w.sqrt()[:, None]
         self.matrix = gram_matrix(self.blocks, is_rough).mul_(self.root).mul_(self.root.T)
 
     def solve(self, alphas: Sequence[float] | None, scored: int) -> Solution:
-        """For the blocks' own targets. The first `scored` rows choose α."""
+        """Solves for the blocks' own targets. The first `scored` rows choose α."""
         y = targets(self.everything).y
         own, counted = y[self.used], int(self.used[:scored].sum()) or len(self.w)
         inverses, which, loo = choose(
@@ -68,49 +71,47 @@ class System:
         return self._solution(y, loo, scored)
 
     def factorise(self, alpha: float) -> None:
-        """Readies `again` for this α, in place of a solve."""
+        """Factorises for this α, so that `again` can be called without `solve`."""
         self.inverses = by_cholesky(self.matrix, alpha)
 
     def again(self, y: Tensor, dtype: torch.dtype | None = None) -> Solution:
-        """For other targets [n, k], at the last solve's α, and with no new factorisation."""
+        """Solves for other targets [n, k], with the last α and its factorisation."""
         return self._solution(y, self._left_out(self.inverses, y[self.used])[0], len(y), dtype)
 
     def _coefficients(
         self, inverses: Inverses, which: int, y: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """c, b, and what b takes from the inverse's diagonal."""
+        """c, b, and the amount by which fitting b lowers the diagonal of the inverse."""
         w, u = self.w, self.u
-        mean = ratio((w * u) @ y, (w * u) @ u)  # Taking it out spares the solve a cancellation.
-        sides = self.root * torch.cat([y - u[:, None] * mean, u[:, None]], 1)
-        solved = inverses.solve(which, sides)
-        unit, moments = solved[:, -1], sides[:, -1] @ solved
+        mean = ratio((w * u) @ y, (w * u) @ u)  # Subtracted first, to avoid cancellation.
+        rhs = self.root * torch.cat([y - u[:, None] * mean, u[:, None]], 1)
+        solved = inverses.solve(which, rhs)
+        unit, moments = solved[:, -1], rhs[:, -1] @ solved
         shift = ratio(moments[:-1], moments[-1])
         return solved[:, :-1] - unit[:, None] * shift, mean + shift, ratio(unit**2, moments[-1])
 
     def _left_out(self, inverses: Inverses, y: Tensor) -> Tensor:
-        """[len(alphas), n, k]"""
+        """The leave-one-out predictions, [len(alphas), n, k]."""
         bands = zip(inverses.d.split(_BAND, 1), inverses.half.split(_BAND))
         diagonals = torch.stack([d @ half.square() for d, half in bands]).sum(0)
         predictions = []
         for which, diagonal in enumerate(diagonals):
-            c, _, taken = self._coefficients(inverses, which, y)
+            c, _, correction = self._coefficients(inverses, which, y)
             # A row that alone fixes the intercept has no other to predict it from.
-            free = (diagonal - taken) * (diagonal - taken > 1e-12 * diagonal)
-            if self.repeats is not None:  # α · free is 1 − leverage, which the repeats share.
+            reduced = (diagonal - correction) * (diagonal - correction > 1e-12 * diagonal)
+            if self.repeats is not None:  # α · reduced is 1 − leverage, which the repeats share.
                 alpha = max(inverses.alphas[which], least_alpha(self.matrix))
-                free = free / self.repeats + (1 - 1 / self.repeats) / alpha
-            predictions.append(y - ratio(c, free[:, None] * self.root))
+                reduced = reduced / self.repeats + (1 - 1 / self.repeats) / alpha
+            predictions.append(y - ratio(c, reduced[:, None] * self.root))
         return torch.stack(predictions)
 
     def _solution(
         self, y: Tensor, loo: Tensor, scored: int, dtype: torch.dtype | None = None
     ) -> Solution:
         c, intercept, _ = self._coefficients(self.inverses, 0, y[self.used])
-        vectors, (_, w, u) = (
-            weighted_sum(self.blocks, c * self.root, dtype),
-            targets(self.everything),
-        )
-        if not self.used.all():
+        vectors = weighted_sum(self.blocks, c * self.root, dtype)
+        _, w, u = targets(self.everything)
+        if not self.used.all():  # A row of no weight is left out already.
             plain = score(self.everything, vectors, dtype) + u[:, None] * intercept
             loo = plain.index_put((self.used,), loo)
         repeats = repeats_of(self.everything)

@@ -34,5 +34,5 @@ class Shuffler:
 
 
 def block_size(bipolar: bool) -> int:
-    """A model that predicts with signs sees its own steps only between blocks."""
+    """A judgement. Signs are updated only between blocks, so a bipolar model gets small ones."""
     return 32 if bipolar else 256

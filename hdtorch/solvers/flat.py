@@ -20,17 +20,17 @@ def flattened(history: History) -> dict[str, Tensor]:
         "count": torch.tensor(history.count, device="cpu"),
     }
     for i, block in enumerate(merged(history.blocks, float("inf"))):
-        tensors |= _of_block(block, f"blocks.{i}.")
+        tensors |= _flatten_block(block, f"blocks.{i}.")
     if history.moments:
         tensors |= {f"moments.{n}": t for n, t in vars(history.moments).items() if t is not None}
     if sample := history.sample:
         tensors["sample.keys"] = history.total[:0] if sample.keys is None else sample.keys
-        tensors |= _of_block(sample.block, "sample.") if sample.block else {}
+        tensors |= _flatten_block(sample.block, "sample.") if sample.block else {}
     return {name: tensor.contiguous() for name, tensor in tensors.items()}
 
 
 def restored(tensors: Mapping[str, Tensor], outputs: int) -> History:
-    """Raises KeyError or ValueError if the tensors do not belong together."""
+    """Undoes `flattened`. Raises KeyError or ValueError if the tensors do not belong together."""
     (dim,) = tensors["total"].shape
     starts = itertools.takewhile(
         lambda start: any(name.startswith(start) for name in tensors),
@@ -42,14 +42,14 @@ def restored(tensors: Mapping[str, Tensor], outputs: int) -> History:
         shapes = Moments.shapes(dim, outputs)
         has_noise = "moments.scatter" in tensors or "moments.used" in tensors
         shapes |= {"scatter": (outputs,), "used": ()} if has_noise else {}
-        moments = Moments(**{n: _take(tensors, f"moments.{n}", *s) for n, s in shapes.items()})
+        moments = Moments(**{n: _checked(tensors, f"moments.{n}", *s) for n, s in shapes.items()})
     if (keys := tensors.get("sample.keys")) is not None:
         sample = Sample(_block(tensors, "sample.", dim, outputs), keys) if len(keys) else Sample()
-    total, mass = _take(tensors, "total", dim), _take(tensors, "mass")
+    total, mass = _checked(tensors, "total", dim), _checked(tensors, "mass")
     return History(total, mass, count, outputs, blocks, held, moments, sample)
 
 
-def _of_block(block: Block, start: str) -> dict[str, Tensor]:
+def _flatten_block(block: Block, start: str) -> dict[str, Tensor]:
     parts = block.rows.parts
     forms = block.w.new_tensor([[part.dim, part.gain, part.offset] for part in parts])
     tensors = {"y": block.y, "w": block.w, "u": block.u, "scale": block.rows.scale, "forms": forms}
@@ -66,13 +66,13 @@ def _block(tensors: Mapping[str, Tensor], start: str, dim: int, outputs: int) ->
         if is_packed(data) and is_rounded(data):
             raise ValueError(f"{start}data.{j} was rounded")
         parts.append(Part(data, size, gain, offset))
-    w, u, scale = (_take(tensors, start + name, count) for name in ("w", "u", "scale"))
+    w, u, scale = (_checked(tensors, start + name, count) for name in ("w", "u", "scale"))
     if (rows := Rows(parts, scale)).dim != dim:
         raise ValueError(f"{start}forms do not suit dim {dim}")
-    return Block(rows, _take(tensors, start + "y", count, outputs), w, u)
+    return Block(rows, _checked(tensors, start + "y", count, outputs), w, u)
 
 
-def _take(tensors: Mapping[str, Tensor], name: str, *shape: int) -> Tensor:
+def _checked(tensors: Mapping[str, Tensor], name: str, *shape: int) -> Tensor:
     tensor = tensors[name]
     if tensor.shape != shape or tensor.dtype != torch.float64:
         raise ValueError(f"{name} is {tensor.dtype} {tuple(tensor.shape)}, not float64 {shape}")

@@ -12,22 +12,21 @@ from hdtorch._core.limits import require_memory
 from hdtorch.solvers.primal import Moments
 from hdtorch.solvers.problem import Block, Data, joined, merged
 
-# A sample has as many rows as these allow. Leaving one out costs D² operations.
+# Judgements that bound the memory and the time of a sample. Leaving out a row costs D² operations.
 _LEAST_ROWS, _MOST_ROWS, _MOST_BYTES, _MOST_OPERATIONS = 1024, 16_384, 1 << 25, 2e11
-_FOLDED_BYTES = 1 << 26  # Of rows that go into the moments at a time.
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows drawn evenly from a stream: each gets a random key, and the least keys stay."""
+    """A uniform sample of a stream: each row gets a random key, and the smallest keys stay."""
 
     block: Block | None = None
     keys: Tensor | None = None
-    stride: int = 0  # If the rows are instead every so many of one batch, in order.
+    stride: int = 0  # If not 0, the sample is instead `rows[::stride]` of one batch.
 
     @classmethod
     def of(cls, block: Block) -> "Sample":
-        # Seeded by the rows, so that a fit repeats itself and yet its batches differ.
+        # Seeded by the rows, so that a fit is repeatable and yet each batch gets other keys.
         first = block.rows.parts[0].data[:64].cpu().contiguous()
         generator = torch.Generator().manual_seed(zlib.crc32(first.numpy().tobytes()))
         block = block if block.w.all() else block[block.w > 0]
@@ -55,7 +54,7 @@ def _thinned(block: Block, keys: Tensor) -> Sample:
 
 @dataclass(frozen=True)
 class History:
-    """The rows as they are while there are at most D, and then folded into their moments."""
+    """Up to D encoded rows. More are "folded": added to the `Moments`, and dropped."""
 
     total: Tensor  # Σ w x, [D]
     mass: Tensor  # Σ w
@@ -68,10 +67,10 @@ class History:
 
     @classmethod
     def of(cls, data: Data, samples: bool, folds: bool | None = None) -> "History":
-        """Encodes each row once. By default it `folds` more than D rows."""
+        """Encodes each row once. `samples` keeps a `Sample`; `folds` is by default count > D."""
         dim, (count, outputs) = data.points.encoder.dim, data.y.shape
-        empty = cls(data.w.new_zeros(dim), data.w.sum(), count, outputs)
-        empty = replace(empty, sample=Sample() if samples else None)
+        sample = Sample() if samples else None
+        empty = cls(data.w.new_zeros(dim), data.w.sum(), count, outputs, sample=sample)
 
         def blocks() -> Iterator[Block]:
             for block in data.blocks():
@@ -102,30 +101,29 @@ class History:
         return self.total / self.mass.clamp(min=1e-300)
 
     def __add__(self, other: "History") -> "History":
+        ours, theirs = self.moments, other.moments
         both = History(
-            self.total + other.total,
-            self.mass + other.mass,
-            self.count + other.count,
-            self.outputs,
-            self.blocks + other.blocks,
-            self.held + other.held,
-            self.moments + other.moments if self.moments and other.moments else None,
-            self.sample + other.sample if self.sample and other.sample else None,
+            total=self.total + other.total,
+            mass=self.mass + other.mass,
+            count=self.count + other.count,
+            outputs=self.outputs,
+            blocks=self.blocks + other.blocks,
+            held=self.held + other.held,
+            moments=ours + theirs if ours and theirs else ours or theirs,
+            sample=self.sample + other.sample if self.sample and other.sample else None,
         )
-        both = replace(both, moments=both.moments or self.moments or other.moments)
         return both.folded() if both.held > both.dim else both
 
     def folded(self, more: Iterable[Block] = ()) -> "History":
         """With every row in the moments, and `more` too."""
         sample, moments = self.sample, None
-        for block in merged(itertools.chain(self.blocks, more), _FOLDED_BYTES):
-            moments = (moments or self._fresh_moments()).add(block)
+        for block in merged(itertools.chain(self.blocks, more)):
+            moments = (moments or self._writable_moments()).add(block)
             sample = sample and sample + Sample.of(block)
-        moments = moments or self.moments or self._fresh_moments()
+        moments = moments or self.moments or self._writable_moments()
         return replace(self, blocks=(), held=0, moments=moments, sample=sample)
 
-    def _fresh_moments(self) -> Moments:
-        """Those so far, in memory that may be written to."""
+    def _writable_moments(self) -> Moments:
         if self.moments is None:
             return Moments.zeros(self.dim, self.outputs, self.total.device)
         return replace(self.moments, xx=self.moments.xx.clone())

@@ -10,7 +10,7 @@ class Squared:
     is_quadratic = True
 
     def values(self, scores: Tensor, y: Tensor) -> Tensor:
-        """[n, k], or [n, 1] where the outputs share one."""
+        """The losses: [n, k], or [n, 1] if a row has one for all its outputs."""
         return (scores - y).square() / 2
 
     def mean(self, scores: Tensor) -> Tensor:
@@ -23,12 +23,12 @@ class Squared:
         """The mean of the Hessian's diagonal for each row, [n]."""
         return torch.ones_like(mean[:, 0])
 
-    def bend(self, mean: Tensor, change: Tensor) -> Tensor:
+    def hessian_product(self, mean: Tensor, change: Tensor) -> Tensor:
         """The Hessian times a change of the scores."""
         return change
 
     def pooled(self, sums: Tensor) -> Tensor:
-        """Adds up the sums [k] of outputs that must take their steps together."""
+        """Sums [k] over the outputs if the loss couples them, so that they share a step length."""
         return sums
 
 
@@ -51,7 +51,7 @@ class CrossEntropy(Squared):
     def curvature(self, mean: Tensor) -> Tensor:
         return (mean * (1 - mean)).mean(1)
 
-    def bend(self, mean: Tensor, change: Tensor) -> Tensor:
+    def hessian_product(self, mean: Tensor, change: Tensor) -> Tensor:
         return mean * (change - (mean * change).sum(1, keepdim=True))
 
     def pooled(self, sums: Tensor) -> Tensor:

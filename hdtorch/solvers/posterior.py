@@ -19,9 +19,8 @@ from hdtorch.solvers.factor import by_cholesky, least_alpha
 from hdtorch.solvers.history import History
 from hdtorch.solvers.problem import Block, LeftOut, Solution, merged, ratio, score, targets
 
-_LEAST_ALPHA = 1e-11  # Of the Gram matrix's trace: above the floor of the factorisations.
-_MOST_STEPS = 2000
-_AT_ONCE = 256  # Draws, for conjugate gradients.
+_LEAST_ALPHA = 1e-11  # Of the Gram matrix's trace: ten times the floor of the factorisations.
+_MOST_STEPS, _AT_ONCE = 2000, 256  # Steps and draws of conjugate gradients. Both are judgements.
 
 
 class Deviations(NamedTuple):
@@ -32,7 +31,7 @@ class Deviations(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """Of each output, [k]. It is NaN where the rows do not tell it."""
+    """Of each output, [k]. It is NaN if there are too few rows to estimate it."""
 
     sigma: Tensor
     of_mean_row: Tensor  # σ over the root of the mean weight.
@@ -61,7 +60,7 @@ class Prior(NamedTuple):
         return cls(vectors, values, values + noise)
 
     def less(self, fit: Solution) -> Deviations:
-        """Given ridge's solution for the `targets`."""
+        """These functions minus `fit`, which is ridge's solution for their `targets`."""
         return Deviations(self.vectors - fit.vectors, -fit.intercept)
 
 
@@ -94,27 +93,27 @@ class Problem:
         """With no rows to perturb, it draws from the covariance D (xx + αI)⁻¹ itself."""
         moments, sample, found = self.history.moments, self.history.sample, self.solution
         assert moments is not None
-        centre, _, matrix, sides = moments.centred()
+        centre, _, matrix, rhs = moments.centred()
         dim, uu, half = len(centre), moments.yu[-1], by_cholesky(matrix, found.alpha).half
         vectors = _normal(count, dim, generator, half) @ half * math.sqrt(dim)
-        level = ratio(_normal(count, 1, generator, half)[:, 0], uu.sqrt())
-        deviations = Deviations(vectors, level - vectors @ centre / dim)
+        offset = ratio(_normal(count, 1, generator, half)[:, 0], uu.sqrt())
+        deviations = Deviations(vectors, offset - vectors @ centre / dim)
         if found.left_out and sample and sample.block:
             return deviations, _noise(found.left_out, _fitted([sample.block], found))
         if moments.scatter is None or moments.used is None:
             return deviations, Noise(found.intercept * torch.nan, found.intercept * torch.nan)
         # Generalised cross-validation, which gives every row the mean leverage.
         alpha = max(found.alpha, least_alpha(matrix))
-        spare = moments.used - dim + alpha * torch.linalg.vector_norm(half) ** 2 - float(uu > 0)
-        explained = (found.vectors * (sides.T + alpha * found.vectors)).mean(1)
+        dof = moments.used - dim + alpha * torch.linalg.vector_norm(half) ** 2 - float(uu > 0)
+        explained = (found.vectors * (rhs.T + alpha * found.vectors)).mean(1)
         squares = (moments.scatter - explained).clamp(min=0)
-        sigma = (squares / spare.where(spare > 1e-6, torch.nan)).sqrt()
+        sigma = (squares / dof.where(dof > 1e-6, torch.nan)).sqrt()
         return deviations, Noise(sigma, sigma / (self.history.mass / moments.used).sqrt())
 
     def _conjugate(self, count: int, generator: torch.Generator) -> tuple[Deviations, Noise]:
         """The perturbed fits' residuals have the variance 1 − leverage, which stands in for leaving
         rows out."""
-        blocks, rows = list(merged(self.history.blocks, 1 << 26)), self.history.count
+        blocks, rows = list(merged(self.history.blocks)), self.history.count
         (y, w, _), sizes = targets(blocks), [len(block) for block in blocks]
         energy = float(blocks[0].rows[:16].dense().square().mean())
         alpha = max(self.solution.alpha, _LEAST_ALPHA * energy * float(w.sum()), 1e-100)
@@ -128,16 +127,16 @@ class Problem:
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             parts.append(prior.less(fit))
             squares += w * (prior.targets - _fitted(blocks, fit)).square().sum(1)
-        free = squares[:rows, None] / max(count - 2, 1)  # So that its reciprocal is unbiased.
-        fitted = _fitted(blocks, self.solution)[:rows]
-        left_out = LeftOut(y[:rows] - (y[:rows] - fitted) / free, y[:rows], w[:rows], None)
+        # Dividing by count − 2 makes the reciprocal unbiased.
+        one_minus_leverage = squares[:rows, None] / max(count - 2, 1)
+        y, fitted = y[:rows], _fitted(blocks, self.solution)[:rows]
+        left_out = LeftOut(y - (y - fitted) / one_minus_leverage, y, w[:rows], None)
         return Deviations(*map(torch.cat, zip(*parts))), _noise(left_out, fitted)
 
 
 def _normal(rows: int, columns: int, generator: torch.Generator, like: Tensor) -> Tensor:
-    return torch.randn(rows, columns, generator=generator, dtype=torch.float32, device="cpu").to(
-        like
-    )
+    draws = torch.randn(rows, columns, generator=generator, dtype=torch.float32, device="cpu")
+    return draws.to(like)
 
 
 def _fitted(blocks: Sequence[Block], found: Solution) -> Tensor:

@@ -12,9 +12,10 @@ from hdtorch.solvers.problem import Block, merged, score, targets, weighted_sum
 
 # The sample misses some directions that the other rows fix. A larger α keeps those from getting
 # steps that are far too long; this factor took the fewest steps on five real tables.
-_CAUTION = 4.0
-_LEAST_ALPHA = 1e-9  # Of a row's squared norm. Below it, Woodbury's identity cancels too much.
-_SINGLE_ALPHA = 1e-4  # Of the same. From there up, float32 is enough.
+_ALPHA_FACTOR = 4.0
+# Judgements, as shares of a row's squared norm. Below the first, Woodbury's identity cancels too
+# much. From the second up, float32 is precise enough.
+_LEAST_ALPHA, _SINGLE_ALPHA = 1e-9, 1e-4
 
 
 class Preconditioner:
@@ -30,12 +31,9 @@ class Preconditioner:
     """
 
     def __init__(self, blocks: Sequence[Block], weights: Tensor, size: int) -> None:
-        draws = torch.rand(
-            len(weights),
-            generator=torch.Generator().manual_seed(0),
-            dtype=torch.float32,
-            device="cpu",
-        )
+        # Weighted sampling without replacement: the largest keys w / Exp(1) are drawn.
+        generator = torch.Generator().manual_seed(0)
+        draws = torch.rand(len(weights), generator=generator, dtype=torch.float32, device="cpu")
         keys = weights / -draws.to(weights).clamp(min=1e-12).log()
         drawn = torch.zeros_like(keys, dtype=torch.bool)
         drawn[keys.topk(min(size, max(int(keys.count_nonzero()), 1))).indices] = True
@@ -44,10 +42,10 @@ class Preconditioner:
         self.sample = list(merged((replace(b, w=w)[d] for b, w, d in pieces if d.any()), 1 << 28))
         _, w, self.u = targets(self.sample)
         self.root = w.sqrt()[:, None]
-        self._multiply(is_rough=True)
+        self._compute_gram(is_rough=True)
 
     @torch.no_grad()
-    def _multiply(self, is_rough: bool) -> None:
+    def _compute_gram(self, is_rough: bool) -> None:
         gram = gram_matrix(self.sample, is_rough)
         self.prior = float(gram.diagonal().mean()) or 1.0  # The intercept's variance.
         self.gram = gram.addr_(self.u, self.u, alpha=self.prior).mul_(self.root).mul_(self.root.T)
@@ -55,20 +53,18 @@ class Preconditioner:
         self.alpha, self.factor, self.is_rough = -1.0, self.gram, is_rough
 
     def precision(self, alpha: float) -> torch.dtype:
-        """That which products with the rows need, at this α."""
+        """The dtype that products with the rows need at this α."""
         return torch.float32 if alpha >= _SINGLE_ALPHA * self.unit else torch.float64
 
     def __call__(self, vectors: Tensor, intercept: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
         """From a gradient in M [k, D] and b [k] to a direction in them."""
         dtype = self.precision(alpha)
         if self.is_rough and dtype == torch.float64:
-            self._multiply(is_rough=False)
+            self._compute_gram(is_rough=False)
         if alpha != self.alpha:
-            shift = max(_CAUTION * alpha, _LEAST_ALPHA * self.unit)
+            shift = max(_ALPHA_FACTOR * alpha, _LEAST_ALPHA * self.unit)
             self.alpha, self.factor = alpha, shifted_factor(self.gram, shift)[0]
         scores = score(self.sample, vectors, dtype) + self.prior * self.u[:, None] * intercept
         half = torch.linalg.solve_triangular(self.factor, self.root * scores, upper=False)
-        seen = self.root * torch.linalg.solve_triangular(self.factor.T, half, upper=True)
-        return vectors - weighted_sum(self.sample, seen, dtype), self.prior * (
-            intercept - self.u @ seen
-        )
+        c = self.root * torch.linalg.solve_triangular(self.factor.T, half, upper=True)
+        return vectors - weighted_sum(self.sample, c, dtype), self.prior * (intercept - self.u @ c)

@@ -11,8 +11,8 @@ from hdtorch.solvers.factor import Inverses, choose, shifted_factor
 from hdtorch.solvers.problem import Block, LeftOut, Solution, ratio
 from hdtorch.solvers.products import add_covariance
 
-# Leave-one-out costs D² a row. Up to the first number it covers all rows; past it, evenly spaced
-# rows worth the second.
+# Leave-one-out costs D² operations a row. It covers all rows if that takes at most the first
+# number, and else evenly spaced rows worth the second. These limits are judgements.
 _LOO_IN_FULL, _LOO_SAMPLED = 2e12, 2e11
 _BAND = 512  # Scored rows that are unpacked at a time.
 
@@ -24,7 +24,7 @@ class Moments:
     xx: Tensor  # Σ w x xᵀ / D, by its lower triangle
     yx: Tensor  # Σ w (y, u) xᵀ: [k + 1, D]
     yu: Tensor  # Σ w (y, u) u: [k + 1]
-    # These give the noise where no row is left out. Format 1 may lack them.
+    # These give the noise where no row is left out. A saved model may lack them.
     scatter: Tensor | None = None  # Σ w (y − u · mean)², [k]
     used: Tensor | None = None  # The number of rows with any weight.
 
@@ -34,7 +34,7 @@ class Moments:
 
     @staticmethod
     def require_room(dim: int, device: torch.device) -> None:
-        require_memory(24.0 * dim**2, f"a primal solve at dim {dim}", device)
+        require_memory(24.0 * dim**2, f"a primal solve at dim {dim}", device)  # Three matrices.
 
     @classmethod
     def zeros(cls, dim: int, outputs: int, device: torch.device) -> "Moments":
@@ -44,36 +44,32 @@ class Moments:
         return cls(xx, yx, yu, yu.new_zeros(outputs), yu.new_zeros(()))
 
     def __add__(self, other: "Moments") -> "Moments":
-        scatter = self._scatter_with(other.scatter, other.yu)
-        used = None if self.used is None or other.used is None else self.used + other.used
-        return Moments(self.xx + other.xx, self.yx + other.yx, self.yu + other.yu, scatter, used)
+        return self._plus(other, self.xx + other.xx)
 
-    def _scatter_with(self, scatter: Tensor | None, yu: Tensor) -> Tensor | None:
-        """By Chan's rule, which a large mean does not upset."""
-        if self.scatter is None or scatter is None:
-            return None
-        ours, theirs = self.yu[-1], yu[-1]
-        apart = ratio(self.yu[:-1], ours) - ratio(yu[:-1], theirs)
-        return self.scatter + scatter + apart.square() * ours * ratio(theirs, ours + theirs)
+    def _plus(self, other: "Moments", xx: Tensor) -> "Moments":
+        """Adds all but `xx`. The scatters are pooled by Chan's formula, stable for a large mean."""
+        scatter, ours, theirs = None, self.yu[-1], other.yu[-1]
+        if self.scatter is not None and other.scatter is not None:
+            difference = ratio(self.yu[:-1], ours) - ratio(other.yu[:-1], theirs)
+            between = difference.square() * ours * ratio(theirs, ours + theirs)
+            scatter = self.scatter + other.scatter + between
+        used = None if self.used is None or other.used is None else self.used + other.used
+        return Moments(xx, self.yx + other.yx, self.yu + other.yu, scatter, used)
 
     def centred(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The means of x and y; and about those, `xx` and Σ w x yᵀ."""
+        """The means of x and of y, and then `xx` and Σ w x yᵀ centred on them."""
         (yx, ux), (yu, uu) = ((sums[:-1], sums[-1]) for sums in (self.yx, self.yu))
         centre = ratio(ux, uu)
         matrix = torch.addr(self.xx, centre, ux, alpha=-1 / len(ux))
         return centre, ratio(yu, uu), matrix, (yx - yu[:, None] * centre).T
 
     def add(self, block: Block) -> "Moments":
-        """In place."""
+        """With a block's rows added. It reuses and overwrites this `xx`."""
         add_covariance(self.xx, block.rows, block.w)
-        sides = block.w[:, None] * torch.cat([block.y, block.u[:, None]], 1)
-        self.yx = self.yx + block.rows.sum(sides)
-        yu = block.u @ sides
-        centred = block.y - block.u[:, None] * ratio(yu[:-1], yu[-1])
-        self.scatter = self._scatter_with(block.w @ centred.square(), yu)
-        self.used = None if self.used is None else self.used + block.w.count_nonzero()
-        self.yu = self.yu + yu
-        return self
+        weighted = block.w[:, None] * torch.cat([block.y, block.u[:, None]], 1)
+        yx, yu = block.rows.sum(weighted), block.u @ weighted
+        scatter = block.w @ (block.y - block.u[:, None] * ratio(yu[:-1], yu[-1])).square()
+        return self._plus(Moments(self.xx, yx, yu, scatter, block.w.count_nonzero()), self.xx)
 
     def mapped(self, linear: Callable[[Tensor], Tensor]) -> "Moments":
         """As if the targets [n, k] had gone through a linear map."""
@@ -82,7 +78,7 @@ class Moments:
 
 
 def stride(count: int, dim: int) -> int:
-    """Every how many of `count` rows to leave out."""
+    """The spacing of the rows, out of `count`, that get leave-one-out predictions."""
     return 1 if count * dim**2 <= _LOO_IN_FULL else int(count * dim**2 / _LOO_SAMPLED)
 
 
@@ -93,28 +89,28 @@ def solve(
 
     The rows `scored`, of all `count`, get leave-one-out predictions, and choose α.
     """
-    centre, mean, matrix, sides = moments.centred()
+    centre, mean, matrix, rhs = moments.centred()
     dim, uu = len(centre), moments.yu[-1]
     if scored is None:
         alpha = alphas[0] if alphas else 0.0
         factor, _ = shifted_factor(matrix, alpha)
-        halfway = torch.linalg.solve_triangular(factor, sides, upper=False)
+        halfway = torch.linalg.solve_triangular(factor, rhs, upper=False)
         vectors = torch.linalg.solve_triangular(factor.T, halfway, upper=True).T
         return Solution(vectors, mean - vectors @ centre / dim, alpha, None)
 
     def predict(inverses: Inverses) -> Tensor:
         half, d = inverses.half, inverses.d
-        turned_centre, turned_sides = half @ centre, d[:, :, None] * (half @ sides)
+        whitened_centre, whitened_rhs = half @ centre, d[:, :, None] * (half @ rhs)
         predictions = []
         for first in range(0, len(scored), _BAND):
             part = scored[first : first + _BAND]
-            z = part.rows.dense() @ half.T - part.u[:, None] * turned_centre
-            fitted = z @ turned_sides / dim + part.u[:, None] * mean
+            z = part.rows.dense() @ half.T - part.u[:, None] * whitened_centre
+            fitted = z @ whitened_rhs / dim + part.u[:, None] * mean
             leverage = part.w * (d @ z.square().T / dim + ratio(part.u**2, uu))
             if part.repeats is not None:
                 leverage = leverage / part.repeats
-            free = (1 - leverage).clamp(min=1e-12)[:, :, None]
-            predictions.append(part.y - (part.y - fitted) / free)
+            divisor = (1 - leverage).clamp(min=1e-12)[:, :, None]
+            predictions.append(part.y - (part.y - fitted) / divisor)
         return torch.cat(predictions, 1)
 
     inverses, which, loo = choose(
@@ -125,6 +121,6 @@ def solve(
         lambda predictions: (predictions - scored.y).square().sum(2) @ scored.w,
         extra_cost=3 * len(scored) / dim,
     )
-    vectors = inverses.solve(which, sides).T
+    vectors = inverses.solve(which, rhs).T
     left_out = LeftOut(loo, scored.y, scored.w, scored.repeats)
     return Solution(vectors, mean - vectors @ centre / dim, inverses.alphas[which], left_out)

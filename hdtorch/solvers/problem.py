@@ -46,7 +46,7 @@ class Data:
         return Data(self.points[index], self.y[index], self.w[index], self.has_intercept, repeats)
 
     def blocks(self) -> Iterator[Block]:
-        """They share no memory with the caller's tensors, even if the encoder gives x back."""
+        """Encodes in chunks. It copies the inputs, even x, which an encoder might return as is."""
         for index in self.points.slices("encode"):
             some = self[index]
             rows = replace(some.points, x=some.points.x.clone()).encoded()
@@ -64,11 +64,6 @@ class LeftOut:
     repeats: Tensor | None
     by_row: Tensor | None = None  # For all rows in order, if that is known, with NaN for the rest.
 
-    def spread(self, stride: int, count: int) -> None:
-        """Notes that these are every `stride`-th of `count` rows."""
-        self.by_row = self.predictions.new_full((count, self.y.shape[1]), torch.nan)
-        self.by_row[::stride] = self.predictions
-
 
 @dataclass
 class Solution:
@@ -78,8 +73,9 @@ class Solution:
     left_out: LeftOut | None
 
 
-def merged(blocks: Iterable[Block], size: float) -> Iterator[Block]:
-    """Joins neighbours of one layout into blocks of about `size` bytes."""
+def merged(blocks: Iterable[Block], size: float = 1 << 26) -> Iterator[Block]:
+    """Joins neighbours of one layout into blocks of about `size` bytes. The sizes that callers use
+    are judgements: larger blocks need fewer calls, and more memory."""
     run: list[Block] = []
     held = 0
     for block in blocks:
@@ -109,36 +105,36 @@ class Targets(NamedTuple):
 
 
 def targets(blocks: Sequence[Block]) -> Targets:
-    """Of all the blocks."""
+    """The y, w and u of all the blocks, concatenated."""
     y, w, u = zip(*((block.y, block.w, block.u) for block in blocks))
     return Targets(torch.cat(y), torch.cat(w), torch.cat(u))
 
 
 def score(blocks: Sequence[Block], vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """[k, D] -> [n, k]. The products are taken in `dtype`, if one is given."""
-    narrow, sizes = _narrowed(vectors, 1, dtype)
-    return torch.cat([block.rows.score(narrow) for block in blocks]) * sizes.T
+    narrow, scales = _narrowed(vectors, 1, dtype)
+    return torch.cat([block.rows.score(narrow) for block in blocks]) * scales.T
 
 
 def weighted_sum(
     blocks: Sequence[Block], weights: Tensor, dtype: torch.dtype | None = None
 ) -> Tensor:
-    """[n, k] -> [k, D]"""
-    narrow, sizes = _narrowed(weights, 0, dtype)
+    """The weighted sums of the rows, [n, k] -> [k, D], with products in `dtype` as for `score`."""
+    narrow, scales = _narrowed(weights, 0, dtype)
     total = weights.new_zeros(())
     for block, share in zip(blocks, narrow.split([len(block) for block in blocks])):
         total = total + block.rows.sum(share).to(weights.dtype)
-    return total * sizes.T
+    return total * scales.T
 
 
 def _narrowed(values: Tensor, axis: int, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
-    """Each output's values over a size of theirs, so that the dtype holds them; and those sizes."""
+    """Casts each output's values, scaled to at most 1 so that they fit. Also gives the scales."""
     if dtype in (None, values.dtype):
         return values, values.new_ones(1, 1)
-    sizes = values.detach().abs().amax(axis, keepdim=True).clamp(min=1e-300)
-    return (values / sizes).to(dtype), sizes
+    scales = values.detach().abs().amax(axis, keepdim=True).clamp(min=1e-300)
+    return (values / scales).to(dtype), scales
 
 
 def ratio(a: Tensor, b: Tensor) -> Tensor:
-    """a / b, or zero where b is zero: an intercept that no row involves."""
+    """a / b, or zero where b is zero, as it is for a model without an intercept."""
     return a / b.masked_fill(b == 0, 1.0) * (b != 0)

@@ -6,7 +6,7 @@ from torch import Tensor
 from hdtorch.backends.reference import matmul
 from hdtorch.encoders.shared.rows import Rows, is_packed, summed, times, with_data
 
-_BAND = 1024  # Rows of a symmetric matrix that are computed at a time.
+_BAND = 1024  # Rows of a symmetric matrix that are computed at a time. A judgement.
 _LEAST_COUNTED = 64  # Fewer rows than fill a word are not worth transposing.
 
 
@@ -18,7 +18,7 @@ def _add_dots(total: Tensor, a: Tensor, b: Tensor, length: int, gain: float) -> 
 
 
 def gram(rows: Rows, others: Rows, is_rough: bool = False) -> Tensor:
-    """X X′ᵀ / D. If it may be rough, single floats are multiplied as they are."""
+    """X X′ᵀ / D. With `is_rough`, float32 parts are multiplied in float32."""
     if rows.layout != others.layout:
         bands = (others[i : i + _BAND] for i in range(0, len(others), _BAND))
         return torch.cat([rows.score(band.dense()) for band in bands], 1)
@@ -60,7 +60,7 @@ def add_covariance(matrix: Tensor, rows: Rows, weights: Tensor) -> None:
 
 def _add_unweighted(matrix: Tensor, rows: Rows, factor: float) -> None:
     spans, count = list(rows.spans()), len(rows)
-    flipped = [
+    columns = [
         torch.ops.hdtorch.transpose(p.data, p.dim) if is_packed(p.data) else p.data
         for p in rows.parts
     ]
@@ -71,7 +71,7 @@ def _add_unweighted(matrix: Tensor, rows: Rows, factor: float) -> None:
                 for first in range(0, a.dim, _BAND // 2):
                     band = slice(first, first + _BAND // 2)
                     left = slice(0, band.stop if i == j else b.dim)
-                    _add_dots(block[band, left], flipped[i][band], flipped[j][left], count, gain)
+                    _add_dots(block[band, left], columns[i][band], columns[j][left], count, gain)
                 continue
             for first in range(0, count, 8 * _BAND):
                 p, q = (with_data(part, part.data[first : first + 8 * _BAND]) for part in (a, b))
