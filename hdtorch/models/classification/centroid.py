@@ -44,5 +44,5 @@ class CentroidClassifier(Classifier):
     def extra_repr(self) -> str:
         return f"normalize={self.normalize!r}"
 
-    def _eligible(self, scores: Tensor) -> Tensor:
+    def _mask_empty(self, scores: Tensor) -> Tensor:
         return without_empty(scores, self._masses)

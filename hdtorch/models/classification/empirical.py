@@ -22,6 +22,5 @@ class EmpiricalClassifier(Classifier):
 
     def solve(self, batch: Batch) -> Fit:
         vectors, intercepts, mean = empirical_transform(batch, batch.one_hot)
-        return Fit(
-            contrast(vectors), contrast(intercepts), mean, tensors={"classes_": batch.classes}
-        )
+        tensors = {"classes_": batch.classes}
+        return Fit(contrast(vectors), contrast(intercepts), centre=mean, tensors=tensors)

@@ -26,7 +26,7 @@ class GenerativeClassifier(Classifier):
     _roles = ROLES | Roles(constant=("_column",), seeded=("_column",))
     _sums_kind = ClassSums
     _masses: Tensor
-    _column: Tensor  # From which ψ is drawn.
+    _column: Tensor  # The seed of ψ, as a column for `encode_product`.
 
     def __init__(self, encoder: nn.Module) -> None:
         super().__init__(encoder, True)
@@ -37,7 +37,7 @@ class GenerativeClassifier(Classifier):
         return ClassSums(batch.classes, vectors=batch.rows.sum(shares), masses=shares.sum(0))
 
     def solve(self, sums: ClassSums) -> Fit:
-        joint = (sums.vectors * self._codes(sums.classes)).sum(0) / sums.masses.sum()
+        joint = (sums.vectors * self._label_vectors(sums.classes)).sum(0) / sums.masses.sum()
         return Fit(joint, torch.zeros_like(sums.masses), sums.centre, tensors=sums.as_state())
 
     @torch.jit.export
@@ -47,25 +47,26 @@ class GenerativeClassifier(Classifier):
         dim = self.encoder.dim
         energy = self._vectors().square().mean() * self.encoder.squared_norm(rows, False)
         noise = ((energy / dim).sqrt() / self.encoder.norm_rows(rows)).unsqueeze(1)
+        # Two standard deviations are taken as noise, and one is shared out by the prior.
         joint = (self._scores(rows) - 2 * noise).clamp(min=0.0) * (self._masses > 0)
         joint = joint + (noise + 1e-300) * (self._masses / self._masses.sum())
         p = joint / joint.sum(1, keepdim=True)
         return p.to(self._like.dtype).reshape(shape + [p.shape[1]])
 
-    def _codes(self, classes: Tensor) -> Tensor:
-        """ψ"""
-        places = torch.arange(classes.shape[0], dtype=torch.float64, device=classes.device)
-        words = self._encode_product(places.unsqueeze(1), self._column, self.encoder.dim)
+    def _label_vectors(self, classes: Tensor) -> Tensor:
+        """ψ, [C, dim]."""
+        indices = torch.arange(classes.shape[0], dtype=torch.float64, device=classes.device)
+        words = self._encode_product(indices.unsqueeze(1), self._column, self.encoder.dim)
         return self._unpack(words, self.encoder.dim)
 
     def _expand(self, vectors: Tensor) -> Tensor:
-        return vectors * self._codes(self.classes_)
+        return vectors * self._label_vectors(self.classes_)
 
     def _plain_scores(self, x: Tensor) -> Tensor:
         return self.encoder.score_rows(x, self._expand(as_rows(self._vectors())))
 
-    def _eligible(self, scores: Tensor) -> Tensor:
+    def _mask_empty(self, scores: Tensor) -> Tensor:
         return without_empty(scores, self._masses)
 
-    def _scores_a_vector(self, state: Mapping[str, Tensor]) -> int:
+    def _scores_per_vector(self, state: Mapping[str, Tensor]) -> int:
         return state["classes_"].numel()

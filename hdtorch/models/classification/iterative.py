@@ -13,7 +13,7 @@ from hdtorch.solvers.epochs import Shuffler, block_size
 from hdtorch.solvers.products import gram
 
 _UPDATES = ("fixed", "adaptive", "margin")
-_LEAST_STEP, _MOST_STEP = 0.5, 16.0  # Of the adaptive rule, in fixed steps.
+_LEAST_STEP, _MOST_STEP = 0.5, 16.0  # The range of an adaptive step, in fixed steps. A judgement.
 
 
 class IterativeClassifier(Classifier):
@@ -65,20 +65,20 @@ class IterativeClassifier(Classifier):
         centre = shares.sum(0) @ vectors / batch.mass
         margin = self.margin * float(vectors.square().mean().sqrt()) * (self.update == "margin")
         steps = self.learning_rate * len(batch.classes) * w / batch.mass
-        rules = torch.stack([labels.to(w.dtype), steps], 1)
+        row_data = torch.stack([labels.to(w.dtype), steps], 1)
 
         def mistakes(vectors: Tensor) -> Tensor:
-            return w @ (data.rows.score(self._in_use(vectors)).argmax(1) != labels).to(w.dtype)
+            return w @ (data.rows.score(self._effective(vectors)).argmax(1) != labels).to(w.dtype)
 
         fewest, best = mistakes(vectors), vectors
         for _ in progress(range(self.epochs if len(batch.classes) > 1 else 0), "epochs"):
             has_moved = False
             for index, rows in data.epoch(block_size(self.bipolar)):
-                # The rule branches at every mistake, so a block goes to the host, in one piece.
-                parts = rows.score(self._in_use(vectors)), gram(rows, rows), rules[index]
-                sizes = [part.shape[1] for part in parts]
-                scores, similarities, some = torch.cat(parts, 1).cpu().split(sizes, 1)
-                moves = self._sweep(scores, similarities, some[:, 0].long(), some[:, 1], margin)
+                # The rule branches at every mistake, so it runs on the CPU, after one transfer.
+                parts = [rows.score(self._effective(vectors)), gram(rows, rows), row_data[index]]
+                sizes = [len(vectors), len(rows), 1, 1]
+                scores, similarities, label, step = torch.cat(parts, 1).cpu().split(sizes, 1)
+                moves = self._sweep(scores, similarities, label[:, 0].long(), step[:, 0], margin)
                 if moves.any():
                     vectors = vectors + rows.sum(moves.to(w.device, non_blocking=True))
                     has_moved = True
@@ -90,12 +90,13 @@ class IterativeClassifier(Classifier):
         scale = torch.ones_like(as_rows(weight)[:, 0]) if self.bipolar else None
         return Fit(weight, centre=centre, bit_scale=scale, tensors={"classes_": batch.classes})
 
-    def _in_use(self, vectors: Tensor) -> Tensor:
+    def _effective(self, vectors: Tensor) -> Tensor:
         """The vectors that predict, at the scale of the real ones."""
         if not self.bipolar:
             return vectors
         if len(vectors) == 2:
             vectors = torch.stack([-contrast(vectors), contrast(vectors)]) / 2
+        # √(π / 2) times the root mean square is `one_bit.scale_of` for normal components.
         return hard_sign(vectors) * vectors.square().mean().sqrt() * math.sqrt(math.pi / 2)
 
     def _sweep(

@@ -9,8 +9,8 @@ from hdtorch.models.fitting.fit import Fit
 from hdtorch.models.fitting.ridge import RidgeSums
 from hdtorch.solvers.problem import LeftOut
 
-_PAPER_SCALE = 3.0  # β of the quadratic stand-in for the logistic loss, γ (z − β y)².
-_LOG_SCALES = (-4.0, 6.0)  # Between which the best one is sought.
+_PAPER_SCALE = 3.0  # The paper's β in its quadratic stand-in for the logistic loss, γ (z − β y)².
+_LOG_SCALES = (-4.0, 6.0)  # The search range, a judgement: scales from 0.02 to 400.
 
 
 class RidgeClassifier(Classifier):
@@ -28,9 +28,12 @@ class RidgeClassifier(Classifier):
 
     __jit_unused_properties__ = [*Classifier.__jit_unused_properties__, "alpha_"]
     _roles = Roles(exact=("_alpha",), learned=("_alpha", "scale_"))
-    _sums_kind, _fleeting, _is_differentiable = RidgeSums, ("loo_predictions",), True
+    _sums_kind, _transient, _is_differentiable = RidgeSums, ("loo_predictions",), True
     _alpha: Tensor
     scale_: Tensor
+    loo_predictions: Tensor | None
+    alpha_ = property(ridge.fitted_alpha)
+    extra_repr = ridge.extra_repr
 
     def __init__(
         self,
@@ -45,7 +48,6 @@ class RidgeClassifier(Classifier):
         super().__init__(encoder, normalized)
         self.alpha, self.fit_intercept, self.solver = alpha, bool(fit_intercept), solver
         self.save_statistics = bool(save_statistics)
-        self.loo_predictions: Tensor | None = None
         self._link: nn.Module | None = None  # From scores to logits, if an estimator tuned one.
         ridge.candidates(self)
 
@@ -55,19 +57,16 @@ class RidgeClassifier(Classifier):
     def solve(self, sums: RidgeSums) -> Fit:
         is_pair = len(sums.classes) == 2
         fit, problem = ridge.solve(self, sums, () if is_pair else sums.shape, targets=signed)
-        left_out = problem.solution.left_out
-        scale = (
-            fit.hypervector.new_tensor(_PAPER_SCALE)
-            if left_out is None
-            else best_scale(left_out, is_pair)
-        )
+        scale = fit.hypervector.new_tensor(_PAPER_SCALE)
+        if left_out := problem.solution.left_out:
+            scale = best_scale(left_out, is_pair)
         fit.tensors |= {"classes_": sums.classes, "scale_": scale}
         fit.notes["_link"] = None
         return fit
 
     @torch.jit.export
     def predict_proba(self, x: Tensor) -> Tensor:
-        """[n, C], in the order of `classes_`."""
+        """The probabilities of the classes for x [..., F]: [..., C], in the order of `classes_`."""
         rows, shape = self._rows(x)
         scores = by_class(self._scores(rows), self.bias.dim() == 0)
         logits = scores * self.scale_
@@ -76,19 +75,9 @@ class RidgeClassifier(Classifier):
                 logits = self._link(scores)
         return logits.softmax(1).to(self._like.dtype).reshape(shape + [logits.shape[1]])
 
-    @property
-    def alpha_(self) -> float:
-        """The α of the last fit."""
-        if not self._fitted:
-            raise AttributeError("alpha_")
-        return float(self._alpha)
-
-    def extra_repr(self) -> str:
-        return ridge.describe(self)
-
 
 def best_scale(left_out: LeftOut, is_pair: bool) -> Tensor:
-    """The factor on the scores with the least cross-entropy, by bisection on its slope.
+    """The factor on the scores with the least cross-entropy, by bisection on its derivative.
 
     One observation's worth of label smoothing keeps it finite where no row is misclassified.
     """
@@ -98,8 +87,8 @@ def best_scale(left_out: LeftOut, is_pair: bool) -> Tensor:
     count = len(w) if left_out.repeats is None else float(left_out.repeats[scored].sum())
     target = logits.gather(1, labels)[:, 0].lerp(logits.mean(1), 1 / (count + 2))
     low, high = w.new_tensor(_LOG_SCALES)
-    for _ in range(20):
+    for _ in range(20):  # To 1e-5 of the scale.
         middle = (low + high) / 2
-        slope = w @ (((logits * middle.exp()).softmax(1) * logits).sum(1) - target)
-        low, high = (low, middle) if slope > 0 else (middle, high)
+        derivative = w @ (((logits * middle.exp()).softmax(1) * logits).sum(1) - target)
+        low, high = (low, middle) if derivative > 0 else (middle, high)
     return low.exp()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hdtorch._core.state.roles import Names, Roles
 from hdtorch.encoders.base import Encoder
-from hdtorch.models.fitting.classifier import union, widened
+from hdtorch.models.fitting.classifier import pad_classes, union
 from hdtorch.models.fitting.sums import Sums
 
 ROLES = Roles(exact=("_sums", "_masses"), learned=("_sums", "_masses"))
@@ -20,7 +20,7 @@ class ClassSums(Sums):
     spare: ClassVar[Names] = ("_sums",)
     classes: Tensor
     vectors: Tensor  # Σ w φ(x), or Σ w Δ(x), over each class.
-    masses: Tensor
+    masses: Tensor  # Σ w over each class.
 
     @property
     def centre(self) -> Tensor:
@@ -28,17 +28,17 @@ class ClassSums(Sums):
 
     def __add__(self, other: "ClassSums") -> "ClassSums":
         classes = union(self.classes, other.classes)
-        a, b = (widened(sums.vectors, sums.classes, classes) for sums in (self, other))
-        m, n = (widened(sums.masses, sums.classes, classes) for sums in (self, other))
-        return ClassSums(classes, a + b, m + n)
+        vectors = [pad_classes(sums.vectors, sums.classes, classes) for sums in (self, other)]
+        masses = [pad_classes(sums.masses, sums.classes, classes) for sums in (self, other)]
+        return ClassSums(classes, torch.add(*vectors), torch.add(*masses))
 
     def as_state(self) -> dict[str, Tensor]:
         return {"classes_": self.classes, "_sums": self.vectors, "_masses": self.masses}
 
     @classmethod
     def recall(cls, state: Mapping[str, Tensor], encoder: Encoder) -> "ClassSums | None":
-        whole = state["_sums"].numel() > 0
-        return cls(state["classes_"], state["_sums"], state["_masses"]) if whole else None
+        has_sums = state["_sums"].numel() > 0
+        return cls(state["classes_"], state["_sums"], state["_masses"]) if has_sums else None
 
     @classmethod
     def flaw(cls, state: Mapping[str, Tensor], dim: int) -> str:

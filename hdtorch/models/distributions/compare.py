@@ -14,6 +14,8 @@ from hdtorch.encoders.shared.wrapped import as_encoder
 from hdtorch.models.distributions.compose import require_one_encoder
 from hdtorch.models.distributions.density import Density, sums_of
 
+_AT_ONCE = 256  # Permutations in one pass over the rows. A judgement: speed against memory.
+
 
 def _transforms(named: list[tuple[str, Any]]) -> list[Tensor]:
     require_one_encoder(item for _, item in named if isinstance(item, Density))
@@ -61,24 +63,20 @@ def mmd_test(
     if len(a) == 0 or len(b) == 0:
         raise ValueError("x and y must each hold at least one row")
     rows = torch.cat(padded_alike(a, b))
-    signed = torch.tensor(
-        [1 / len(a)] * len(a) + [-1 / len(b)] * len(b), dtype=torch.float64, device="cpu"
-    )
+    shares = [1 / len(a)] * len(a) + [-1 / len(b)] * len(b)
+    signed = torch.tensor(shares, dtype=torch.float64, device="cpu")
 
     def distances(weights: Tensor) -> Tensor:
         return Points(encoder, rows, True).sum(weights.to(rows.device)).square().mean(1).sqrt()
 
-    statistic, reached = float(distances(signed[:, None])), 1
+    statistic, as_extreme = float(distances(signed[:, None])), 1
+    threshold = statistic * (1 - 1e-9) - 1e-12  # Ties count, in spite of rounding.
     count = as_count(permutations, "permutations")
-    for first in progress(range(0, count, 256), "permutations"):
-        orders = [
-            torch.randperm(len(rows), generator=generator, device="cpu")
-            for _ in range(min(256, count - first))
-        ]
-        reached += int(
-            (distances(signed[torch.stack(orders, 1)]) >= statistic * (1 - 1e-9) - 1e-12).sum()
-        )
-    return MMDResult(statistic, reached / (count + 1))
+    for first in progress(range(0, count, _AT_ONCE), "permutations"):
+        size = min(_AT_ONCE, count - first)
+        orders = [torch.randperm(len(rows), generator=generator, device="cpu") for _ in range(size)]
+        as_extreme += int((distances(signed[torch.stack(orders, 1)]) >= threshold).sum())
+    return MMDResult(statistic, as_extreme / (count + 1))
 
 
 def deconvolve(
@@ -102,7 +100,7 @@ def deconvolve(
 
 
 def _on_simplex(gram: Tensor, overlap: Tensor) -> Tensor:
-    """Minimises cᵀ G c / 2 − cᵀ o on the simplex, by an active set."""
+    """Minimises cᵀ G c / 2 − cᵀ o on the simplex, by the active-set method."""
     size = gram.diagonal().max().clamp(min=1e-300)
     gram, overlap = gram / size, overlap / size
     c, free = torch.full_like(overlap, 1 / len(overlap)), torch.ones_like(overlap, dtype=torch.bool)

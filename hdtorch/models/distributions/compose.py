@@ -13,7 +13,7 @@ from hdtorch.models.distributions.sums import DensitySums
 from hdtorch.models.distributions.support import side_by_side, union
 
 
-def _listed(densities: Iterable[Density]) -> list[Density]:
+def _as_densities(densities: Iterable[Density]) -> list[Density]:
     densities = list(densities)
     if not densities or not all(isinstance(density, Density) for density in densities):
         raise ValueError("densities must hold at least one Density, and nothing else")
@@ -27,7 +27,7 @@ def require_one_encoder(densities: Iterable[Density]) -> None:
 
 def mixture(densities: Iterable[Density], weights: Any = None) -> Density:
     """Σᵢ cᵢ pᵢ, of densities with one encoder. The weights are scaled to sum to 1."""
-    parts = _listed(densities)
+    parts = _as_densities(densities)
     sums = [sums_of(part) for part in parts]
     require_one_encoder(parts)
     vectors = torch.stack([some.vector for some in sums])
@@ -44,7 +44,7 @@ def mixture(densities: Iterable[Density], weights: Any = None) -> Density:
 
 def product(densities: Iterable[Density]) -> Density:
     """The joint density of independent columns, ⊗ᵢ Pᵢ. Their encoders must be independent."""
-    parts = _listed(densities)
+    parts = _as_densities(densities)
     sums = [sums_of(part) for part in parts]
     encoder = ProductEncoder(part.encoder for part in parts)
     vector = torch.stack([some.vector for some in sums]).prod(0)

@@ -8,25 +8,12 @@ from hdtorch._core.inputs import as_count, as_rows, as_tensor
 from hdtorch._core.state.roles import Roles
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.product import ProductEncoder, columns_of
-from hdtorch.encoders.shared.domain import Box
+from hdtorch.encoders.shared.domain import Box, as_box
 from hdtorch.encoders.shared.points import Points, quadrature
 from hdtorch.layers.transform import values_at
 from hdtorch.models.distributions import sampling, support
-from hdtorch.models.distributions.bounds import (
-    background,
-    bounds_of,
-    in_bounds,
-    in_support,
-    packed_bounds,
-    support_of,
-)
-from hdtorch.models.distributions.sums import (
-    DensitySums,
-    chosen_columns,
-    conditional,
-    marginal,
-    totals_of,
-)
+from hdtorch.models.distributions.sums import DensitySums, Totals, conditional, marginal
+from hdtorch.models.distributions.support import bounds_of, in_bounds, in_support, support_of
 from hdtorch.models.fitting.batch import Batch
 from hdtorch.models.fitting.fit import Fit
 from hdtorch.models.fitting.model import with_fit
@@ -70,7 +57,7 @@ class Density(Unsupervised):
         self.background = float(background)
         domain = self.encoder.input_domain()
         self._boxed = isinstance(domain, Box)
-        self._set_constants(_sides=packed_bounds(domain))
+        self._set_constants(_sides=support.packed_bounds(domain))
 
     def statistics(self, batch: Batch) -> DensitySums:
         domain = self.encoder.input_domain()
@@ -84,6 +71,7 @@ class Density(Unsupervised):
         return Fit(vector, tensors={"_totals": totals, "_support": sums.support})
 
     def _faded(self, x: Tensor, vector: Tensor) -> Tensor:
+        """The raw estimate, times a ramp from 0 at one σ of noise to 1 at three."""
         raw = self.encoder.score_rows(x, as_rows(vector)).squeeze(1)
         estimate = raw.clamp(min=0.0) / self.encoder.norm_rows(x)
         if not self._boxed:  # A finite set is normalised on its actual vectors, noise included.
@@ -93,13 +81,13 @@ class Density(Unsupervised):
         return estimate * ((raw / noise - 1) / 2).clamp(0.0, 1.0)
 
     def _density(self, x: Tensor) -> Tensor:
-        _, faded_mass, share = totals_of(self._totals)
+        _, faded_mass, share = self._totals.unbind()
         estimate = self._faded(x, self._vectors()) / faded_mass * (1 - share)
         if not self._boxed:
             return estimate + share
         x, edges, bounds = x.unsqueeze(-1).flatten(1), self._support, bounds_of(self._sides)
         estimate = estimate * in_support(x, edges, bounds, self._portable)
-        return (estimate + share * background(x, edges, bounds)) * in_bounds(x, bounds)
+        return (estimate + share * support.background(x, edges, bounds)) * in_bounds(x, bounds)
 
     def forward(self, x: Tensor) -> Tensor:
         """p(x), with respect to the encoder's measure."""
@@ -162,8 +150,8 @@ class Density(Unsupervised):
     def marginal(self, keep: int | Iterable[int]) -> "Density":
         """The density of the columns `keep`, in that order: P ⊗ 1_X over the others."""
         sums = self._sums()
-        kept = chosen_columns(self.encoder, keep if isinstance(keep, Iterable) else [keep], "keep")
-        return self._over(kept, marginal(self.encoder, sums, kept))
+        kept = self._column_indices(keep if isinstance(keep, Iterable) else [keep], "keep")
+        return self._of_columns(kept, marginal(self.encoder, sums, kept))
 
     def condition(self, values: Mapping[int, Any]) -> "Density":
         """The density of the other columns given these: P ⊗ Δ(y) / p(y), which is Bayes' rule.
@@ -171,11 +159,11 @@ class Density(Unsupervised):
         Where p(y) is lost in the noise, it is their marginal.
         """
         sums = self._sums()
-        given = dict(zip(chosen_columns(self.encoder, values, "values"), values.values()))
+        given = dict(zip(self._column_indices(values, "values"), values.values()))
         kept = [j for j in range(len(columns_of(self.encoder))) if j not in given]
         if not kept:
             raise ValueError("values must leave at least one column free")
-        return self._over(kept, conditional(self.encoder, sums, given, kept))
+        return self._of_columns(kept, conditional(self.encoder, sums, given, kept))
 
     def binarize(self, calibrate: bool = True, **data: Any) -> "Density":  # type: ignore[override]
         """A copy with the 1-bit model [P], rescaled to mass 1."""
@@ -185,16 +173,18 @@ class Density(Unsupervised):
         return f"background={self.background:g}"
 
     def _totals_for(self, vector: Tensor, weight: Tensor, edges: Tensor) -> Tensor:
-        """Where nothing rises above the noise, the background has all the mass."""
+        """The `Totals`. If nothing rises above the noise, the background gets all the mass."""
         region = support.region(edges, self.encoder.input_domain())
         nodes, weights = quadrature(self.encoder, region, support.node_count(region))
         mass = float(weights @ self._faded(nodes, vector))
         mass, share = (mass, self.background) if mass > 0 else (1.0, 1.0)
         return weight.new_tensor([float(weight), mass, share])
 
-    def _restated(self, vectors: Tensor) -> dict[str, Tensor]:
-        vector, weight = vectors[0].to(self.weight.dtype), totals_of(self._totals).weight
-        return {"_totals": self._totals_for(vector, weight, self._support)}
+    def _learn(self, fit: Fit) -> None:
+        super()._learn(fit)
+        if self._binary:  # The signs of P have another mass than P.
+            vector, weight = self._vectors().to(self.weight.dtype), Totals(*self._totals).weight
+            self._store(_totals=self._totals_for(vector, weight, self._support))
 
     def _target(self) -> sampling.SamplingTarget:
         region = support.region(self._support, self.encoder.input_domain())
@@ -204,7 +194,14 @@ class Density(Unsupervised):
         self._require_fitted()
         return DensitySums.recall({**self._own_state(), "weight": self._vectors()}, self.encoder)
 
-    def _over(self, kept: list[int], sums: DensitySums) -> "Density":
+    def _column_indices(self, columns: Iterable[int], name: str) -> list[int]:
+        count = len(as_box(self.encoder.input_domain()).sides)
+        chosen = [as_count(j, f"a column in {name}", -count, count - 1) % count for j in columns]
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise ValueError(f"{name} must name at least one column, and none twice")
+        return chosen
+
+    def _of_columns(self, kept: list[int], sums: DensitySums) -> "Density":
         parts = [columns_of(self.encoder)[j] for j in kept]
         encoder = parts[0] if len(parts) == 1 else ProductEncoder(parts)
         return density_of(sums, encoder, self.background)

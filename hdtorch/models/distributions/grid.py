@@ -24,9 +24,8 @@ class GridDistribution(Distribution):
         self._masses, self._low, self._dtype = masses.double(), low, dtype
         self._cells = masses.shape[-1]
         self._step = (high - low) / self._cells
-        self._centres = (
-            low + self._step * (torch.arange(self._cells, device=masses.device) + 0.5).double()
-        )
+        offsets = (torch.arange(self._cells, device=masses.device) + 0.5).double()
+        self._centres = low + self._step * offsets
         self._below = self._masses.cumsum(-1) - self._masses
 
     @property
@@ -43,36 +42,36 @@ class GridDistribution(Distribution):
         return ((self._masses * deviations**2).sum(-1) + self._step**2 / 12).to(self._dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        position = (self._take(value) - self._low) / self._step
+        position = (self._broadcast(value) - self._low) / self._step
         inside = (position >= -1e-4) & (position <= self._cells + 1e-4)
-        density = self._pick(self._masses, self._cell(position)) / self._step * inside
-        return (density.log() + 0 * position.clamp(0, 1)).to(self._dtype)
+        density = self._lookup(self._masses, self._cell(position)) / self._step * inside
+        return (density.log() + 0 * position.clamp(0, 1)).to(self._dtype)  # NaN stays NaN.
 
     def cdf(self, value: Tensor) -> Tensor:
-        position = ((self._take(value) - self._low) / self._step).clamp(0, self._cells)
+        position = ((self._broadcast(value) - self._low) / self._step).clamp(0, self._cells)
         cell = self._cell(position)
-        below = self._pick(self._below, cell) + self._pick(self._masses, cell) * (position - cell)
-        return below.clamp(0, 1).to(self._dtype)
+        within = self._lookup(self._masses, cell) * (position - cell)
+        return (self._lookup(self._below, cell) + within).clamp(0, 1).to(self._dtype)
 
     def icdf(self, value: Tensor) -> Tensor:
-        share = self._take(value)
+        share = self._broadcast(value)
         cell = torch.zeros_like(share, dtype=torch.int64)
-        for bit in reversed(range(self._cells.bit_length())):
+        for bit in reversed(range(self._cells.bit_length())):  # A binary search.
             further = (cell + (1 << bit)).clamp(max=self._cells - 1)
-            cell = torch.where(self._pick(self._below, further) <= share, further, cell)
-        within = (share - self._pick(self._below, cell)) / self._pick(self._masses, cell)
+            cell = torch.where(self._lookup(self._below, further) <= share, further, cell)
+        within = (share - self._lookup(self._below, cell)) / self._lookup(self._masses, cell)
         return (self._low + self._step * (cell + within.clamp(0, 1))).to(self._dtype)
 
     def rsample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape)
         return self.icdf(torch.rand(shape, dtype=torch.float64, device=self._masses.device))
 
-    def _take(self, value: Tensor) -> Tensor:
+    def _broadcast(self, value: Tensor) -> Tensor:
         value = as_tensor(value, "value").to(self._masses.device, torch.float64)
         return value.expand(torch.broadcast_shapes(value.shape, self.batch_shape))
 
     def _cell(self, position: Tensor) -> Tensor:
         return position.nan_to_num().clamp(0, self._cells - 1).long()
 
-    def _pick(self, table: Tensor, cell: Tensor) -> Tensor:
+    def _lookup(self, table: Tensor, cell: Tensor) -> Tensor:
         return table.expand(*cell.shape, self._cells).gather(-1, cell[..., None])[..., 0]

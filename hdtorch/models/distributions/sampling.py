@@ -36,14 +36,13 @@ class SamplingTarget:
         return nodes, masses / masses.sum()
 
 
-def _uniform(beside: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
-    return torch.rand(shape, dtype=torch.float64, generator=generator, device="cpu").to(
-        beside.device
-    )
+def _uniform(other: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+    draws = torch.rand(shape, dtype=torch.float64, generator=generator, device="cpu")
+    return draws.to(other.device)
 
 
 def _default_proposal(box: Box, generator: torch.Generator | None) -> Proposal:
-    """A symmetric mixture: mostly a step within the length scale, sometimes a jump anywhere."""
+    """A symmetric step within the length scale, with a jump anywhere for 30% (a judgement)."""
 
     def propose(x: Tensor) -> Tensor:
         columns = []
@@ -68,7 +67,7 @@ def sample(
     generator: torch.Generator | None,
 ) -> Tensor:
     encoder, region = target.encoder, target.region
-    require_memory(100.0 * n, f"{n} chains")
+    require_memory(100.0 * n, f"{n} chains")  # A rough count of the bytes of one.
     if start is None:
         nodes, masses = target.discretized()
         picks = torch.searchsorted(masses.cumsum(0), _uniform(masses, (n,), generator))

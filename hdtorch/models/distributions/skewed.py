@@ -18,12 +18,12 @@ from torch.distributions import Distribution, constraints
 from hdtorch._core.inputs import as_tensor
 
 FREE, POSITIVE, WITH_ZEROS = "free", "positive", "with zeros"
-_NODES, _REACH = 49, 6.0  # Of each normal, and over how many of its widths to either side.
+_NODES, _REACH = 49, 6.0  # Quadrature of a normal: steps of σ / 4, out to 6σ (2e-9 lies beyond).
 _Size = torch.Size | tuple[int, ...] | list[int]
 
 
 class Mixture(NamedTuple):
-    """Of normals, each [K]."""
+    """A mixture of K normals: their weights, means and standard deviations, each [K]."""
 
     shares: Tensor
     centres: Tensor
@@ -33,7 +33,7 @@ class Mixture(NamedTuple):
         return (errors[..., None] - self.centres) / self.widths
 
     def log_terms(self, errors: Tensor) -> Tensor:
-        """Each normal's part of the density, [..., K]."""
+        """The log of each normal's weighted density, [..., K]."""
         peaks = (self.shares / self.widths).log() - math.log(2 * math.pi) / 2
         return peaks - self.standardised(errors).square() / 2
 
@@ -44,7 +44,7 @@ class Mixture(NamedTuple):
         """By bisection, between the normals' own quantiles."""
         own = self.centres + torch.special.ndtri(shares)[..., None] * self.widths
         low, high = own.aminmax(dim=-1)
-        for _ in range(55):
+        for _ in range(55):  # Enough for the 53 bits of a double.
             middle = (low + high) / 2
             short = self.cdf(middle) < shares
             low, high = torch.where(short, middle, low), torch.where(short, high, middle)
@@ -52,27 +52,26 @@ class Mixture(NamedTuple):
 
     def quadrature(self) -> Tensor:
         """Nodes and weights, [2, Q]."""
-        z = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float32, device="cpu").to(
-            self.widths
-        )
+        z = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float32, device="cpu")
+        z = z.to(self.widths)
         nodes = self.centres[:, None] + self.widths[:, None] * z
         return torch.stack([nodes, self.shares[:, None] * (-z * z / 2).softmax(0)]).flatten(1)
 
 
 def lifted(t: Tensor, bound: str) -> Tensor:
-    """h(t)"""
+    """h(t). TorchScript cannot read global strings, so scripted functions spell the bounds out."""
     if bound == "positive":
         return t.clamp(max=0).exp() + t.clamp(min=0)
     return (1 + t).clamp(min=0)
 
 
 def lowered(h: Tensor, bound: str) -> Tensor:
-    """The greatest t of that h(t)."""
+    """The inverse of h. Where h is flat, it gives the greatest t."""
     return h.clamp(0, 1).log() + (h - 1).clamp(min=0) if bound == POSITIVE else h - 1
 
 
 class Frame(NamedTuple):
-    """Where the errors of each row land."""
+    """For each row, the parameters of the map from ε to y, and the moments of y."""
 
     mean: Tensor
     scale: Tensor  # s
@@ -86,26 +85,26 @@ def framed(mean: Tensor, scale: Tensor, quadrature: Tensor, bound: str) -> Frame
         stddev = scale * (weights * nodes.square()).sum().sqrt()
         return Frame(mean, scale, torch.ones_like(mean), stddev)
     values = lifted(scale.unsqueeze(1) * nodes, bound)
-    level = (values * weights).sum(1)
-    spread = ((values - level.unsqueeze(1)).square() * weights).sum(1).sqrt()
-    return Frame(mean, scale, mean / level, mean / level * spread)
+    expectation = (values * weights).sum(1)
+    std = ((values - expectation.unsqueeze(1)).square() * weights).sum(1).sqrt()
+    return Frame(mean, scale, mean / expectation, mean / expectation * std)
 
 
 def landed(errors: Tensor, frame: Frame, bound: str) -> Tensor:
-    """y, from ε."""
+    """Maps errors ε to y."""
     if bound == "free":
         return frame.mean + frame.scale * errors
     return frame.factor * lifted(frame.scale * errors, bound)
 
 
 def errors_of(y: Tensor, frame: Frame, bound: str) -> Tensor:
-    """ε, from y."""
+    """Maps y back to errors ε."""
     t = y - frame.mean if bound == FREE else lowered(y / frame.factor, bound)
     return t / frame.scale
 
 
 class Skewed(Distribution):
-    """Of each of n rows. Where zero has a mass, `log_prob(0)` is the log of that mass."""
+    """y for each of n rows. Where zero has a mass, `log_prob(0)` is the log of that mass."""
 
     arg_constraints = {}
 
@@ -158,9 +157,8 @@ class Skewed(Distribution):
 
     def sample(self, sample_shape: _Size = ()) -> Tensor:
         shares, centres, widths = self._errors
-        draws = torch.rand(
-            *sample_shape, *self.batch_shape, dtype=shares.dtype, device=shares.device
-        )
+        shape = (*sample_shape, *self.batch_shape)
+        draws = torch.rand(shape, dtype=shares.dtype, device=shares.device)
         which = torch.bucketize(draws, shares.cumsum(0)[:-1])
         errors = centres[which] + widths[which] * torch.randn_like(draws)
         return landed(errors, self._frame, self._bound)

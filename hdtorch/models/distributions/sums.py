@@ -1,13 +1,12 @@
-"""The statistics of a density, and the algebra of its columns."""
+"""The statistics of a density, and those of its marginals and conditionals."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hdtorch._core.inputs import as_count
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.product import columns_of
 from hdtorch.encoders.shared.domain import as_box
@@ -17,16 +16,11 @@ from hdtorch.models.fitting.sums import Sums
 
 
 class Totals(NamedTuple):
-    """A density's `_totals`, taken apart."""
+    """The three numbers in a density's `_totals`."""
 
     weight: Tensor  # Of its rows.
     faded_mass: Tensor  # The integral of the faded estimate.
     background: Tensor  # The share of the mass that is spread over the domain.
-
-
-def totals_of(packed: Tensor) -> Totals:
-    weight, faded_mass, background = packed.unbind()
-    return Totals(weight, faded_mass, background)
 
 
 @dataclass(frozen=True)
@@ -47,13 +41,13 @@ class DensitySums(Sums):
 
     @classmethod
     def recall(cls, state: Mapping[str, Tensor], encoder: Encoder) -> "DensitySums":
-        mass, gaps = totals_of(state["_totals"]).weight, support.kept_gaps(encoder.input_domain())
+        mass, gaps = Totals(*state["_totals"]).weight, support.kept_gaps(encoder.input_domain())
         return cls(state["weight"].double() * mass, mass, state["_support"], gaps)
 
     @classmethod
     def flaw(cls, state: Mapping[str, Tensor], dim: int) -> str:
         totals, edges = state["_totals"], state["_support"]
-        whole = (
+        is_valid = (
             totals.shape == (3,)
             and (totals > 0).all()
             and edges.shape[1:] == state["_sides"].shape[1:]
@@ -61,20 +55,10 @@ class DensitySums(Sums):
             and len(edges) % 2 == 0
             and (edges[1:] >= edges[:-1]).all()
         )
-        return "" if whole else "its mass or support is impossible"
+        return "" if is_valid else "its mass or support is impossible"
 
     def of_columns(self, kept: list[int], total: Tensor) -> "DensitySums":
-        return replace(
-            self, total=total, support=self.support[:, kept], kept_gaps=self.kept_gaps[kept]
-        )
-
-
-def chosen_columns(encoder: Encoder, columns: Iterable[int], name: str) -> list[int]:
-    count = len(as_box(encoder.input_domain()).sides)
-    chosen = [as_count(j, f"a column in {name}", -count, count - 1) % count for j in columns]
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise ValueError(f"{name} must name at least one column, and none twice")
-    return chosen
+        return DensitySums(total, self.mass, self.support[:, kept], self.kept_gaps[kept])
 
 
 def marginal(encoder: Encoder, sums: DensitySums, kept: list[int]) -> DensitySums:

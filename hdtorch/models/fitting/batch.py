@@ -1,4 +1,4 @@
-"""Training data: as users pass it, and checked, as models take it."""
+"""Checks the arguments of a fit, and turns them into the `Batch` that a model takes."""
 
 import enum
 import warnings
@@ -21,7 +21,7 @@ NO_TARGETS = object()
 
 
 class Call(enum.Enum):
-    """How a batch stands to the others of its fit."""
+    """Whether a fit has other batches than this one, and when they come."""
 
     WHOLE = enum.auto()  # There are no others, and it can be read again until the fit ends.
     STREAM = enum.auto()  # Others come before the solve, or are on other ranks.
@@ -56,9 +56,9 @@ class Batch:
 
     rows: Points  # Δ(x) for a normalised model, and else φ(x).
     y: Tensor  # [n], or [n, k] for several outputs.
-    weights: Tensor  # In float64.
-    is_weighted: bool
-    repeats: Tensor | None
+    weights: Tensor  # [n], in float64.
+    is_weighted: bool  # False if the weights are the default ones.
+    repeats: Tensor | None  # How many observations each row stands for.
     call: Call
     classes: Tensor  # For a classifier, the sorted labels of y and any that were declared.
 
@@ -76,7 +76,7 @@ class Batch:
 
     @property
     def labels(self) -> Tensor:
-        """Each row's place in `classes`."""
+        """Each row's index into `classes`."""
         return torch.searchsorted(self.classes, self.y)
 
     @property
@@ -87,7 +87,7 @@ class Batch:
         return self.y.flatten().double()
 
     def counted(self, values: Tensor) -> Tensor:
-        """Of values for each row, those whose row has any weight."""
+        """Selects from `values` [n, ...] the rows of positive weight."""
         return values[self.weights > 0] if self.is_weighted else values
 
 
@@ -97,16 +97,16 @@ def checked(given: Given, rows: Points, call: Call) -> Batch:
     y = x.new_zeros(count, 0) if given.y is NO_TARGETS else as_tensor(given.y, "y").to(x.device)
     if y.dim() not in (1, 2) or len(y) != count:
         raise ValueError(f"y must be [{count}] or [{count}, k], got {list(y.shape)}")
-    weights, repeats = (
-        given.weights if isinstance(given.weights, Repeated) else (given.weights, None)
-    )
+    weights, repeats = given.weights, None
+    if isinstance(weights, Repeated):
+        weights, repeats = weights
     w = _weights(weights, count, x.device)
-    # On the CPU, reading the rows has checked them.
-    for name, values in (("y", y), *([] if x.is_cpu else [("x", x)])):
-        if values.numel() and not values.isfinite().all():
-            raise ValueError(f"{name} holds NaN or infinity")
-    y = y.squeeze(1) if y.dim() == 2 else y
-    return Batch(rows, y, w, weights is not None, repeats, call, x.new_zeros(0, dtype=torch.int64))
+    if y.numel() and not y.isfinite().all():
+        raise ValueError("y holds NaN or infinity")
+    if not x.is_cpu and not x.isfinite().all():  # On the CPU, `read_rows` has checked x.
+        raise ValueError("x holds NaN or infinity")
+    y, no_classes = y.squeeze(1) if y.dim() == 2 else y, x.new_zeros(0, dtype=torch.int64)
+    return Batch(rows, y, w, weights is not None, repeats, call, no_classes)
 
 
 def _weights(given: Any, count: int, device: torch.device) -> Tensor:
@@ -122,20 +122,20 @@ def _weights(given: Any, count: int, device: torch.device) -> Tensor:
 
 
 def with_targets(batches: Iterable[Any], classes: Any = None) -> Iterator[Given]:
-    """From (x, y) or (x, y, weights)."""
-    for item in _drawn(batches):
+    """Reads batches (x, y) or (x, y, weights)."""
+    for item in _iterated(batches):
         if not isinstance(item, tuple | list) or len(item) not in (2, 3):
-            raise ValueError(f"each batch must be (x, y) or (x, y, weights), got {_kind(item)}")
+            raise ValueError(f"each batch must be (x, y) or (x, y, weights), got {_describe(item)}")
         x, y, weights = (*item, None)[:3]
         yield Given(x, y, weights, classes)
 
 
 def without_targets(batches: Iterable[Any]) -> Iterator[Given]:
-    """From x, (x,), (x, weights), or (x, y, weights), whose y is ignored."""
-    for item in _drawn(batches):
-        x, *rest = item if _is_group(item) else [item]
+    """Reads batches x, (x,), (x, weights), or (x, y, weights), whose y is ignored."""
+    for item in _iterated(batches):
+        x, *rest = item if _starts_with_x(item) else [item]
         if len(rest) > 2:
-            raise ValueError(f"each batch must be x or (x, weights), got {_kind(item)}")
+            raise ValueError(f"each batch must be x or (x, weights), got {_describe(item)}")
         weights = rest[-1] if rest else None
         if len(rest) == 1 and weights is not None:
             if not as_tensor(weights, "sample_weight").is_floating_point():
@@ -147,15 +147,15 @@ def without_targets(batches: Iterable[Any]) -> Iterator[Given]:
         yield Given(x, NO_TARGETS, weights)
 
 
-def _drawn(batches: Iterable[Any]) -> Iterable[Any]:
+def _iterated(batches: Iterable[Any]) -> Iterable[Any]:
     is_iterable = isinstance(batches, Iterable) or hasattr(batches, "__getitem__")
     if isinstance(batches, Tensor | np.ndarray | str) or not is_iterable:
         raise TypeError(f"batches must be an iterable of batches, got {type(batches).__name__}")
     return progress(batches, "batches")
 
 
-def _is_group(item: Any) -> bool:
-    """Whether x is the first of several items, and the list is not x itself.
+def _starts_with_x(item: Any) -> bool:
+    """Whether a batch is a sequence (x, ...), as opposed to an x that is itself a list.
 
     A `DataLoader` makes a list of a dataset's tuple, and a list or a tuple of its strings.
     """
@@ -169,6 +169,6 @@ def _is_group(item: Any) -> bool:
     return getattr(x, "ndim", 0) > 0
 
 
-def _kind(item: Any) -> str:
+def _describe(item: Any) -> str:
     size = f" of {len(item)}" if isinstance(item, tuple | list) else ""
     return f"a {type(item).__name__}{size}"

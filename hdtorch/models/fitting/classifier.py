@@ -1,4 +1,4 @@
-"""The ways to fit a model of labels, and how its scores turn into them."""
+"""The base of the classifiers, and conversions between labels and scores."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -10,13 +10,12 @@ from torch import Tensor
 from hdtorch._core.inputs import as_tensor
 from hdtorch._core.limits import require_memory
 from hdtorch._core.state.roles import Roles
-from hdtorch.models.fitting.additive import if_additive
 from hdtorch.models.fitting.batch import Batch, Call, Given, with_targets
-from hdtorch.models.fitting.model import M, Model
+from hdtorch.models.fitting.model import M, Model, if_additive
 
 
 class Classifier(Model):
-    """Scores classes. With two, a discriminative model has one score, positive for the greater."""
+    """The base of the classifiers. Two classes may share one score, positive for the greater."""
 
     _roles = Roles(constant=("classes_",), learned=("classes_",))
     classes_: Tensor
@@ -30,14 +29,22 @@ class Classifier(Model):
         classes: Any = None,
         process_group: Any = None,
     ) -> M:
-        """`classes` adds labels that y lacks. With a process group, each rank passes its shard."""
+        """Fits the model afresh, and returns it.
+
+        Args:
+            x: n inputs of the encoder, such as [n] or [n, F].
+            y: The labels [n], which may be any whole numbers.
+            sample_weight: [n], not negative. By default every row has weight 1.
+            classes: Labels to include in `classes_`, even if y lacks them.
+            process_group: To fit across processes. Each passes its own rows, and gets the same fit.
+        """
         return self._fit([Given(x, y, sample_weight, classes)], Call.WHOLE, process_group)
 
     @if_additive
     def fit_batches(
         self: M, batches: Iterable[Any], *, classes: Any = None, process_group: Any = None
     ) -> M:
-        """As `fit`, from batches (x, y) or (x, y, weights), in memory that does not grow."""
+        """As `fit`, from batches (x, y) or (x, y, sample_weight), read once in bounded memory."""
         return self._fit(with_targets(batches, classes), Call.STREAM, process_group)
 
     @if_additive
@@ -50,17 +57,17 @@ class Classifier(Model):
         classes: Any = None,
         process_group: Any = None,
     ) -> M:
-        """Adds rows to those so far, of old classes or new, and solves again."""
+        """Adds rows, of old classes or new, and returns the model. The arguments are `fit`'s."""
         return self._fit([Given(x, y, sample_weight, classes)], Call.PARTIAL, process_group)
 
     @torch.jit.export
     def predict(self, x: Tensor) -> Tensor:
-        """The label of each row, from `classes_`."""
+        """The label with the highest score for each row of x, from `classes_`: [..., F] -> [...]"""
         rows, shape = self._rows(x)
-        best = self._eligible(by_class(self._scores(rows), self.bias.dim() == 0)).argmax(1)
+        best = self._mask_empty(by_class(self._scores(rows), self.bias.dim() == 0)).argmax(1)
         return self.classes_.index_select(0, best).reshape(shape)
 
-    def _eligible(self, scores: Tensor) -> Tensor:
+    def _mask_empty(self, scores: Tensor) -> Tensor:
         return scores
 
     def _batch(self, given: Given, call: Call) -> Batch:
@@ -69,11 +76,11 @@ class Classifier(Model):
         classes = y.unique()
         if given.classes is not None:
             classes = union(classes, _as_labels(as_tensor(given.classes, "classes")).to(y.device))
-        size = 8.0 * len(classes) * (len(y) + 4 * self.encoder.dim)
+        size = 8.0 * len(classes) * (len(y) + 4 * self.encoder.dim)  # One-hot y, and 4 vectors.
         require_memory(size, f"y, with {len(classes)} classes,", y.device)
         return replace(batch, y=y, classes=classes)
 
-    def _labels_for(self, rows: Tensor, y: Any) -> Tensor | None:
+    def _class_indices(self, rows: Tensor, y: Any) -> Tensor | None:
         if y is None:
             return None
         batch = self._batch(Given(rows, y, classes=self.classes_), Call.WHOLE)
@@ -100,7 +107,7 @@ def union(classes: Tensor, others: Tensor) -> Tensor:
     return torch.cat([classes, others]).unique()
 
 
-def widened(values: Tensor, classes: Tensor, more: Tensor) -> Tensor:
+def pad_classes(values: Tensor, classes: Tensor, more: Tensor) -> Tensor:
     """From a row for each of `classes` to one for each of `more`, with zeros for the new ones."""
     if len(classes) == len(more):
         return values
@@ -109,12 +116,12 @@ def widened(values: Tensor, classes: Tensor, more: Tensor) -> Tensor:
 
 
 def contrast(per_class: Tensor) -> Tensor:
-    """For two classes, the paper's single vector: the greater's minus the lesser's."""
+    """For two classes, the paper's single vector: that of class 1 minus that of class 0."""
     return per_class[1] - per_class[0] if len(per_class) == 2 else per_class
 
 
 def by_class(scores: Tensor, is_contrast: bool) -> Tensor:
-    """A score for each class, [n, C], also from the single one of two classes."""
+    """One score for each class, [n, C]. A `contrast` score s becomes (−s / 2, s / 2)."""
     return torch.cat([-scores, scores], 1) / 2 if is_contrast else scores
 
 

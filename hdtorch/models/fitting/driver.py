@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -18,42 +18,32 @@ from hdtorch.models.fitting.sums import Sums
 
 @dataclass
 class _Tally:
-    past: Sums | None
     sums: Any = None
     rows: int = 0
     mass: float = 0.0
 
 
 def summed(
-    model: nn.Module,
-    batches: Iterable[Batch],
-    statistics: Callable[[Batch], Any],
-    past: Callable[[], Sums | None],
-    group: Any,
+    model: nn.Module, batches: Iterator[Batch], past: Callable[[], Sums | None], group: Any
 ) -> Any:
-    """The statistics of all the rows. In a group every rank gets the same, or every rank raises.
+    """The statistics of the batches, plus any that `past` returns from an earlier fit.
 
-    Args:
-        model: Whose encoders and settings the ranks must share.
-        batches: This rank's.
-        statistics: Of one batch.
-        past: Gives the statistics to go on from, if any.
-        group: A process group, or None.
+    In a process group, every rank gets the sum over all ranks, or every rank raises. A model
+    without `statistics` gets its one batch back.
     """
     if group is None:
-        tally = _tally(batches, statistics, past())
-        _require_mass([tally])
+        earlier, tally = past(), _tally(model, batches)
+        if earlier is None:
+            _require_rows([tally])
         if isinstance(tally.sums, Sums):
             tally.sums = tally.sums.compact(is_shared=False)
     else:
-        tally = _tally_in_group(model, iter(batches), statistics, past, group)
-    return tally.sums if tally.past is None else tally.past.to(device_of(model)) + tally.sums
+        earlier, tally = _tally_in_group(model, batches, past, Ranks(group, model))
+    return tally.sums if earlier is None else earlier.to(device_of(model)) + tally.sums
 
 
-def _tally(
-    batches: Iterable[Batch], statistics: Callable[[Batch], Any], past: Sums | None
-) -> _Tally:
-    tally = _Tally(past)
+def _tally(model: nn.Module, batches: Iterator[Batch]) -> _Tally:
+    tally, statistics = _Tally(), getattr(model, "statistics", lambda batch: batch)
     for batch in batches:
         sums = statistics(batch)
         tally.sums = sums if tally.sums is None else tally.sums + sums
@@ -63,38 +53,30 @@ def _tally(
 
 
 def _tally_in_group(
-    model: nn.Module,
-    batches: Iterator[Batch],
-    statistics: Callable[[Batch], Any],
-    past: Callable[[], Sums | None],
-    group: Any,
-) -> _Tally:
-    ranks = Ranks(group, model)
-    # The first batch brings the model to its device, which the rank then talks through.
+    model: nn.Module, batches: Iterator[Batch], past: Callable[[], Sums | None], ranks: Ranks
+) -> tuple[Sums | None, _Tally]:
+    # Reading the first batch moves the model to the device that this rank communicates from.
     first = ranks.together(lambda: list(itertools.islice(batches, 1)))
 
-    def work() -> _Tally:
-        tally = _tally(itertools.chain(first, batches), statistics, past())
+    def work() -> tuple[Sums | None, _Tally]:
+        earlier, tally = past(), _tally(model, itertools.chain(first, batches))
         tally.sums = tally.sums and tally.sums.compact(is_shared=True)
-        return tally
+        return earlier, tally
 
-    prints = [fingerprint(part) for part in model.children()]
+    fingerprints = [fingerprint(part) for part in model.children()]
     advice = "build them with the same arguments and seed"
-    ranks.require_same(prints, f"the ranks' encoders differ; {advice}")
+    ranks.require_same(fingerprints, f"the ranks' encoders differ; {advice}")
     settings = "the ranks' models differ in their settings: {}"
     ranks.require_same(f"{type(model).__name__}({model.extra_repr()})", settings)
-    tally = ranks.together(work)
-    ranks.require_same(tally.past is None, "only some of the ranks' models are fitted")
-    counts = ranks.gather((tally.rows, tally.mass))
-    _require_mass([_Tally(tally.past, None, rows, mass) for rows, mass in counts])
-    tally.sums = reduce(operator.add, ranks.shares(tally.sums))
-    return tally
+    earlier, tally = ranks.together(work)
+    ranks.require_same(earlier is None, "only some of the ranks' models are fitted")
+    if earlier is None:
+        _require_rows(ranks.gather(_Tally(rows=tally.rows, mass=tally.mass)))
+    tally.sums = reduce(operator.add, ranks.exchange(tally.sums))
+    return earlier, tally
 
 
-def _require_mass(tallies: list[_Tally]) -> None:
-    """More rows may be none, but a first fit needs some."""
-    if tallies[0].past is not None:
-        return
+def _require_rows(tallies: list[_Tally]) -> None:
     if not any(tally.rows for tally in tallies):
         raise ValueError("x must hold at least one row")
     if not any(tally.mass > 0 for tally in tallies):

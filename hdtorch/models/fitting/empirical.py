@@ -6,8 +6,9 @@ from torch import Tensor
 
 from hdtorch.models.fitting.batch import Batch
 
-# A kernel counts as centred if this share of the rows lacks density, by so many times the noise.
-_LACKING, _NOISES = 0.1, 4.0
+# A kernel counts as centred if p̂ is too low, by more than so many standard deviations of its
+# noise, for more than this share of the weight. Both are judgements.
+_DEVIATIONS, _LOW_SHARE = 4.0, 0.1
 
 
 class Empirical(NamedTuple):
@@ -19,21 +20,21 @@ class Empirical(NamedTuple):
 def empirical_transform(batch: Batch, y: Tensor) -> Empirical:
     """F̂ = Σᵢ wᵢ yᵢ Δ(xᵢ) / p̂(xᵢ) for y [n, k], with the weights scaled to sum to 1.
 
-    A centred kernel, as of standardised components, is as often negative as positive, and so gives
-    no p̂. The targets are then centred too, and the constant that fits them best takes its place.
+    A centred kernel, such as that of standardised components, is as often negative as positive,
+    so p̂ is no density. Then y is centred too, and a least-squares factor replaces 1 / p̂.
     """
     rows, shares = batch.rows, (batch.weights / batch.mass)[:, None]
     p, squares = rows.sum(shares), rows.encoder.squared_norm(rows.x)[:, None]
     density, own_share = rows.score(p), shares * squares
     noise = (p.square().mean() * squares / p.shape[1]).sqrt()
-    if (shares * (density < own_share / 2 - _NOISES * noise)).sum() <= _LACKING:
+    if (shares * (density < own_share / 2 - _DEVIATIONS * noise)).sum() <= _LOW_SHARE:
         # Noise can take the estimate below a row's own share of it, even to zero.
         density = density.maximum(own_share).clamp(min=1e-300)
         return Empirical(rows.sum(shares * y / density), p.new_zeros(y.shape[1]), p[0])
-    level = (shares * y).sum(0)
-    vectors = rows.sum(shares * (y - level))
+    mean_y = (shares * y).sum(0)
+    vectors = rows.sum(shares * (y - mean_y))
     scores = rows.score(vectors)
-    middle = (shares * scores).sum(0)
-    spread = (shares * (scores - middle).square()).sum(0).clamp(min=1e-300)
-    gain = (shares * scores * (y - level)).sum(0) / spread
-    return Empirical(gain[:, None] * vectors, level - gain * middle, p[0])
+    mean_score = (shares * scores).sum(0)
+    variance = (shares * (scores - mean_score).square()).sum(0).clamp(min=1e-300)
+    factor = (shares * scores * (y - mean_y)).sum(0) / variance
+    return Empirical(factor[:, None] * vectors, mean_y - factor * mean_score, p[0])

@@ -21,10 +21,10 @@ class Fit:
     bit_scale: Tensor | None = None  # If given, M is kept as its signs, times this for each vector.
     tensors: dict[str, Tensor] = field(default_factory=dict)  # The rest of the model's state.
     notes: dict[str, Any] = field(default_factory=dict)  # Attributes that no state dict holds.
-    statistics: Sums | None = None  # To go on from, where they do not follow from the state.
+    statistics: Sums | None = None  # For `partial_fit`, if the state does not imply them.
 
     def as_state(self, dtype: torch.dtype) -> dict[str, Tensor]:
-        """For a model whose weights have this dtype."""
+        """The tensors to store, by name. Raises ValueError if M overflows `dtype`."""
         vectors, nothing = self.hypervector, self.hypervector.new_zeros(0)
         bias = vectors.new_zeros(vectors.shape[:-1]) if self.intercept is None else self.intercept
         if not (vectors.to(dtype).isfinite().all() and bias.isfinite().all()):
@@ -37,14 +37,14 @@ class Fit:
         return {**form, "bias": bias.double(), "_centre": centre, **self.tensors}
 
 
-def flaw(state: Mapping[str, Tensor], dim: int, scores_a_vector: int) -> str:
-    """What is wrong with those tensors of a fitted model; empty if nothing."""
+def flaw(state: Mapping[str, Tensor], dim: int, scores_per_vector: int) -> str:
+    """What is wrong with a loaded copy of the tensors of `Fit.as_state`; empty if nothing."""
     weight, bits = state["weight"], state["_bits"]
     stored, width = (bits, (dim + 63) // 64) if bits.numel() else (weight, dim)
     if stored.dim() not in (1, 2) or stored.shape[-1] != width:
         return f"its hypervector has shape {tuple(stored.shape)}, which does not suit dim {dim}"
     count = stored.numel() // width
-    if state["bias"].numel() != count * scores_a_vector:
+    if state["bias"].numel() != count * scores_per_vector:
         return "its hypervector and its intercept disagree in shape"
     if bits.numel() and (state["_scale"].shape != (count,) or weight.numel()):
         return "its bits and their scale disagree in shape"

@@ -1,8 +1,8 @@
-"""What every model shares: its state, the inverse transform that predicts, and its way to a fit."""
+"""The base of every model: its state, its prediction, and the steps of a fit."""
 
 import copy
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,13 +15,28 @@ from hdtorch.encoders.shared.inputs import Flat
 from hdtorch.encoders.shared.points import Points
 from hdtorch.encoders.shared.wrapped import as_encoder
 from hdtorch.models.fitting import driver, one_bit
-from hdtorch.models.fitting.additive import is_additive
 from hdtorch.models.fitting.batch import Batch, Call, Given, checked
 from hdtorch.models.fitting.fit import Fit, flaw
 from hdtorch.models.fitting.sums import Sums
 
 M = TypeVar("M", bound="Model")
-_SAVED = "_statistics."  # In a state dict, before the names of saved statistics.
+F = TypeVar("F", bound=Callable[..., Any])
+_STATISTICS_PREFIX = "_statistics."  # Of their keys in a state dict.
+
+
+class _IfAdditive:
+    def __init__(self, method: Any) -> None:
+        self.method = method
+
+    def __get__(self, model: Any, kind: type) -> Any:
+        if not hasattr(kind, "statistics"):
+            raise AttributeError(f"a {kind.__name__} needs all its rows at once")
+        return self.method.__get__(model, kind)
+
+
+def if_additive(method: F) -> F:
+    """Hides a method, from `hasattr` too, on models that do not write `statistics`."""
+    return cast(F, _IfAdditive(method))
 
 
 class Model(Module):
@@ -39,15 +54,16 @@ class Model(Module):
         exact=("bias",),
         learned=("weight", "bias", "_bits", "_scale", "_centre"),
     )
-    _sums_kind: type[Sums] = Sums  # A model that names none has its sums kept in memory.
-    _fleeting: Names = ()  # Notes that go with the statistics.
+    _sums_kind: type[Sums] = Sums  # With plain `Sums`, a fit keeps them for `partial_fit`.
+    _transient: Names = ()  # Attributes that are cleared together with the statistics.
     _is_differentiable = False
     save_statistics = False
     weight: Tensor  # M; empty before a fit and in a 1-bit model.
     bias: Tensor  # b, in the shape of one row's scores.
-    _bits: Tensor
-    _scale: Tensor
-    _centre: Tensor
+    _bits: Tensor  # The packed signs of a 1-bit model.
+    _scale: Tensor  # Its factor for each vector.
+    _centre: Tensor  # The mean encoded training row, or empty.
+    _statistics: Sums | None
 
     def __init__(self, encoder: nn.Module, normalized: bool = False, **config: Any) -> None:
         super().__init__(normalized=bool(normalized), **config)
@@ -60,14 +76,14 @@ class Model(Module):
         self._unfit()
 
     def _unfit(self) -> None:
-        """Empties all that a fit sets. The constants among it hold integers, unless `exact` too."""
+        """Empties the learned tensors. A learned constant holds integers unless it is `exact`."""
         empty = {}
         for name in self._roles.learned:
             holds_integers = name in self._roles.constant and name not in self._roles.exact
             dtype = torch.int64 if holds_integers else torch.float64
             empty[name] = torch.zeros(0, dtype=dtype, device="cpu")
         self._store(**empty)
-        self._statistics: Sums | None = None
+        self._forget()
 
     def reset_parameters(self) -> None:
         """Resets the encoder's parameters. A fit stays, unless the encoder has any, or `to_empty`
@@ -79,10 +95,9 @@ class Model(Module):
     def _initialize_tensors(self, names: Collection[str]) -> None:
         if any(name in self._roles.learned for name in names):
             self._unfit()
-            self._forget()
 
     def __dir__(self) -> list[str]:
-        lacking = () if is_additive(type(self)) else ("partial_fit", "fit_batches")
+        lacking = () if hasattr(self, "statistics") else ("partial_fit", "fit_batches")
         return [name for name in super().__dir__() if name not in lacking]
 
     @property
@@ -102,7 +117,7 @@ class Model(Module):
     # Prediction
 
     def forward(self, x: Tensor) -> Tensor:
-        """Predicts for rows of x."""
+        """Scores x [..., F], or whatever the encoder takes. Returns [...], or [..., k]."""
         rows, shape = self._rows(x)
         return self._scores(rows).to(self._like.dtype).reshape(shape + list(self.bias.shape))
 
@@ -140,28 +155,24 @@ class Model(Module):
     # Fitting
 
     def solve(self, sums: Any) -> Fit:
-        """From the statistics of the rows to what the model learns. `fit` calls it."""
+        """Computes what the model learns from the statistics of the rows. `fit` calls it."""
         raise NotImplementedError
 
     def _fit(self: M, data: Iterable[Given], call: Call, group: Any, **options: Any) -> M:
-        """Behind `fit`, `fit_batches` and `partial_fit`. The options go to `solve`."""
-        adds_up = is_additive(type(self))
-        if group is not None and not adds_up:
+        """Implements `fit`, `fit_batches` and `partial_fit`. The options go to `solve`."""
+        is_additive = hasattr(self, "statistics")
+        if group is not None and not is_additive:
             raise ValueError(f"a {self._kind()} needs all its rows at once, in one process")
         call = Call.STREAM if call is Call.WHOLE and group is not None else call
-        tracks = call is Call.WHOLE and self._is_differentiable and torch.is_grad_enabled()
-        tracks = tracks and any(given.requires_grad for given in data)
+        needs_grad = call is Call.WHOLE and self._is_differentiable and torch.is_grad_enabled()
+        needs_grad = needs_grad and any(given.requires_grad for given in data)
         data = keeping_autocast(data)  # A user's generator may run a network.
-        with torch.set_grad_enabled(tracks), without_autocast():
-            sums = driver.summed(
-                self,
-                (self._batch(given, call) for given in data),
-                getattr(self, "statistics", lambda batch: batch),
-                self._past if call is Call.PARTIAL else lambda: None,
-                group,
-            )
+        batches = (self._batch(given, call) for given in data)
+        past = self._past if call is Call.PARTIAL else lambda: None
+        with torch.set_grad_enabled(needs_grad), without_autocast():
+            sums = driver.summed(self, batches, past, group)
             fit = self.solve(sums, **options)
-            if adds_up and self._sums_kind is Sums:
+            if is_additive and self._sums_kind is Sums:
                 fit.statistics = sums
             self._learn(fit)
         return self
@@ -205,7 +216,7 @@ class Model(Module):
 
     def _forget(self) -> None:
         self._statistics = None
-        for name in self._fleeting:
+        for name in self._transient:
             setattr(self, name, None)
 
     def drop_statistics(self: M) -> M:
@@ -229,21 +240,20 @@ class Model(Module):
         """
         self._require_fitted()
         with torch.no_grad(), without_autocast():
-            real = one_bit.Real(as_rows(self._vectors()), self.bias, self._centre, self._expand)
-            if isinstance(x, one_bit.Encoded):  # An estimator's texts, which are too sparse for φ.
-                teacher = x.rows.score(real.vectors) + self.bias
-                small = one_bit.fine_tuned(real, x, teacher, epochs)
+            real = one_bit.Floats(as_rows(self._vectors()), self.bias, self._centre, self._expand)
+            if isinstance(x, one_bit.Encoded):  # An estimator passes its texts as sparse rows.
+                fit = one_bit.fine_tuned(real, x, x.rows.score(real.vectors) + self.bias, epochs)
             elif x is not None:
                 points = self._points(x)
-                labels = self._labels_for(points.x, y)
-                data = one_bit.Encoded(one_bit.held(points), labels)
-                small = one_bit.fine_tuned(real, data, self._scores(points.x), epochs)
+                labels = self._class_indices(points.x, y)
+                data = one_bit.Encoded(one_bit.encode_once(points), labels)
+                fit = one_bit.fine_tuned(real, data, self._scores(points.x), epochs)
             elif calibrate and self._binary:
-                small = one_bit.OneBit(real.vectors, self._scale.clone(), self.bias.clone())
+                fit = Fit(real.vectors, self.bias.clone(), bit_scale=self._scale.clone())
             else:
-                small = one_bit.calibrated(real) if calibrate else one_bit.plain(real)
-            signs, restated = small.signs.view_as(self.hypervector), self._restated(small.vectors)
-            return self._copy(Fit(signs, small.bias, bit_scale=small.scale, tensors=restated))
+                fit = one_bit.calibrated(real) if calibrate else one_bit.plain(real)
+            fit.hypervector = fit.hypervector.view_as(self.hypervector)
+            return self._copy(fit)
 
     def trainable(self: M) -> M:
         """A copy whose hypervector and intercept are parameters, to go on by gradient descent."""
@@ -253,18 +263,15 @@ class Model(Module):
         clone.weight, clone.bias = nn.Parameter(clone.weight), nn.Parameter(clone.bias)
         return clone
 
-    def _labels_for(self, rows: Tensor, y: Any) -> Tensor | None:
+    def _class_indices(self, rows: Tensor, y: Any) -> Tensor | None:
         """The class indices that fine-tuning may learn from."""
         return None
 
-    def _restated(self, vectors: Tensor) -> dict[str, Tensor]:
-        """The tensors that must change with M, when it becomes these vectors."""
-        return {}
-
     def _copy(self: M, fit: Fit) -> M:
-        spared = (self._statistics, *(getattr(self, name) for name in self._fleeting))
-        clone = copy.deepcopy(self, dict.fromkeys(map(id, spared))).drop_statistics()
-        for name in ("weight", "bias"):  # Parameters no more.
+        """A copy that holds `fit`. The memo makes `deepcopy` put None for the statistics."""
+        skipped = (self._statistics, *(getattr(self, name) for name in self._transient))
+        clone = copy.deepcopy(self, memo=dict.fromkeys(map(id, skipped))).drop_statistics()
+        for name in ("weight", "bias"):  # `trainable` may have made them parameters.
             value = getattr(clone, name).detach()
             delattr(clone, name)
             clone.register_buffer(name, value)
@@ -280,13 +287,13 @@ class Model(Module):
         super()._save_to_state_dict(destination, prefix, *args)
         if self.save_statistics and self._statistics is not None:
             for name, tensor in self._statistics.tensors().items():
-                # A moving average in place would ruin the integers.
-                is_lent = tensor.is_floating_point()
-                destination[prefix + _SAVED + name] = tensor if is_lent else tensor.clone()
+                # Integers are copied, since an in-place moving average would ruin them.
+                saved = tensor if tensor.is_floating_point() else tensor.clone()
+                destination[prefix + _STATISTICS_PREFIX + name] = saved
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
-        start, (*_, errors) = prefix + _SAVED, args
-        saved = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
+        start, errors = prefix + _STATISTICS_PREFIX, args[-1]
+        saved, rest = split_keys(state_dict, start)
         try:
             statistics = self._sums_kind.loaded(saved) if saved else None
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -295,24 +302,29 @@ class Model(Module):
                 f"If the state was averaged, leave out the keys that start with {start!r}"
             )
             return
-        rest = {k: v for k, v in state_dict.items() if not k.startswith(start)}
-        known = len(errors)
+        earlier_errors = len(errors)
         super()._load_from_state_dict(rest, prefix, *args)
-        if len(errors) == known:
+        if len(errors) == earlier_errors:
             self._forget()
             self._statistics = statistics
 
-    def _scores_a_vector(self, state: Mapping[str, Tensor]) -> int:
+    def _scores_per_vector(self, state: Mapping[str, Tensor]) -> int:
         return 1
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         if not (state["weight"].numel() or state["_bits"].numel()):
             return "its hypervector is empty" if state["bias"].numel() else ""
         dim = self.encoder.dim
-        return flaw(state, dim, self._scores_a_vector(state)) or self._sums_kind.flaw(state, dim)
+        return flaw(state, dim, self._scores_per_vector(state)) or self._sums_kind.flaw(state, dim)
+
+
+def split_keys(state: dict[str, Any], start: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The entries whose keys have this prefix, with it removed; and the other entries."""
+    inside = {k.removeprefix(start): v for k, v in state.items() if k.startswith(start)}
+    return inside, {k: v for k, v in state.items() if not k.startswith(start)}
 
 
 def with_fit(model: M, fit: Fit) -> M:
-    """The model, holding what was solved for outside it."""
+    """Stores a `Fit` that was computed elsewhere in the model, and returns the model."""
     model._learn(fit)
     return model

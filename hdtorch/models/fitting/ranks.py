@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class Ranks:
-    """The group, as one rank sees it whose model may still move to the device of its rows."""
+    """One rank's view of a group. It holds the model, whose device a fit may still change."""
 
     def __init__(self, group: Any, model: nn.Module) -> None:
         self.group, self.model = group, model
@@ -51,28 +51,30 @@ class Ranks:
         if any(other != values[0] for other in values):
             raise ValueError(message.format(values))
 
-    def shares(self, own: Sums | None) -> list[Sums]:
-        """The sums of each rank that has any, except that the first holds the bulk of them all."""
-        home, channel = device_of(self.model), self._channel()
+    def exchange(self, own: Sums | None) -> list[Sums]:
+        """The sums of every rank that has any, to be added up.
+
+        The large `bulk` tensors are all-reduced: the first gets their totals, and the rest zeros.
+        """
+        home, channel = device_of(self.model), self._reducing_device()
         tensors = {} if own is None else own.tensors()
         bulk = {name: tensors.pop(name) for name in (own.bulk if own else ())}
         shapes = {name: (tensor.shape, tensor.dtype) for name, tensor in bulk.items()}
-        light = {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
-        offers = [offer for offer in self.gather(own and (type(own), light, shapes)) if offer]
-        kind, _, shapes = offers[0]
+        small = {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
+        messages = [sent for sent in self.gather(own and (type(own), small, shapes)) if sent]
+        kind, _, shapes = messages[0]
         for name, (shape, dtype) in shapes.items():
-            mine = bulk.get(name)
-            total = torch.zeros(shape, dtype=dtype, device=channel) if mine is None else mine
+            total = bulk[name] if name in bulk else torch.zeros(shape, dtype=dtype, device=channel)
             dist.all_reduce(total := total.to(channel), group=self.group)
             bulk[name] = total.to(home)
         found = []
-        for _, light, _ in offers:
-            found.append(kind.from_tensors({n: t.to(home) for n, t in light.items()} | bulk))
+        for _, small, _ in messages:
+            found.append(kind.from_tensors({n: t.to(home) for n, t in small.items()} | bulk))
             bulk = {name: total.new_zeros(()).expand_as(total) for name, total in bulk.items()}
         return found
 
-    def _channel(self) -> torch.device:
-        """Where sums are added up. Ranks that used two kinds of device would wait for ever."""
+    def _reducing_device(self) -> torch.device:
+        """The same kind of device on every rank, since an all-reduce would otherwise hang."""
         if "cpu" not in self.kinds:
             return self._accelerator()
         home = device_of(self.model)
@@ -80,7 +82,7 @@ class Ranks:
         return home if are_alike and home.type in self.kinds else torch.device("cpu")
 
     def _accelerator(self) -> torch.device:
-        """The model's. A rank on the CPU borrows the one that its group or launcher gave it."""
+        """The model's device or, for a model on the CPU, the one that this rank was assigned."""
         kind = self.kinds[0]
         for device in (device_of(self.model), getattr(self.group, "bound_device_id", None)):
             if device is not None and device.type == kind:

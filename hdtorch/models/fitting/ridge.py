@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hdtorch._core.inputs import as_positive, as_tensor
 from hdtorch._core.state.key_paths import KeyPath
 from hdtorch._core.state.roles import Names
 from hdtorch.models.fitting.batch import Batch, Call
-from hdtorch.models.fitting.classifier import union, widened
+from hdtorch.models.fitting.classifier import pad_classes, union
 from hdtorch.models.fitting.fit import Fit
 from hdtorch.models.fitting.sums import Sums
 from hdtorch.solvers import auto, flat
@@ -36,7 +36,7 @@ class RidgeSettings(Protocol):
 
 
 def candidates(model: RidgeSettings) -> list[float] | None:
-    """The α to choose from, or None for any. It checks the settings."""
+    """Checks the settings, and returns the α to choose from, or None to search."""
     if model.solver not in auto.SOLVERS:
         raise ValueError(f"solver must be one of {auto.SOLVERS}, got {model.solver!r}")
     if model.alpha is None:
@@ -48,15 +48,21 @@ def candidates(model: RidgeSettings) -> list[float] | None:
     return [as_positive(value, "alpha", or_zero=True) for value in values]
 
 
-def describe(model: RidgeSettings) -> str:
-    return (
-        f"alpha={model.alpha}, normalized={model.normalized}, fit_intercept={model.fit_intercept}"
-    )
+def extra_repr(self: RidgeSettings) -> str:
+    """The method of that name of both ridge models."""
+    return f"alpha={self.alpha}, normalized={self.normalized}, fit_intercept={self.fit_intercept}"
+
+
+def fitted_alpha(model: nn.Module) -> float:
+    """The α of the last fit."""
+    if not (alpha := model.get_buffer("_alpha")).numel():
+        raise AttributeError("alpha_")
+    return float(alpha)
 
 
 @dataclass(frozen=True)
 class RidgeSums(Sums):
-    """The rows of one whole batch as they came, and else their `History`."""
+    """A ridge model's rows: not yet encoded if they are one whole batch, and else a `History`."""
 
     bulk: ClassVar[Names] = ("moments.xx",)
     rows: Data | History
@@ -84,23 +90,22 @@ class RidgeSums(Sums):
         if self.has_intercept != other.has_intercept:
             raise ValueError("fit_intercept must stay what it was for the rows so far")
         classes = union(self.classes, other.classes)
-        first, second = self.over(classes), other.over(classes)
-        if math.prod(first.shape) == math.prod(second.shape):
-            return replace(
-                first if len(first.rows) else second, rows=first.history + second.history
-            )
-        if len(first.rows) and len(second.rows):
+        first, second = self.with_classes(classes), other.with_classes(classes)
+        known, rest = (first, second) if len(first.rows) else (second, first)
+        outputs = math.prod(known.shape)
+        if math.prod(rest.shape) == outputs:
+            return replace(known, rows=first.history + second.history)
+        if len(rest.rows):
             shapes = f"{list(first.shape)} and {list(second.shape)}"
             raise ValueError(f"y must have the same outputs throughout, got {shapes}")
         # An empty batch may not know the number of outputs.
-        known, empty = (first, second) if len(first.rows) else (second, first)
-        zeros = empty.history.mapped(lambda y: y.new_zeros(len(y), math.prod(known.shape)))
+        zeros = rest.history.mapped(lambda y: y.new_zeros(len(y), outputs))
         return replace(known, rows=known.history + zeros)
 
-    def over(self, classes: Tensor) -> "RidgeSums":
+    def with_classes(self, classes: Tensor) -> "RidgeSums":
         if len(classes) == len(self.classes):
             return self
-        rows = self.history.mapped(lambda y: widened(y.T, self.classes, classes).T)
+        rows = self.history.mapped(lambda y: pad_classes(y.T, self.classes, classes).T)
         return replace(self, rows=rows, shape=(len(classes),), classes=classes)
 
     def compact(self, is_shared: bool) -> "RidgeSums":
@@ -113,13 +118,12 @@ class RidgeSums(Sums):
         return self if self.classes.device == device else super().to(device)
 
     def tensors(self) -> dict[str, Tensor]:
+        alphas = [] if self.alpha is None else [self.alpha]
         return flat.flattened(self.history) | {
             "shape": torch.tensor(self.shape, dtype=torch.int64, device="cpu"),
             "classes": self.classes.clone(),
             "has_intercept": torch.tensor(self.has_intercept, device="cpu"),
-            "alpha": torch.tensor(
-                [] if self.alpha is None else [self.alpha], dtype=torch.float64, device="cpu"
-            ),
+            "alpha": torch.tensor(alphas, dtype=torch.float64, device="cpu"),
         }
 
     @classmethod
@@ -146,23 +150,24 @@ def solve(
         sums: Of the rows.
         shape: Of one row's scores.
         targets: A linear map from the summed targets [n, k] to y.
-        equations: Further rows, which have no say in α.
+        equations: Further rows, which play no part in the choice of α.
     """
     alphas = candidates(model)
-    is_given = alphas is not None and len(alphas) == 1
+    is_alpha_fixed = alphas is not None and len(alphas) == 1
     is_partial = isinstance(sums.rows, History) and sums.rows.sample is None
-    if is_partial and not is_given:
+    if is_partial and not is_alpha_fixed:
         if sums.alpha is None:
             raise ValueError("alpha must be one number for partial_fit, until a fit has chosen it")
         alphas = [sums.alpha]
     history, solver = auto.prepared(sums.rows, equations, model.solver)
-    posed = history.mapped(targets) if targets else history
-    found = auto.solve(posed, alphas, solver)
+    mapped = history.mapped(targets) if targets else history
+    found = auto.solve(mapped, alphas, solver)
 
     fit = Fit(found.vectors.reshape(*shape, -1), found.intercept.reshape(shape), history.centre)
     fit.tensors["_alpha"] = found.intercept.new_tensor(found.alpha)
     if found.left_out and (loo := found.left_out.by_row) is not None:
         fit.notes["loo_predictions"] = loo.to(model.weight.dtype).reshape(len(loo), *shape)
-    if (is_given or is_partial or model.save_statistics) and not found.vectors.requires_grad:
+    keeps_statistics = is_alpha_fixed or is_partial or model.save_statistics
+    if keeps_statistics and not found.vectors.requires_grad:
         fit.statistics = replace(sums, rows=replace(history, sample=None), alpha=found.alpha)
-    return fit, Problem(posed, solver, found)
+    return fit, Problem(mapped, solver, found)

@@ -20,7 +20,7 @@ class Sums:
     Adding changes neither side, so that a fit which fails leaves the earlier sums whole.
     """
 
-    # Large `tensors` that add plainly. Ranks reduce these in place, and exchange the rest.
+    # Large `tensors` that add elementwise. Ranks all-reduce these, and gather the rest.
     bulk: ClassVar[Names] = ()
     # Tensors of the model's state that only `recall` needs.
     spare: ClassVar[Names] = ()
@@ -38,7 +38,7 @@ class Sums:
 
     @classmethod
     def loaded(cls: type[S], saved: Mapping[str, Tensor]) -> S:
-        """From a state dict, with which it shares no memory."""
+        """Checks and copies the tensors of a state dict."""
         for name, tensor in saved.items():
             if not tensor.isfinite().all():
                 raise ValueError(f"{name} holds NaN or infinity")
@@ -48,12 +48,12 @@ class Sums:
         return self.from_tensors({name: t.to(device) for name, t in self.tensors().items()})
 
     def compact(self: S, is_shared: bool) -> S:
-        """The same sums, once the last batch is in. To be shared, they need their `bulk`."""
+        """Called after the last batch. If `is_shared` among ranks, the `bulk` must then exist."""
         return self
 
     @classmethod
     def recall(cls: type[S], state: Mapping[str, Tensor], encoder: Encoder) -> S | None:
-        """The sums behind a fitted model, if they follow from its state."""
+        """Rebuilds the sums from a fitted model's state, or returns None if it cannot."""
         return None
 
     @classmethod

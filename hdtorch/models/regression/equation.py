@@ -23,7 +23,7 @@ class DifferentialEquation:
     """A linear equation Σ terms[order] · ∂^order y = rhs, imposed on a ridge fit at some points.
 
     Its rows are scaled to unit mean norm and divided by √len(points), so neither the units nor
-    the number of points change its pull on the fit.
+    the number of points change its influence on the fit.
 
     Args:
         points: Where it must hold. Keep them closer together than the length scale.
@@ -47,7 +47,7 @@ class DifferentialEquation:
             raise ValueError("terms must map at least one order to its coefficient")
 
 
-def listed(equations: Any) -> list[DifferentialEquation]:
+def as_equations(equations: Any) -> list[DifferentialEquation]:
     found = [equations] if isinstance(equations, DifferentialEquation) else list(equations)
     if not all(isinstance(equation, DifferentialEquation) for equation in found):
         raise TypeError("equations must be DifferentialEquations; pass sample_weight by name")
@@ -62,7 +62,7 @@ def as_block(
     intercept: bool,
     outputs: int,
 ) -> Block:
-    """The equation as rows of a ridge problem, for a model of this form."""
+    """The equation as rows of a ridge problem, for a model with these settings."""
     device = like(encoder).device
     points = encoder.read_rows(equation.points).rows.detach().to(device)
     if len(points) == 0:
@@ -72,9 +72,9 @@ def as_block(
     constant = rows.new_zeros(len(points))
     for order, coefficient in equation.terms.items():
         factor = _evaluate(coefficient, points, f"the coefficient of order {order}", 1)
-        for some in torch.arange(len(points), device=device).split(256):
+        for some in torch.arange(len(points), device=device).split(256):  # To bound memory.
             rows[some] += factor[some] * derivative(encoder, points[some], order, normalized)
-        constant += factor[:, 0] * _of_constant(encoder, order) * intercept
+        constant += factor[:, 0] * _applied_to_one(encoder, order) * intercept
     size = rows.norm(dim=1).mean() / encoder.dim**0.5
     scale = torch.ones_like(constant) / (size if size > 0 else 1.0)
     return Block(
@@ -94,8 +94,8 @@ def _evaluate(value: Coefficient, points: Tensor, name: str, width: int) -> Tens
     return (values[:, None] if values.dim() == 1 else values).expand(len(points), width)
 
 
-def _of_constant(encoder: Encoder, order: Order) -> float:
-    """What the operator of this order makes of the function 1."""
+def _applied_to_one(encoder: Encoder, order: Order) -> float:
+    """The derivative or integral of this order of the constant function 1."""
     orders = [order] if isinstance(order, int) else list(order)
     value = 1.0
     for part, o in zip(columns_of(encoder), orders):

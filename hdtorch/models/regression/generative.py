@@ -10,7 +10,7 @@ from hdtorch.models.distributions.grid import GridDistribution
 from hdtorch.models.fitting.batch import Batch
 from hdtorch.models.fitting.fit import Fit
 from hdtorch.models.fitting.regressor import Regressor
-from hdtorch.models.regression.joint import JointSums, above_noise, bound_sum, reach, with_trace_of
+from hdtorch.models.regression.joint import JointSums, above_noise, bound_sum, normalise, y_range
 
 
 class GenerativeRegressor(Regressor):
@@ -38,7 +38,7 @@ class GenerativeRegressor(Regressor):
     _sums_kind = JointSums
     _totals: Tensor  # The total weight.
     _range: Tensor  # Where p(y) is not zero.
-    _grid: Tensor
+    _grid: Tensor  # The centres of the cells.
     _prior: Tensor  # The transform of the marginal of y.
 
     def __init__(self, x_encoder: nn.Module, y_encoder: IntervalEncoder) -> None:
@@ -52,35 +52,35 @@ class GenerativeRegressor(Regressor):
         y, w = Points(self.y_encoder, batch.target, True), batch.weights
         if not self.y_encoder.input_domain().contains(y.x).all():
             raise ValueError("y holds a value outside the bounds of y_encoder")
-        ends = reach(batch.counted(y.x), self.y_encoder.length_scale)
-        return JointSums(bound_sum(batch.rows, y, w), y.sum(w[:, None])[0], batch.mass, *ends)
+        low, high = y_range(batch.counted(y.x), self.y_encoder.length_scale)
+        return JointSums(bound_sum(batch.rows, y, w), y.sum(w[:, None])[0], batch.mass, low, high)
 
     def solve(self, sums: JointSums) -> Fit:
         (side,) = self.y_encoder.input_domain().sides
         return Fit(sums.joint / sums.mass, tensors=sums.as_state(side))
 
-    def _masses(self, x: Tensor) -> Tensor:
+    def _cell_masses(self, x: Tensor) -> Tensor:
         """p(y | x) in each cell of the grid, [n, G]."""
         joint = self._vectors()
         (encoded,) = self.y_encoder.encode_rows(self._grid)
         cells = self._floats(encoded.data, encoded.dim, x).to(joint.dtype)
         cells = cells / self.y_encoder.norm_rows(self._grid).to(joint.dtype).unsqueeze(1)
-        spread = cells.square().mean(1) / self.encoder.dim
+        variance = cells.square().mean(1) / self.encoder.dim
         energy = joint.square().mean() * self.encoder.squared_norm(x, False).unsqueeze(1)
-        masses = above_noise(self.encoder.score_rows(x, joint * cells), (energy * spread).sqrt())
+        masses = above_noise(self.encoder.score_rows(x, joint * cells), (energy * variance).sqrt())
         prior = (cells * self._prior).mean(1).unsqueeze(0)
-        prior = above_noise(prior, (self._prior.square().mean() * spread).sqrt())
-        return with_trace_of(masses, prior)
+        prior = above_noise(prior, (self._prior.square().mean() * variance).sqrt())
+        return normalise(masses, prior)
 
     def forward(self, x: Tensor) -> Tensor:
         """The mean of p(y | x)."""
         rows, shape = self._rows(x)
-        return (self._masses(rows) * self._grid).sum(1).to(self._like.dtype).reshape(shape)
+        return (self._cell_masses(rows) * self._grid).sum(1).to(self._like.dtype).reshape(shape)
 
     def predict_distribution(self, x: Any) -> GridDistribution:
         """p(y | x), with mean, mode, variance, log_prob, cdf, icdf and sample."""
         rows, shape = self._rows(x)
-        masses = self._masses(rows).reshape(*shape, len(self._grid))
+        masses = self._cell_masses(rows).reshape(*shape, len(self._grid))
         low, high = self._range
         return GridDistribution(masses, low, high, self.weight.dtype)
 

@@ -14,8 +14,9 @@ from hdtorch.models.fitting.regressor import Regressor
 from hdtorch.solvers.epochs import Shuffler, block_size
 from hdtorch.solvers.products import gram
 
-_ROUNDS = 10  # Of k-means.
-_SHARPNESS = 4.0  # The nats that a lead of one standard deviation of the similarities is worth.
+# Both are judgements: the iterations of k-means, and how far apart two logits of the softmax are
+# when their similarities differ by one standard deviation.
+_ROUNDS, _SHARPNESS = 10, 4.0
 
 
 class IterativeRegressor(Regressor):
@@ -62,7 +63,7 @@ class IterativeRegressor(Regressor):
         self.bipolar, self.seed = bool(bipolar), as_count(seed, "seed", 0)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Predicts for rows of x."""
+        """Predicts y for x [..., F]. Returns [...]."""
         rows, shape = self._rows(x)
         scores = self._scores(rows)
         if self.clusters > 1:
@@ -79,14 +80,14 @@ class IterativeRegressor(Regressor):
         for _ in progress(range(self.epochs), "epochs"):
             for index, rows in data.epoch(block_size(self.bipolar)):
                 g, rate = gates[index], rates[index]
-                errors = y[index] - (rows.score(self._in_use(vectors)) * g).sum(1)
+                errors = y[index] - (rows.score(self._effective(vectors)) * g).sum(1)
                 # Each row's error after the steps of the rows before it: a triangular system.
                 effects = (gram(rows, rows) * (g @ g.T) * rate).tril(-1)
                 errors = torch.linalg.solve_triangular(
                     effects, errors[:, None], upper=False, unitriangular=True
                 )
                 vectors = vectors + rows.sum(errors * rate[:, None] * g)
-            fitted = (data.rows.score(self._in_use(vectors)) * gates).sum(1)
+            fitted = (data.rows.score(self._effective(vectors)) * gates).sum(1)
             if (error := float(w @ (y - fitted) ** 2)) < least:
                 least, best = error, vectors
         return Fit(
@@ -97,7 +98,7 @@ class IterativeRegressor(Regressor):
             tensors={"_clusters": centres if self.clusters > 1 else centres.new_zeros(0)},
         )
 
-    def _in_use(self, vectors: Tensor) -> Tensor:
+    def _effective(self, vectors: Tensor) -> Tensor:
         return hard_sign(vectors) * scale_of(vectors)[:, None] if self.bipolar else vectors
 
     def _rates(self, batch: Batch) -> Tensor:
@@ -112,12 +113,12 @@ class IterativeRegressor(Regressor):
         _, starts = next(data.epoch(self.clusters))
         centres = starts.dense()[torch.arange(self.clusters, device=w.device) % len(starts)]
         for _ in range(_ROUNDS):
-            units = centres / centres.square().mean(1, keepdim=True).sqrt().clamp(min=1e-300)
-            similarities = data.rows.score(units)
+            directions = centres / centres.square().mean(1, keepdim=True).sqrt().clamp(min=1e-300)
+            similarities = data.rows.score(directions)
             nearest = similarities.argmax(1, keepdim=True)
             members = torch.zeros_like(similarities).scatter_(1, nearest, w[:, None])
-            centres = torch.where(members.any(0)[:, None], data.rows.sum(members), units)
-        return units * _SHARPNESS / similarities.std(1).mean().clamp(min=1e-6)
+            centres = torch.where(members.any(0)[:, None], data.rows.sum(members), directions)
+        return directions * _SHARPNESS / similarities.std(1).mean().clamp(min=1e-6)
 
     def _flaw(self, state: Mapping[str, Tensor]) -> str:
         has_centres = self.clusters > 1 and state["bias"].numel()

@@ -13,7 +13,7 @@ from hdtorch.encoders.shared.domain import Side
 from hdtorch.encoders.shared.points import Points
 from hdtorch.models.fitting.sums import Sums
 
-_CELLS_A_SCALE, _LEAST_CELLS, _MOST_CELLS = 16, 64, 4096
+_CELLS_PER_SCALE, _LEAST_CELLS, _MOST_CELLS = 16, 64, 4096  # Judgements: resolution against time.
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class JointSums(Sums):
         return JointSums(*sums, self.low.minimum(other.low), self.high.maximum(other.high))
 
     def as_state(self, side: Side) -> dict[str, Tensor]:
-        """For a y that lies on this side."""
+        """The model's tensors, where `side` is the interval of the y encoder."""
         if not side.periodic:
             side = side.within(float(self.low), float(self.high))
         span, prior = self.mass.new_tensor([side.low, side.high]), self.prior / self.mass
@@ -38,15 +38,14 @@ class JointSums(Sums):
     @classmethod
     def recall(cls, state: Mapping[str, Tensor], encoder: Encoder) -> "JointSums":
         mass, (low, high) = state["_totals"], state["_range"]
-        return cls(
-            state["weight"].double() * mass, state["_prior"].double() * mass, mass, low, high
-        )
+        joint, prior = state["weight"].double() * mass, state["_prior"].double() * mass
+        return cls(joint, prior, mass, low, high)
 
     @classmethod
     def flaw(cls, state: Mapping[str, Tensor], dim: int) -> str:
         shapes = [tuple(state[name].shape) for name in ("_totals", "_range", "_prior")]
-        whole = shapes == [(), (2,), (dim,)] and state["_grid"].numel() >= _LEAST_CELLS
-        return "" if whole else "its grid is cut short"
+        is_complete = shapes == [(), (2,), (dim,)] and state["_grid"].numel() >= _LEAST_CELLS
+        return "" if is_complete else "its grid is cut short"
 
 
 def bound_sum(a: Points, b: Points, weights: Tensor) -> Tensor:
@@ -58,17 +57,17 @@ def bound_sum(a: Points, b: Points, weights: Tensor) -> Tensor:
     return total
 
 
-def reach(y: Tensor, scale: float) -> tuple[Tensor, Tensor]:
-    """The ends of the stretch that kernels around y cover. Of no y, they have changed places."""
+def y_range(y: Tensor, scale: float) -> tuple[Tensor, Tensor]:
+    """The interval that kernels around y cover. For no y it is (∞, −∞), which adds nothing."""
     if len(y) == 0:
         return y.new_tensor(math.inf), y.new_tensor(-math.inf)
     return y.min() - scale, y.max() + scale
 
 
 def _grid(side: Side) -> Tensor:
-    """The middles of the cells."""
+    """The centres of the cells."""
     span = side.length / side.scale
-    cells = min(max(math.ceil(_CELLS_A_SCALE * span), _LEAST_CELLS), _MOST_CELLS)
+    cells = min(max(math.ceil(_CELLS_PER_SCALE * span), _LEAST_CELLS), _MOST_CELLS)
     if span > cells:
         warnings.warn(
             f"y spans {span:.3g} length scales, too many for the {cells} cells of p(y | x); "
@@ -79,9 +78,9 @@ def _grid(side: Side) -> Tensor:
 
 
 def above_noise(raw: Tensor, noise: Tensor) -> Tensor:
-    """Keeps each run of cells above one noise level that somewhere reaches four, [n, G].
+    """Hysteresis thresholding of [n, G]: keeps each run of cells above 1σ that somewhere passes 4σ.
 
-    A plain threshold would either keep the floor, or cut off the tails of the true peaks.
+    One threshold would keep the noise, or cut the tails off true peaks. Both levels are judgements.
     """
     level = (raw / (noise + 1e-30)).detach()
     weak = level > 1
@@ -91,9 +90,9 @@ def above_noise(raw: Tensor, noise: Tensor) -> Tensor:
     return raw * (weak & (peaks.gather(1, runs) > 4))
 
 
-def with_trace_of(masses: Tensor, prior: Tensor) -> Tensor:
-    """Each row scaled to sum to 1, with a trace of the prior. That keeps log_prob finite, and takes
-    over where nothing else is left."""
+def normalise(masses: Tensor, prior: Tensor) -> Tensor:
+    """Scales each row to sum to 1, with a little of the prior mixed in. That keeps log_prob finite,
+    and fills rows that are all zero. The shares are judgements, too small to move the mean."""
     prior = (prior + 1e-6 * prior.mean() + 1e-30).to(torch.float64)
     masses = masses + (1e-4 * masses.sum(1, keepdim=True) + 1e-30) * (prior / prior.sum())
     return masses / masses.sum(1, keepdim=True)

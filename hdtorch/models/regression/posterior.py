@@ -14,7 +14,7 @@ from hdtorch.encoders.shared.seeds import stream
 from hdtorch.models.fitting.model import Model
 from hdtorch.solvers.posterior import Problem
 
-FIXED = 64  # Their spread is within about 9% of the posterior's.
+FIXED = 64  # Draws. Their standard deviation has a relative error of 1 / √(2 · 64), or 9%.
 
 
 class Functions(Model):
@@ -35,10 +35,11 @@ class Draws:
         """None if the tensors are damaged."""
         if not all(isinstance(t, Tensor) and t.is_floating_point() for t in saved.values()):
             return None
-        count, each = saved["intercepts"].numel() if "intercepts" in saved else 0, (outputs,)
-        shapes = {"vectors": (count, dim), "intercepts": (count,), "sigma": each, "noise": each}
-        is_whole = count and {name: t.shape for name, t in saved.items()} == shapes
-        if not (is_whole and all(t.isfinite().all() for t in saved.values())):
+        count = saved["intercepts"].numel() if "intercepts" in saved else 0
+        shapes = {"vectors": (count, dim), "intercepts": (count,)}
+        shapes |= {"sigma": (outputs,), "noise": (outputs,)}
+        is_complete = count and {name: t.shape for name, t in saved.items()} == shapes
+        if not (is_complete and all(t.isfinite().all() for t in saved.values())):
             return None
         return cls(**{name: t.detach().clone() for name, t in saved.items()})
 
@@ -47,15 +48,12 @@ class Draws:
 
     def to(self, weight: Tensor) -> "Draws":
         """To the device of a model's weight. The vectors take its dtype too."""
-        rest = (
-            t.to(weight.device, torch.float64) for t in (self.intercepts, self.sigma, self.noise)
-        )
-        return Draws(self.vectors.to(weight), *rest)
+        rest = self.intercepts, self.sigma, self.noise
+        return Draws(self.vectors.to(weight), *(t.to(weight.device, torch.float64) for t in rest))
 
 
 class Posterior:
-    """A fit that is never asked for its doubt does not pay for it. A copy shares the problem, and a
-    pickle holds the fixed draws alone."""
+    """Draws on first use. A copy shares the problem, and a pickle holds the fixed draws alone."""
 
     vectors = intercepts = sigma = noise = KeyPath()  # The keys of the draws in a state dict.
 
@@ -65,7 +63,7 @@ class Posterior:
         self.dtype = dtype
 
     def fixed(self) -> Draws | None:
-        """None where the rows do not tell their noise."""
+        """The fixed draws, or None if there were too few rows to estimate the noise."""
         if self.draws is None and self.problem is not None:
             draws = self._drawn(FIXED, self.problem.history.count)
             if draws.sigma.isfinite().all():

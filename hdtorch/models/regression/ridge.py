@@ -9,17 +9,18 @@ from torch.distributions import Normal
 from hdtorch._core.inputs import as_count, as_rows
 from hdtorch._core.modes import is_recorded, is_transformed
 from hdtorch._core.state.roles import Roles
+from hdtorch.encoders.shared.points import Points
 from hdtorch.models.fitting import ridge
 from hdtorch.models.fitting.batch import Batch, Call, Given, with_targets
 from hdtorch.models.fitting.fit import Fit
-from hdtorch.models.fitting.model import with_fit
+from hdtorch.models.fitting.model import split_keys, with_fit
 from hdtorch.models.fitting.regressor import Regressor
 from hdtorch.models.fitting.ridge import RidgeSums
-from hdtorch.models.regression.equation import DifferentialEquation, as_block, listed
+from hdtorch.models.regression.equation import DifferentialEquation, as_block, as_equations
 from hdtorch.models.regression.posterior import Draws, Functions, Posterior
 from hdtorch.solvers.problem import LeftOut
 
-_SAVED = "_posterior."  # In a state dict, before the names of the fixed draws.
+_DRAWS_PREFIX = "_posterior."  # Of their keys in a state dict.
 
 
 class RidgeRegressor(Regressor):
@@ -37,7 +38,7 @@ class RidgeRegressor(Regressor):
         normalized: Whether to use Δ in place of φ.
         fit_intercept: Whether to fit b, which is not penalised.
         solver: "dual", "primal", "cg" for conjugate gradients, or "auto" to go by the sizes.
-        save_statistics: Whether `state_dict` also holds what `partial_fit` goes on from: the
+        save_statistics: Whether `state_dict` also holds what `partial_fit` needs: the
             encoded rows while there are at most D, and then D² doubles.
 
     Shapes: x [n] or [n, F], and y [n] or [n, k].
@@ -53,10 +54,13 @@ class RidgeRegressor(Regressor):
     __jit_ignored_attributes__ = [*Regressor.__jit_ignored_attributes__, "_posterior"]
     _roles = Roles(exact=("_alpha",), learned=("_alpha", "_noise"))
     _sums_kind, _is_differentiable = RidgeSums, True
-    _fleeting = ("loo_predictions", "_posterior")
+    _transient = ("loo_predictions", "_posterior")
     _alpha: Tensor
-    _noise: Tensor  # The spread of the leave-one-out residuals: the width where there are no draws.
+    _noise: Tensor  # The RMS leave-one-out residual: the predictive width of a model without draws.
     _posterior: Posterior | None = None
+    loo_predictions: Tensor | None
+    alpha_ = property(ridge.fitted_alpha)
+    extra_repr = ridge.extra_repr
 
     def __init__(
         self,
@@ -71,7 +75,6 @@ class RidgeRegressor(Regressor):
         super().__init__(encoder, normalized)
         self.alpha, self.fit_intercept, self.solver = alpha, bool(fit_intercept), solver
         self.save_statistics = bool(save_statistics)
-        self.loo_predictions: Tensor | None = None
         ridge.candidates(self)
 
     def statistics(self, batch: Batch) -> RidgeSums:
@@ -81,29 +84,23 @@ class RidgeRegressor(Regressor):
         form = self.normalized, self.fit_intercept, math.prod(sums.shape)
         blocks = [as_block(equation, self.encoder, *form) for equation in equations]
         fit, problem = ridge.solve(self, sums, sums.shape, equations=blocks)
-        left_out = problem.solution.left_out
-        fit.tensors["_noise"] = (
-            _spread(left_out).reshape(sums.shape) if left_out else self.weight.new_zeros(0)
-        )
-        fit.notes["_posterior"] = (
-            None if is_transformed() else Posterior(problem, self.weight.dtype)
-        )
+        left_out, empty = problem.solution.left_out, self.weight.new_zeros(0)
+        fit.tensors["_noise"] = _rms_residual(left_out).reshape(sums.shape) if left_out else empty
+        if not is_transformed():
+            fit.notes["_posterior"] = Posterior(problem, self.weight.dtype)
         return fit
 
     def predict_distribution(self, x: Any) -> Normal:
-        """The distribution of a new y: the noise, and the doubt that the 64 fixed draws show.
+        """The distribution of a new y at each row of x, in the shape of the prediction.
 
-        A model with no draws, such as a 1-bit copy, is as wide everywhere as its leave-one-out
-        residuals.
+        Its variance is that of the noise plus that of the 64 fixed posterior draws. A model with no
+        draws, such as a 1-bit copy, takes the mean square of its leave-one-out residuals.
         """
         mean, draws = self(x), self._draws()
         if draws is not None:
-            rows = self._rows(x).rows
-            apart = self.encoder.score_rows(rows, draws.vectors)
-            if self.normalized:
-                apart = apart / self.encoder.norm_rows(rows).unsqueeze(1)
-            doubt = (apart + draws.intercepts).norm(dim=1, keepdim=True) / len(draws) ** 0.5
-            width = torch.hypot(draws.noise, draws.sigma * doubt).reshape(mean.shape)
+            scores = Points(self.encoder, self._rows(x).rows, self.normalized).score(draws.vectors)
+            std = (scores + draws.intercepts).norm(dim=1, keepdim=True) / len(draws) ** 0.5
+            width = torch.hypot(draws.noise, draws.sigma * std).reshape(mean.shape)
         elif self._noise.numel():
             width = self._noise
         else:
@@ -149,9 +146,17 @@ class RidgeRegressor(Regressor):
         sample_weight: Any = None,
         process_group: Any = None,
     ) -> "RidgeRegressor":
-        """Fits rows and equations together. With a process group, each rank passes its shard."""
+        """Fits the model afresh, to rows and equations together, and returns it.
+
+        Args:
+            x: n inputs of the encoder, such as [n] or [n, F].
+            y: The targets, [n] or [n, k].
+            equations: Differential equations that the fit should satisfy too.
+            sample_weight: [n], not negative. By default every row has weight 1.
+            process_group: To fit across processes. Each passes its own rows, and gets the same fit.
+        """
         data = [Given(x, y, sample_weight)]
-        return self._fit(data, Call.WHOLE, process_group, equations=listed(equations))
+        return self._fit(data, Call.WHOLE, process_group, equations=as_equations(equations))
 
     def fit_batches(
         self,
@@ -160,26 +165,16 @@ class RidgeRegressor(Regressor):
         *,
         process_group: Any = None,
     ) -> "RidgeRegressor":
-        """As `fit`, from batches (x, y) or (x, y, weights). It picks α on a sample of the rows."""
+        """As `fit`, from batches (x, y) or (x, y, sample_weight). It picks α on a sample."""
         data = with_targets(batches)
-        return self._fit(data, Call.STREAM, process_group, equations=listed(equations))
-
-    @property
-    def alpha_(self) -> float:
-        """The α of the last fit."""
-        if not self._fitted:
-            raise AttributeError("alpha_")
-        return float(self._alpha)
+        return self._fit(data, Call.STREAM, process_group, equations=as_equations(equations))
 
     @property
     def noise_(self) -> Tensor:
-        """The noise of a row of mean weight, for each output: σ, if all weights are 1."""
+        """For each output, the noise of a row of mean weight: σ, if all weights are 1."""
         if (draws := self._draws()) is None:
             raise AttributeError("noise_")
         return draws.noise.to(self.weight.dtype).reshape(self.bias.shape)
-
-    def extra_repr(self) -> str:
-        return ridge.describe(self)
 
     def _draws(self) -> Draws | None:
         fixed = None if self._posterior is None else self._posterior.fixed()
@@ -188,16 +183,14 @@ class RidgeRegressor(Regressor):
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
         super()._save_to_state_dict(destination, prefix, *args)
         if not is_recorded() and (draws := self._draws()) is not None:
-            destination.update({prefix + _SAVED + name: t for name, t in vars(draws).items()})
+            for name, tensor in vars(draws).items():
+                destination[prefix + _DRAWS_PREFIX + name] = tensor
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
-        start, (*_, errors) = prefix + _SAVED, args
-        saved = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
-        known = len(errors)
-        super()._load_from_state_dict(
-            {k: v for k, v in state_dict.items() if not k.startswith(start)}, prefix, *args
-        )
-        if saved and len(errors) == known:
+        saved, rest = split_keys(state_dict, prefix + _DRAWS_PREFIX)
+        errors, earlier_errors = args[-1], len(args[-1])
+        super()._load_from_state_dict(rest, prefix, *args)
+        if saved and len(errors) == earlier_errors:
             if draws := Draws.loaded(saved, self.encoder.dim, self.bias.numel()):
                 self._posterior = Posterior(draws, self.weight.dtype)
             else:
@@ -206,7 +199,7 @@ class RidgeRegressor(Regressor):
                 )
 
 
-def _spread(left_out: LeftOut) -> Tensor:
+def _rms_residual(left_out: LeftOut) -> Tensor:
     """The root mean square of each output's residuals."""
     squares = (left_out.predictions - left_out.y).detach().square()
     shares = left_out.w[:, None] * squares.isfinite()
