@@ -20,8 +20,6 @@ from tests.stored.test_release import FIRST_FORMAT, part, tensors_of
 from tests.tools.support import EVERY, FITTED, QUICK, Network, answers_as, ready, rows
 from tests.zoo import ALL
 
-SHARDED = [name for name in EVERY if name != "learnable"]  # Torch shards no scalar parameter.
-
 
 def sharded(module, mesh, **options):
     return fully_shard(
@@ -29,10 +27,10 @@ def sharded(module, mesh, **options):
     )
 
 
-def ddp_gives_every_rank_the_first_model(rank):
-    parts = nn.ModuleList(ready(name, rank) for name in EVERY)
+def ddp_gives_every_rank_the_first_model(rank, names):
+    parts = nn.ModuleList(ready(name, rank) for name in names)
     nn.parallel.DistributedDataParallel(parts)
-    for name, module in zip(EVERY, parts):
+    for name, module in zip(names, parts):
         answers_as(module, name)
     gc.disable()
     wrapper = weakref.ref(nn.parallel.DistributedDataParallel(ready("head")))()
@@ -86,7 +84,8 @@ def checkpoints_load(mesh, names, folder):
 def worker(rank, names, folder):
     warnings.simplefilter("ignore")
     mesh = init_device_mesh("cpu", (2,))
-    ddp_gives_every_rank_the_first_model(rank)
+    ddp_gives_every_rank_the_first_model(rank, names)
+    names = [name for name in names if name != "learnable"]  # Torch shards no scalar parameter.
     sharded_modules_answer_and_train(mesh, names)
     sharding_in_mixed_precision_and_from_meta(mesh)
     checkpoints_load(mesh, names, folder)
@@ -94,7 +93,7 @@ def worker(rank, names, folder):
 
 @pytest.mark.parametrize("is_quick", slow_except([True], [True, False]))
 def test_two_processes(is_quick, tmp_path):
-    names = [name for name in SHARDED if (name in QUICK) == is_quick]
+    names = [name for name in EVERY if (name in QUICK) == is_quick]
     two_ranks(tmp_path, worker, names, tmp_path / "checkpoint")
 
 
