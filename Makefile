@@ -31,13 +31,13 @@ test-oldest: build .venv/test.extra build/oldest/ready
 
 # Sanitizers, the CUDA emulator, nvcc and QEMU.
 test-native: build .venv/test.extra
-	$(PYTEST) -n $(JOBS) -m slow tests/native
+	$(PYTEST) -n $(JOBS) --dist loadgroup -m slow tests/native
 
 # Triton's interpreter and compiler.
 test-triton: build .venv/test.extra
 	$(PYTEST) -n $(JOBS) -m slow tests/backends/triton
 
-# Every example, benchmark script and code block of the docs, and the slowest exports and fits.
+# Every example, benchmark script and code block of the docs, and the repeats that `test` leaves out.
 test-examples: build .venv/test.extra .venv/bench.extra .venv/few-shot.extra
 	$(PYTEST) -n $(JOBS) -m slow tests $(addprefix --ignore=tests/,$(OWN_TARGET))
 

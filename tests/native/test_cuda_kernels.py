@@ -12,6 +12,7 @@ from tests.support import ROOT, cases, check_fixed_point, large_products, projec
 
 pytestmark = pytest.mark.slow
 SOURCES = sorted(ROOT.glob("csrc/cuda/*.cu"))
+emulated = pytest.mark.xdist_group("emulator")  # So that only one worker builds it.
 
 
 @pytest.fixture(scope="module")
@@ -20,6 +21,7 @@ def emulator(tmp_path_factory):
     return build(tmp_path_factory.mktemp("emulator"), SOURCES, flags)
 
 
+@emulated
 def test_emulated_kernels_equal_the_reference(emulator):
     sizes = [(1, 1, 2), (63, 0, 5), (64, 3, 5), (65, 70, 5), (1100, 5, 33)]
     every = itertools.chain.from_iterable(cases(*size, outputs=(1, 5)) for size in sizes)
@@ -35,6 +37,7 @@ def test_emulated_kernels_equal_the_reference(emulator):
     assert "multiplied" not in check([emulator, "plain"], [*every, *rest])
 
 
+@emulated
 @pytest.mark.parametrize("hardware", ["bytes", "bits"])
 def test_the_emulated_tensor_cores_equal_the_reference(emulator, hardware):
     for name in ("hamming", "topk") if hardware == "bits" else ("hamming", "linear", "accumulate"):
@@ -42,6 +45,7 @@ def test_the_emulated_tensor_cores_equal_the_reference(emulator, hardware):
         assert f"multiplied {hardware}" in check([emulator, hardware], some)
 
 
+@emulated
 def test_fixed_point_is_as_precise_as_floating_point_and_passes_nan_on(emulator):
     def run_linear(*args):
         out = shapes.linear(*args)
@@ -52,6 +56,7 @@ def test_fixed_point_is_as_precise_as_floating_point_and_passes_nan_on(emulator)
     check_fixed_point(run_linear)
 
 
+@emulated
 def test_bad_values_assert_on_the_device(emulator):
     column = torch.tensor([[1, 0, 5]])
     for name, args, cause in [
