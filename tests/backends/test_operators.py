@@ -39,10 +39,12 @@ def strided(arg):
 @pytest.mark.parametrize(
     "dim, rows, terms",
     [
-        *((dim, rows, 5) for dim in DIMS for rows in (0, 3, 70) if (dim, rows) != (10_240, 70)),
+        *((dim, rows, 5) for dim in DIMS for rows in (0, 3, 70) if dim * rows < 100_000),
         (130, 2100, 2),
         (130, 9, 33),
-        *(pytest.param(*s, marks=pytest.mark.slow) for s in [(10_240, 70, 5), (17_000, 9, 33)]),
+        pytest.param(5000, 70, 5, marks=pytest.mark.slow),
+        pytest.param(10_240, 70, 5, marks=pytest.mark.slow),
+        pytest.param(17_000, 9, 33, marks=pytest.mark.slow),
     ],
 )
 def test_back_end_equals_reference(backend, dim, rows, terms):

@@ -15,7 +15,7 @@ from tests.support import ROOT, THOROUGH, run
 from tests.zoo import ALL, LAYERS, MODELS, interval
 
 
-@over(ALL, quick=("signal", "structured_head", "ridge"))
+@over(ALL, quick=("structured_head", "ridge"))
 @pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
 def test_script_trace_export_and_compile(case):
     module, x = case.ready(), case.data()[0]

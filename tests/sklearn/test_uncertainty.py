@@ -79,7 +79,7 @@ def test_uncertainty_scripts_exports_and_saves(outputs, tmp_path):
     np.testing.assert_allclose(module(x), expected[0])
 
 
-@pytest.mark.parametrize("most_exact", [3000, 100])
+@pytest.mark.parametrize("most_exact", slow_except([3000], [3000, 100]))
 def test_doubt_grows_where_the_data_ends(most_exact, monkeypatch):
     monkeypatch.setattr(dims, "MOST_EXACT", most_exact)
     rng = np.random.default_rng(1)

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import hdtorch as hd
-from tests.checks import VARIED, same, slow_except
+from tests.checks import same, slow_except
 from tests.zoo import ALL, DIM, MODELS, Case
 
 EVERY = {
@@ -19,7 +19,11 @@ EVERY = {
     ),
     "many_labels": MODELS["centroid"]._replace(after=lambda m: m.fit(*many_labels())),
 }
-QUICK = (*VARIED, "unbounded", "many_labels")
+# Those that the quick tests take. They differ in what they store.
+QUICK = (
+    *("learnable", "sum", "finite_set", "signal", "head", "record_head", "frozen", "memory"),
+    *("ridge", "one_bit_ridge", "mixture", "unbounded", "many_labels"),
+)
 FITTED = [name for name, case in EVERY.items() if case.target]
 WITH_OWN_TENSORS = ["inverse", "slope", "own_ridge"]  # The zoo's own code makes some.
 # Their weights are packed words, which nothing but a model that holds them can restore.

@@ -238,7 +238,9 @@ def test_all_the_floats_of_a_state_may_be_scaled():
     same(2 * loaded("head", state)(rows("head")), ready("head")(rows("head")))
 
 
-@pytest.mark.parametrize("write", ["a copy of the state", "a mean of two seeds"])
+@pytest.mark.parametrize(
+    "write", slow_except(["a mean of two seeds"], ["a copy of the state", "a mean of two seeds"])
+)
 def test_a_compiled_model_refuses_what_it_cannot_follow(write):
     torch.compiler.reset()
     model, name = ready("structured_fourier", 1), "structured_fourier"

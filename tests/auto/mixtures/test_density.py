@@ -107,6 +107,7 @@ def test_the_columns_of_an_array_are_counted_anew():
     assert abs(model.condition({0: 0.0}).condition({0: 10.0}).sample(500, 0).mean() - 20) < 0.4
 
 
+@pytest.mark.slow
 def test_every_module_scripts_and_exports(model):
     rows = shops(40, 1).assign(size=[np.nan, *range(39)])
     for one in (model, model.marginal("shop"), model.condition({"shop": "east"})):
