@@ -77,14 +77,9 @@ def require(ok: Tensor, message: str) -> None:
     if torch.jit.is_scripting():
         if ok.is_cpu and not bool(ok.all()):
             raise ValueError(message)
-    else:
-        _require_eagerly(ok, message)
-
-
-def _require_eagerly(ok: Tensor, message: str) -> None:
-    if torch.jit.is_tracing():
+    elif torch.jit.is_tracing():
         return
-    if not (ok.is_cpu and is_concrete(ok)):
+    elif not (ok.is_cpu and is_concrete(ok)):
         assert_async(ok.all(), message)
     elif not debug_unwrap(ok).all():
         raise ValueError(message)

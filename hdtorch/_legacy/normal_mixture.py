@@ -32,9 +32,7 @@ class NormalMixture(Distribution):
     def mean(self) -> Tensor:
         return self._loc
 
-    @property
-    def mode(self) -> Tensor:
-        return self._loc
+    mode = mean
 
     @property
     def variance(self) -> Tensor:

@@ -34,9 +34,13 @@ def as_tuple(result: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return result if isinstance(result, tuple) else (result,)
 
 
+def _check_count(count: int, name: str, most: int = MAX_DIM) -> None:
+    if not 1 <= count <= most:
+        raise ValueError(f"{name} must be between 1 and {most}, got {count}")
+
+
 def _width(dim: int) -> int:
-    if not 1 <= dim <= MAX_DIM:
-        raise ValueError(f"dim must be between 1 and {MAX_DIM}, got {dim}")
+    _check_count(dim, "dim")
     return (dim + 63) // 64
 
 
@@ -165,8 +169,7 @@ record_margin = encode_record
 def encode_ngram(tokens: Tensor, columns: Tensor, n: int, dim: int) -> Tensor:
     _check(tokens, "tokens", (None, None), (torch.int64,), tokens)
     _check(columns, "columns", (1, 3), (torch.int64,), tokens)
-    if not 1 <= n <= MAX_GRAM:
-        raise ValueError(f"n must be between 1 and {MAX_GRAM}, got {n}")
+    _check_count(n, "n", MAX_GRAM)
     return _empty(tokens, (tokens.shape[0], _width(dim)))
 
 
@@ -195,9 +198,8 @@ def hashed_slopes(
 
 
 def _check_structured(x: Tensor, seed: Tensor, features: int, dim: int) -> None:
-    _width(dim)
-    if not 1 <= features <= MAX_DIM:
-        raise ValueError(f"features must be between 1 and {MAX_DIM}, got {features}")
+    _check_count(dim, "dim")
+    _check_count(features, "features")
     _check(seed, "seed", (), (torch.int64,), x)
 
 
@@ -261,9 +263,7 @@ def count_windows(
     positions: int,
 ) -> Tensor:
     _check(x, "x", (None, None), (torch.float32,), x)
-    most = min(x.shape[1], MAX_DIM)
-    if not 1 <= positions <= most:
-        raise ValueError(f"positions must be between 1 and {most}, got {positions}")
+    _check_count(positions, "positions", min(x.shape[1], MAX_DIM))
     _check(taps, "taps", (None, None), (torch.int64,), x)
     _check(weights, "weights", tuple(taps.shape), (torch.float32,), x)
     _check(thresholds, "thresholds", (len(taps), None), (torch.float32,), x)

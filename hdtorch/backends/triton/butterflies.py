@@ -10,8 +10,6 @@ import triton.language as tl
 from hdtorch.backends.reference import block_size
 from hdtorch.backends.triton.common import FULL_GRID, hashed, mix, salt, unsigned
 
-WIDEST = 8192  # Features. A judgement of what fits in registers.
-
 
 def sizes(features: int) -> dict[str, int]:
     size = block_size(features)

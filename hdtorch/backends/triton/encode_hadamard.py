@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hdtorch._core.inputs import require
-from hdtorch.backends import chunked, reference
+from hdtorch.backends import reference
 from hdtorch.backends.triton import butterflies, common
 from hdtorch.backends.triton.butterflies import flip_signs, mixed_row, row_span, transform
 from hdtorch.backends.triton.common import gather_bits, halves, is_negative, store_bits
@@ -48,12 +48,6 @@ def launch(
     x: Tensor, seed: Tensor, waves: Tensor | None, dim: int, ramp: bool, words: Tensor, near: Tensor
 ) -> None:
     rows, features = x.shape
-    if features > butterflies.WIDEST:
-        for out, found in zip(
-            (words, near), chunked.run("encode_hadamard", x, seed, waves, dim, ramp)
-        ):
-            out.copy_(found)
-        return
     require(x.isfinite(), "x holds NaN or infinity")
     if waves is None:  # 0.2 is kRamp of csrc/projection.h.
         x = x * reference.unit_factors(x)

@@ -4,7 +4,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch.backends import chunked
 from hdtorch.backends.triton import butterflies, common
 from hdtorch.backends.triton.butterflies import flip_signs, mixed_row, row_span, transform
 
@@ -30,8 +29,5 @@ def _kernel(
 
 def launch(x: Tensor, seed: Tensor, dim: int, out: Tensor) -> None:
     rows, features = x.shape
-    if features > butterflies.WIDEST:
-        out.copy_(chunked.run("hadamard", x, seed, dim))
-        return
     programs, tile = butterflies.tiling(rows, features, dim)
     common.start(_kernel, programs, x, seed, out, features, dim, **tile)

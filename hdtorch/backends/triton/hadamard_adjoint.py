@@ -4,7 +4,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from hdtorch.backends import chunked
 from hdtorch.backends.triton import butterflies, common
 from hdtorch.backends.triton.butterflies import flip_signs, transform
 
@@ -30,7 +29,4 @@ def _kernel(
 
 
 def launch(y: Tensor, seed: Tensor, features: int, out: Tensor) -> None:
-    if features > butterflies.WIDEST:
-        out.copy_(chunked.run("hadamard_adjoint", y, seed, features))
-        return
     common.start(_kernel, len(y), y, seed, out, features, y.shape[1], **butterflies.sizes(features))
