@@ -82,8 +82,7 @@ class BagEncoder(Builtin):
                 further = (places + (1 << power)).clamp(max=self.keys.shape[0] - 1)
                 places = torch.where(_at(self.keys, further) <= found, further, places)
             return places
-        else:
-            return torch.searchsorted(self.keys, found, right=True, out_int32=True) - 1
+        return torch.searchsorted(self.keys, found, right=True, out_int32=True) - 1
 
     def _dense(self, x: Tensor) -> Tensor:
         components, values = self.bags(x)

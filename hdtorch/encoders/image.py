@@ -3,7 +3,7 @@ import math
 import torch
 from torch import Tensor
 
-from hdtorch._core.inputs import as_count
+from hdtorch._core.inputs import as_count, as_positive
 from hdtorch._core.limits import MAX_DIM, require_memory
 from hdtorch.encoders.shared.seeds import stream
 from hdtorch.encoders.shared.windowed import Bank, Grid, Windowed, position_codes
@@ -53,9 +53,7 @@ class ImageEncoder(Windowed):
         if patch is None:
             patch = min(round(1.5 * (height * width) ** 0.25), max(height, width))
         patch, seed = as_count(patch, "patch", 1, max(height, width)), stream(seed, "image")
-        if not 0 < length_scale < math.inf:
-            raise ValueError(f"length_scale must be positive and finite, got {length_scale}")
-        length_scale, margin = float(length_scale), patch // 2
+        length_scale, margin = as_positive(length_scale, "length_scale"), patch // 2
         grid = Grid(channels, height, width, above=margin, beside=margin)
         super().__init__(dim, sizes, grid, patch=patch, length_scale=length_scale)
         self.channels, self.height, self.width = channels, height, width

@@ -96,8 +96,7 @@ class RecordEncoder(Hashed):
             return words, words
         if self._portable:
             return words, reference.record_margin(t, column, roles, ties, self.dim)
-        else:
-            return words, torch.ops.hdtorch.record_margin(t, column, roles, ties, self.dim)
+        return words, torch.ops.hdtorch.record_margin(t, column, roles, ties, self.dim)
 
     def _tie_fields(
         self, t: Tensor, column: Tensor, words: Tensor, near: Tensor

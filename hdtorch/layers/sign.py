@@ -20,5 +20,4 @@ class Sign(nn.Module):
         x = as_vectors(x, "x")
         if self._portable:
             return reference.sign(x)
-        else:
-            return like_rows(torch.ops.hdtorch.sign(as_rows(widen(x))), x).to(x.dtype)
+        return like_rows(torch.ops.hdtorch.sign(as_rows(widen(x))), x).to(x.dtype)

@@ -102,8 +102,7 @@ class Projected(Surrogate):
             x = x.to(widen(self._like).dtype)
             if self._portable:
                 return reference.hadamard(x, source, self.dim, self._features)
-            else:
-                return torch.ops.hdtorch.hadamard(x, source, self.dim)
+            return torch.ops.hdtorch.hadamard(x, source, self.dim)
         else:
             return matmul(x, source.t())
 
@@ -124,8 +123,7 @@ class Projected(Surrogate):
                 return reference.encode_hadamard(
                     x, source, cosine, self.dim, marked, self._features
                 )
-            else:
-                return torch.ops.hdtorch.encode_hadamard(x, source, cosine, self.dim, marked)
+            return torch.ops.hdtorch.encode_hadamard(x, source, cosine, self.dim, marked)
         elif self._portable:
             return reference.encode_projection(x, source.detach(), cosine, marked)
         else:
