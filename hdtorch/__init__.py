@@ -11,6 +11,7 @@ from hdtorch._module import portable
 from hdtorch._parallel import spare_broadcast
 from hdtorch._version import __version__
 from hdtorch.auto.mixtures.density import MixtureDensity
+from hdtorch.auto.tuning.tune import tune
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.finite_set import FiniteSetEncoder
 from hdtorch.encoders.fourier import FourierEncoder
@@ -102,4 +103,5 @@ __all__ = [
     "show_progress",
     "sign",
     "spare_broadcast",
+    "tune",
 ]

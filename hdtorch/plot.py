@@ -106,6 +106,8 @@ def reconstruction(
 @torch.no_grad()
 def density(model: Density, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draws a fitted density: a line, bars for symbols, or for two columns a heat map."""
+    if not isinstance(model, Density):
+        raise TypeError(f"model must be an hd.Density, got {type(model).__name__}")
     edges = sums_of(model).support
     box = as_box(model.encoder.input_domain())
     box = box if box.bounded else box.within(*edges[[0, -1]].tolist())

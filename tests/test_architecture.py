@@ -37,7 +37,7 @@ PUBLIC = {
         ProjectionEncoder Readout RecordEncoder RidgeClassifier RidgeRegressor Sign SignalEncoder
         SinusoidEncoder SumEncoder SymbolEncoder Transform __version__ bind bundle deconvolve
         factorize freeze inner mixture mmd mmd_test packed permute portable product show_progress
-        sign spare_broadcast
+        sign spare_broadcast tune
     """,
     hd.packed: """
         accumulate backend bind bundle from_faiss from_torchhd hamming inner linear pack permute
@@ -122,7 +122,7 @@ def test_few_private_names_of_other_objects_are_used():
         and node.attr not in ("_replace", "_asdict", "_fields")  # A named tuple's public names.
         and ast.unparse(node.value) not in ("self", "cls", "super()")
     ]
-    assert 0 < len(uses) <= 40, "\n".join(uses)
+    assert 0 < len(uses) <= 41, "\n".join(uses)
 
 
 def test_kernels_include_no_torch_header():

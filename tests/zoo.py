@@ -10,8 +10,12 @@ import torch
 from torch import nn
 
 import hdtorch as hd
+from hdtorch._core.defaults import torch_defaults
+from hdtorch.auto.tuning import kernels
+from hdtorch.auto.tuning.encoder import TunedEncoder
 
 DIM, ROWS = 200, 24
+TERMS = (kernels.Gaussian, 3), (kernels.FourierSigns, 2), (kernels.Triangles, 3)
 
 
 class Case(NamedTuple):
@@ -119,6 +123,16 @@ def summed(seed):
     return hd.SumEncoder(parts, [0.25, 1], columns=[1, None])
 
 
+def tuned(seed):
+    """What `hd.tune` gives, with each kind of term, and no search."""
+    with torch_defaults():
+        terms = [kind.of(torch.arange(n), 1 / n, [1.5] * n) for kind, n in TERMS]
+        for term, dim in zip(terms, (40, 70, DIM - 110)):
+            term.dim = dim
+        curves = torch.tensor([[0.0, 2, 8], [-1.5, 0, 2]]).double()[:, None].repeat(1, 3, 1)
+    return TunedEncoder(kernels.Kernel(terms, curves.new_zeros(())), curves, seed)
+
+
 def finite(seed):
     universe = torch.arange(24).reshape(8, 3) * 5 % 8
     return hd.FiniteSetEncoder(
@@ -146,6 +160,7 @@ ENCODERS = {
     "product": Case(product, 3),
     "real_product": Case(lambda s: product(s, bipolar=False), 3),
     "sum": Case(summed, 3),
+    "tuned": Case(tuned, 3),
     "record": Case(lambda s: hd.RecordEncoder(interval(s), 4, seed=s), 4),
     "real_record": Case(lambda s: hd.RecordEncoder(interval(s, bipolar=False), 3, seed=s), 3),
     "ngram": Case(lambda s: hd.NGramEncoder(8, 3, DIM, seed=s), 6),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._legacy.normal_mixture import Errors, NormalMixture
-from hdtorch.auto.tuning.likelihood import Kernel
+from hdtorch.auto.tuning.kernels import Kernel
 from hdtorch.auto.tuning.predictive import Uncertainty
 from hdtorch.models.regression.ridge import RidgeRegressor
 

@@ -43,6 +43,7 @@ _FILES = {
 }
 # These classes left their file, or changed their name.
 _CLASSES = {
+    "tuning.likelihood.Kernel": "auto.tuning.kernels.Kernel",
     "tuning.scaler.Layout": "auto.tuning.scaler.ScaledColumns",
     "tuning.shapes.Errors": "auto.tuning.shapes.ErrorDistribution",
     "mixtures.joint.JointDensity": "auto.mixtures.density.MixtureDensity",

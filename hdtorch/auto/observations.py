@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,6 +31,7 @@ class Observations:
     repeats: Tensor
     inputs: Tensor  # Equal for rows with equal x.
     fields: Sequence[Field]
+    groups: Tensor | None = None  # Numbered from 0. The rows of a group are held out together.
 
     def __post_init__(self) -> None:
         self.weights = self.weights * (self.repeats.sum() / self.weights.sum())
@@ -38,18 +40,27 @@ class Observations:
         return len(self.x)
 
     def __getitem__(self, rows: Tensor) -> "Observations":
-        names = ("x", "y", "weights", "repeats", "inputs")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        tensors: Any = {k: v[rows] for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return replace(self, **tensors)
 
     @property
     def count(self) -> float:
-        """Of independent observations."""
+        """The number of independent observations."""
         return float(self.repeats.sum())
 
+    @property
+    def shares(self) -> Tensor:
+        """The weights, scaled to sum to 1."""
+        return self.weights / self.count
+
+    def one_hot(self, classes: int) -> Tensor:
+        """y as [n, classes], if it holds class numbers."""
+        return (self.y[:, None] == torch.arange(classes)).double()
+
     def pick(self, most: int, generator: torch.Generator) -> Tensor:
-        """The places of at most so many rows at random. The rows of an input stay together."""
-        turns = torch.randperm(int(self.inputs.max()) + 1, generator=generator)[self.inputs]
+        """The indices of at most `most` random rows. The rows of one input stay together."""
+        order = torch.randperm(int(self.inputs.max()) + 1, generator=generator)[self.inputs]
         shuffled = torch.randperm(len(self), generator=generator)
         if self.inputs.bincount().max() > most / 10:  # A few inputs would crowd out the others.
             return shuffled[:most]
-        return shuffled[turns[shuffled].argsort(stable=True)[:most]]
+        return shuffled[order[shuffled].argsort(stable=True)[:most]]

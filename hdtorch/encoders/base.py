@@ -1,6 +1,8 @@
 """What every encoder offers: to its users, and to the layers and models that hold it."""
 
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -188,6 +190,9 @@ class Encoder(Module):
     def derive_rows(self, rows: Tensor, orders: list[int], normalized: bool) -> Tensor:
         """A partial derivative of Δ or φ in float64, [n, dim], with an order for each column."""
         raise ValueError("this encoder has no derivatives; use intervals, or products of them")
+
+    def _prepare_to_load(self, state: Mapping[str, Any], prefix: str) -> None:
+        """Takes on the `dim` of a saved state, if it can, before a model checks its own part."""
 
     # Hooks. These defaults call what a user's subclass wrote; built-in encoders override them.
 

@@ -85,7 +85,21 @@ class StackEncoder(Builtin):
     def chunk_rows(self) -> int:
         return min(member.encoder.chunk_rows() for member in self.members)
 
+    def derive_rows(self, rows: Tensor, orders: list[int], normalized: bool) -> Tensor:
+        return self._derivative(rows, orders)
+
+    def _derivative(self, rows: Tensor, orders: list[int]) -> Tensor:
+        width = 1 if rows.dim() == 1 else rows.shape[1]
+        if len(orders) != width:
+            raise ValueError(f"order must have one integer for each of {width} columns")
+        return torch.cat([member.derived(rows, orders) for member in self.members], 1)
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        """The rows as the members read them."""
+        return x
+
     def _dense(self, x: Tensor) -> Tensor:
+        x = self._scaled(x)
         dense = torch.cat([member.dense(x) for member in self.members], 1)
         if not x.is_floating_point():
             return dense
@@ -93,6 +107,7 @@ class StackEncoder(Builtin):
         return dense + nan_or_zero.to(dense.dtype)
 
     def encode_rows(self, rows: Tensor, gradient: bool = True) -> list[Part]:
+        rows = self._scaled(rows)
         parts: list[Part] = []
         for member in self.members:
             for part in member.encoder.encode_rows(member(rows), gradient):
@@ -108,7 +123,7 @@ class StackEncoder(Builtin):
         return parts
 
     def _score(self, x: Tensor, vectors: Tensor) -> Tensor:
-        vectors = self._floats(vectors, self.dim, x)
+        x, vectors = self._scaled(x), self._floats(vectors, self.dim, x)
         total = vectors.new_zeros([1, 1])
         for member in self.members:
             size = member.encoder.dim

@@ -80,12 +80,6 @@ class SumEncoder(StackEncoder):
                 )
             return flat
 
-    def derive_rows(self, rows: Tensor, orders: list[int], normalized: bool) -> Tensor:
-        width = 1 if rows.dim() == 1 else rows.shape[1]
-        if len(orders) != width:
-            raise ValueError(f"order must have one integer for each of {width} columns")
-        return torch.cat([member.derived(rows, orders) for member in self.members], 1)
-
     def _require_same_tokens(self, x: Tensor, tokens: Tensor) -> None:
         for member in self.members[1:]:
             if not torch.equal(member.encoder.read_rows(x, False).rows, tokens):

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +18,11 @@ from hdtorch._core.inputs import as_count
 from hdtorch._core.limits import MAX_DIM
 from hdtorch._core.state.upgrades import upgrade
 from hdtorch._module import device_of
+from hdtorch.auto.observations import Observations
 from hdtorch.auto.repeats import Scale
+from hdtorch.auto.tuning.predictive import Networks
+from hdtorch.auto.tuning.search import EncoderSearch, TableSearch
+from hdtorch.auto.tuning.supervised import Search
 from hdtorch.sklearn import structures
 from hdtorch.sklearn.archive import file
 from hdtorch.sklearn.tables import frames
@@ -27,6 +32,7 @@ from hdtorch.sklearn.tables.training import Training
 from hdtorch.sklearn.text_probe import RidgeProbe
 
 M = TypeVar("M", bound=nn.Module)
+FitNetwork = Callable[[Observations, Search, torch.device], Any]
 
 
 class Estimator(BaseEstimator):
@@ -88,9 +94,8 @@ class Estimator(BaseEstimator):
         return x.to(device_of(self.module_))
 
     def _generator(self) -> torch.Generator:
-        return torch.Generator().manual_seed(
-            int(check_random_state(self.random_state).randint(2**31))
-        )
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        return torch.Generator().manual_seed(seed)
 
     def _frame(self, X: Any, least_rows: int) -> tuple[pd.DataFrame, bool]:
         """X as a frame, and whether it came with labels."""
@@ -110,9 +115,8 @@ class Estimator(BaseEstimator):
         if isinstance(x, list | tuple) and np.asarray(x).dtype.kind == "U":
             x = np.array(x, dtype=object)  # Or numpy would make text of the numbers beside it.
         options = {"ensure_all_finite": False, "ensure_min_samples": least_rows, "input_name": "X"}
-        return pd.DataFrame(
-            check_array(x, dtype=None, estimator=self, **options), copy=False
-        ), False
+        x = check_array(x, dtype=None, estimator=self, **options)
+        return pd.DataFrame(x, copy=False), False
 
     def _training(
         self, X: Any, y: np.ndarray | None, scale: Scale, sample_weight: Any, as_text: bool = False
@@ -126,15 +130,28 @@ class Estimator(BaseEstimator):
         targets = np.zeros((len(w), 1)) if y is None else y
         return Training(frame, labelled, y, scale, w, RidgeProbe, as_text), targets
 
-    def _structures(
-        self, X: Any, y: np.ndarray, scale: Scale, sample_weight: Any
-    ) -> tuple[structures.StructureTraining, np.ndarray]:
-        """As `_training`, for signals, images and graphs."""
-        check_consistent_length(range(len(items := structures.listed(X))), y)
-        w = _weights(sample_weight, len(items))
-        return structures.StructureTraining(items, w, scale, self._dim(), self._generator()), y[
-            w > 0
-        ]
+    def _fit_networks(
+        self, X: Any, y: np.ndarray, scale: Scale, sample_weight: Any, fit: FitNetwork
+    ) -> None:
+        """Reads a table or structures, and fits a network to each column of y."""
+        training: Training | structures.StructureTraining
+        dim, table, structure, networks = self._dim(), None, None, []
+        if structures.is_structures(X):
+            check_consistent_length(range(len(items := structures.listed(X))), y)
+            w = _weights(sample_weight, len(items))
+            training = structures.StructureTraining(items, w, scale, dim, self._generator())
+            y, structure = y[w > 0], training.structure
+        else:
+            training, y = self._training(X, y, scale, sample_weight)
+            table = training.table
+        for data in map(training.observations, y.T):
+            generator = self._generator()
+            search: Search = TableSearch(dim, generator)
+            if structure is not None:
+                search = EncoderSearch(structure.encoders(data.x, dim, generator), generator)
+            networks.append(fit(data, search, self._device()))
+        module = networks[0] if len(networks) == 1 else Networks(networks).eval()
+        self._adopt(module, table, structure)
 
     def _adopt(
         self,
@@ -166,15 +183,14 @@ def load(path: str | os.PathLike[str], device: Any = None) -> Any:
 
 
 def on_cpu(module: M) -> M:
-    """The module itself, or a copy."""
+    """The module itself if it is on the CPU, and else a copy there."""
     return module if device_of(module).type == "cpu" else copy.deepcopy(module).cpu()
 
 
 def _usable(device: Any) -> torch.device:
+    device = "cpu" if device is None else device
     try:
-        return torch.zeros(
-            1, dtype=torch.float64, device="cpu" if device is None else device
-        ).device
+        return torch.zeros(1, dtype=torch.float64, device=device).device
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         raise ValueError(f"device {device!r} cannot hold float64 tensors here: {error}") from None
 
@@ -207,12 +223,8 @@ def require_targets(y: Any, estimator: BaseEstimator) -> None:
 def _weights(sample_weight: Any, count: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(count)
-    w = check_array(
-        frames.to_pandas(sample_weight),
-        ensure_2d=False,
-        dtype=np.float64,
-        input_name="sample_weight",
-    )
+    w = frames.to_pandas(sample_weight)
+    w = check_array(w, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     if w.shape != (count,):
         raise ValueError(f"sample_weight must have shape ({count},), got {w.shape}")
     if (w < 0).any() or not w.any():

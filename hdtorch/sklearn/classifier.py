@@ -1,5 +1,6 @@
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 from hdtorch._core.defaults import torch_defaults
 from hdtorch._module import device_of
 from hdtorch.auto.repeats import Scale
-from hdtorch.auto.tuning import structures, supervised
+from hdtorch.auto.tuning import supervised
 from hdtorch.encoders.bag import BagEncoder
 from hdtorch.models.classification.ridge import RidgeClassifier
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, on_cpu, require_targets
@@ -24,7 +25,7 @@ from hdtorch.sklearn.tables.column import Readings
 from hdtorch.sklearn.texts import bags
 from hdtorch.sklearn.texts import classifier as text_classifier
 
-_TOKENS = 1 << 18  # Of the texts that are predicted at a time.
+_TOKENS = 1 << 18  # Of the texts that are predicted at a time, which bounds the memory.
 
 
 class HDClassifier(ClassifierMixin, Estimator):
@@ -53,11 +54,24 @@ class HDClassifier(ClassifierMixin, Estimator):
 
     @torch_defaults()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDClassifier":
-        """Tunes and fits."""
+        """Tunes and fits on n rows X, labels [n], and any weights [n]. Returns self."""
         require_targets(y, self)
         classes, labels = np.unique(_labels(y), return_inverse=True)
-        fit = self._fit_structures if is_structures(X) else self._fit_cells
-        fit(X, labels[:, None].astype(np.float64), len(classes), sample_weight)
+        codes = labels[:, None].astype(np.float64)
+        if is_structures(X) or (texts := as_texts(X)) is None:
+            fit = partial(supervised.classifier, classes=len(classes))
+            self._fit_networks(X, codes, Scale.CODES, sample_weight, fit)
+        else:
+            self._device()  # Refuses a bad one before the work.
+            training, codes = self._training(
+                texts.to_frame(), codes, Scale.CODES, sample_weight, True
+            )
+            strings, data = training.texts(codes[:, 0])
+            module = text_classifier.fit(
+                strings, data, len(classes), self._dim(), self._generator()
+            )
+            self._adopt(module, None)
+            self._text = cast(text.Text, training.table.columns[0])
         self.classes_ = classes
         return self
 
@@ -101,27 +115,6 @@ class HDClassifier(ClassifierMixin, Estimator):
         clone = copy.copy(self)
         clone.module_ = nn.Sequential(copy.deepcopy(scaler), small).eval()
         return clone
-
-    def _fit_cells(self, X: Any, codes: np.ndarray, classes: int, weights: Any) -> None:
-        """For a table or texts."""
-        texts = as_texts(X)
-        x = X if texts is None else texts.to_frame()
-        training, codes = self._training(x, codes, Scale.CODES, weights, texts is not None)
-        settings, device = (classes, self._dim(), self._generator()), self._device()
-        if texts is None:
-            module = supervised.classifier(training.observations(codes[:, 0]), *settings, device)
-            self._adopt(module, training.table)
-        else:
-            strings, data = training.texts(codes[:, 0])
-            self._adopt(text_classifier.fit(strings, data, *settings), None)
-            self._text = cast(text.Text, training.table.columns[0])
-
-    def _fit_structures(self, X: Any, codes: np.ndarray, classes: int, weights: Any) -> None:
-        training, codes = self._structures(X, codes, Scale.CODES, weights)
-        data, generator = training.observations(codes[:, 0]), self._generator()
-        encoders = training.structure.encoders(data.x, self._dim(), generator)
-        module = structures.classifier(encoders, data, classes, generator, self._device())
-        self._adopt(module, None, training.structure)
 
     def _readings(self) -> Readings:
         if self._table is not None:

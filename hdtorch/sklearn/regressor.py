@@ -11,10 +11,9 @@ from torch.distributions import Distribution
 
 from hdtorch._core.defaults import torch_defaults
 from hdtorch.auto.repeats import Scale
-from hdtorch.auto.tuning import structures, supervised
+from hdtorch.auto.tuning import supervised
 from hdtorch.auto.tuning.predictive import Network, Networks
 from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_targets
-from hdtorch.sklearn.structures import is_structures
 from hdtorch.sklearn.tables.targets import Target
 
 
@@ -52,15 +51,14 @@ class HDRegressor(RegressorMixin, Estimator):
 
     @torch_defaults()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDRegressor":
-        """Tunes and fits."""
+        """Tunes and fits on n rows X, targets [n] or [n, k], and any weights [n]. Returns self."""
         require_targets(y, self)
         columns = _columns(y)
         targets = [Target.learn(column) for column in columns]
         if len(targets) > 1 and any(target.is_time for target in targets):
             raise ValueError("y may hold dates or durations only if it is one column")
         numbers = np.stack([t.numbers(column) for t, column in zip(targets, columns)], 1)
-        fit = self._fit_structures if is_structures(X) else self._fit_table
-        fit(X, numbers, sample_weight)
+        self._fit_networks(X, numbers, Scale.NUMBERS, sample_weight, supervised.regressor)
         self._targets, self._stand_in = targets, None
         return self
 
@@ -106,24 +104,6 @@ class HDRegressor(RegressorMixin, Estimator):
         means = self.module_(x).reshape(-1, count).cpu().numpy()
         return float(r2_score(np.stack(truth, 1), means, sample_weight=sample_weight))
 
-    def _fit_table(self, X: Any, numbers: np.ndarray, weights: Any) -> None:
-        training, numbers = self._training(X, numbers, Scale.NUMBERS, weights)
-        networks = [
-            supervised.regressor(data, self._dim(), self._generator(), self._device())
-            for data in map(training.observations, numbers.T)
-        ]
-        self._adopt(_joined(networks), training.table)
-
-    def _fit_structures(self, X: Any, numbers: np.ndarray, weights: Any) -> None:
-        training, numbers = self._structures(X, numbers, Scale.NUMBERS, weights)
-        networks = []
-        for data in map(training.observations, numbers.T):
-            encoders = training.structure.encoders(
-                data.x, self._dim(), generator := self._generator()
-            )
-            networks.append(structures.regressor(encoders, data, generator, self._device()))
-        self._adopt(_joined(networks), None, training.structure)
-
     def _frame(self, X: Any, least_rows: int) -> tuple[pd.DataFrame, bool]:
         """One axis of strings is a table of one column."""
         if (texts := as_texts(X)) is None:
@@ -132,10 +112,6 @@ class HDRegressor(RegressorMixin, Estimator):
 
     def _present(self, values: Tensor, as_spread: bool = False) -> Any:
         return self._targets[0].present(values.cpu().numpy(), as_spread)
-
-
-def _joined(networks: list[Network]) -> Network | Networks:
-    return networks[0] if len(networks) == 1 else Networks(networks).eval()
 
 
 def _columns(y: Any) -> list[pd.Series]:

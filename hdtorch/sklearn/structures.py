@@ -12,7 +12,7 @@ from hdtorch.auto import repeats
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.repeats import Scale
 from hdtorch.auto.tuning import dims
-from hdtorch.auto.tuning.supervised import draw_seed
+from hdtorch.auto.tuning.solving import draw_seed
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.graph import GraphEncoder
 from hdtorch.encoders.graphs import reading
@@ -20,9 +20,10 @@ from hdtorch.encoders.image import ImageEncoder
 from hdtorch.encoders.signal import SignalEncoder
 from hdtorch.sklearn.tables.notices import warn_caller
 
-_TIMED = (0.0, 0.5)  # The settings that are tried. The first is the usual one.
-_LENGTH_SCALES = (0.5, 2.0)
-_FEW_CHANNELS = 4  # A last axis that is no longer may well hold them.
+# The settings that are tried for signals and for images, the usual one first. They were judged on
+# training rows of the sets in docs/benchmarks.md.
+_TIMED, _LENGTH_SCALES = (0.0, 0.5), (0.5, 2.0)
+_FEW_CHANNELS = 4  # A last axis of at most 4 is probably the channels.
 
 
 @dataclass
@@ -39,7 +40,7 @@ class Grids:
         return x.reshape(-1, *self.shape).double()
 
     def encoders(self, x: Tensor, dim: int | None, generator: torch.Generator) -> list[Encoder]:
-        """Fitted to these rows."""
+        """The candidates, with their thresholds fitted to these rows."""
         sizes: list[Any] = [*self.shape, dim or dims.of_windows(len(x))]
         seed = draw_seed(generator)
         if len(self.shape) == 2:

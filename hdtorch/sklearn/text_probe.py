@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import torch
 
+from hdtorch.auto.tuning.selection import least_error
 from hdtorch.encoders.ngram import CODE_POINTS, NGramEncoder
 from hdtorch.models.regression.ridge import RidgeRegressor
 from hdtorch.sklearn.tables.cells import Cells, fold
@@ -46,7 +48,7 @@ class RidgeProbe:
 
 def _is_clearly_better(new: np.ndarray, old: np.ndarray, y: np.ndarray, w: np.ndarray) -> bool:
     """Whether the squared error falls by three standard errors, and by 2% (a judgement)."""
-    new_errors, old_errors = np.square(y - new).sum(1), np.square(y - old).sum(1)
-    gain = np.average(gains := old_errors - new_errors, weights=w)
-    standard_error = np.sqrt(np.average((gains - gain) ** 2, weights=w) / w.sum())
-    return bool(gain > max(3 * standard_error, 0.02 * np.average(old_errors, weights=w)))
+    errors = [torch.from_numpy(np.square(y - guesses).sum(1)) for guesses in (old, new)]
+    shares = torch.from_numpy(w / w.sum())
+    is_enough = shares @ errors[1] < 0.98 * (shares @ errors[0])
+    return bool(is_enough) and least_error(errors, shares, w.sum(), margin=3) == 1

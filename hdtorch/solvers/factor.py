@@ -9,10 +9,14 @@ import torch
 from torch import Tensor
 
 from hdtorch._core.progress import progress
+from hdtorch.solvers.line_search import minimise
 
 _BLOCK = 512  # Blocks keep each call short, so that Ctrl-C is heard, and let it work in place.
-_EIGEN_COST = 7  # In Cholesky factors with their inverses.
+_EIGEN_COST = 7  # A rough count, in Cholesky factors with their inverses.
+_SMALL = 1500  # A judgement: up to this size, trying 45 values of α is worth that cost.
 _MOST_EIGEN = 4096  # An eigendecomposition cannot be interrupted.
+# A search covers α from 1e-7 to 1e4 times the mean diagonal, and starts at a tenth of that mean.
+_DECADES, _LEAST_GAIN = range(-6, 6), 1e-4
 
 
 @dataclass
@@ -131,31 +135,18 @@ def choose(
             least, best = float(value), BestAlpha(inverses, int(which), predictions[which])
         return float(value)
 
-    cheaper = _EIGEN_COST + extra_cost < tries * (1 + extra_cost) or (
-        alphas is None and size <= 1500
-    )
-    if cheaper and size <= _MOST_EIGEN:
+    def attempt_decade(step: float) -> float:
+        return attempt(by_cholesky(matrix, unit * 10 ** (step - 1)))
+
+    is_cheaper = _EIGEN_COST + extra_cost < tries * (1 + extra_cost)
+    if size <= _MOST_EIGEN and (is_cheaper or (alphas is None and size <= _SMALL)):
         attempt(_by_eigenvalues(matrix, alphas or [unit * 10 ** (e / 4) for e in range(-28, 17)]))
     elif alphas is None:
-        _descend(lambda exponent: attempt(by_cholesky(matrix, unit * 10**exponent)))
+        step, vertex = minimise(attempt_decade, _DECADES, _LEAST_GAIN)
+        if vertex != step:
+            attempt_decade(vertex)
     else:
         for alpha in alphas:
             attempt(by_cholesky(matrix, alpha))
     assert best is not None
     return best
-
-
-def _descend(loss: Callable[[float], float]) -> None:
-    """Walks downhill by decades, then tries the vertex of a parabola through the bracket."""
-    seen = {-1: loss(-1), 0: loss(0)}
-    step = -1 if seen[-1] < seen[0] else 1
-    at = min(seen, key=seen.__getitem__)
-    while -7 < at < 4:
-        seen[at + step] = loss(at + step)
-        if not seen[at + step] < seen[at] * (1 - 1e-4):
-            break
-        at += step
-    if at - 1 in seen and at + 1 in seen:
-        bend = seen[at - 1] + seen[at + 1] - 2 * seen[at]
-        if 0 < bend < math.inf:
-            loss(at + max(-1.0, min(1.0, (seen[at - 1] - seen[at + 1]) / (2 * bend))))

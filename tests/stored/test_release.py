@@ -23,7 +23,7 @@ from tests.stored.estimators import answers
 from tests.zoo import ALL, MODELS
 
 STORED = Path(__file__).parent
-FIRST_FORMAT = dict.fromkeys(ALL, 1) | {"sum": 2, "sum_ridge": 2, "mixture": 2}
+FIRST_FORMAT = dict.fromkeys(ALL, 1) | {"sum": 2, "sum_ridge": 2, "mixture": 2, "tuned": 2}
 
 
 def part(tensors, prefix):

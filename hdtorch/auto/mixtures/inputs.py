@@ -12,7 +12,7 @@ from hdtorch._core.inputs import as_count, as_tensor, require
 from hdtorch.auto.observations import Field, Observations
 from hdtorch.auto.repeats import Scale, merge
 from hdtorch.auto.rounding import levels
-from hdtorch.models.fitting.batch import _weights
+from hdtorch.models.fitting.batch import checked_weights
 
 _MOST_CODES = 1 << 16  # Of a column. Every cluster stores a double for each, so this bounds memory.
 
@@ -26,7 +26,7 @@ def observations(
         raise ValueError(f"x must be [n] or [n, F] with at least one row, got {list(x.shape)}")
     require_numbers(x.double(), "x", allow_nan)
     given = None if sample_weight is None else _data(sample_weight, "sample_weight")
-    x, weights = x.reshape(len(x), -1), _weights(given, len(x), x.device)
+    x, weights = x.reshape(len(x), -1), checked_weights(given, len(x), x.device)
     if not weights.any():
         raise ValueError("sample_weight must not be zero for every row")
     counts, limits = _code_counts(x.double(), categories), bounds_tensor(bounds, x.shape[1])

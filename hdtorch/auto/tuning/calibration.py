@@ -12,9 +12,9 @@ from hdtorch.models.classification.ridge import best_scale
 from hdtorch.models.fitting.classifier import by_class, signed
 from hdtorch.solvers.problem import LeftOut
 
-_FLOORS = (0.001, 0.01, 0.03, 0.1, 0.3)
+_FLOORS = (0.001, 0.01, 0.03, 0.1, 0.3)  # Those that are tried, under `Link`'s logarithm.
 _LEAST_GAIN = 2.0  # In log-likelihood: one for each further parameter, as Akaike has it.
-_MOST_SCORES = 1 << 19
+_MOST_SCORES = 1 << 19  # On which a link is fitted. A judgement that bounds the time.
 
 
 class Link(Module):
@@ -65,7 +65,7 @@ def least_loss(scores: Tensor, data: Observations, classes: int) -> float:
 
 
 def _scale(scores: Tensor, data: Observations, classes: int) -> Tensor:
-    signs = signed((data.y[:, None] == torch.arange(classes)).double())
+    signs = signed(data.one_hot(classes))
     return best_scale(LeftOut(scores, signs, data.weights, data.repeats), classes == 2)
 
 
@@ -77,7 +77,7 @@ def blend(scores: Sequence[Tensor], data: Observations) -> list[float]:
 
 def _smoothed(data: Observations, classes: int) -> Tensor:
     """One-hot, with one observation's worth of label smoothing, as for a model's own scale."""
-    truth = (data.y[:, None] == torch.arange(classes)).double()
+    truth = data.one_hot(classes)
     return truth.lerp(truth.mean(1, keepdim=True), 1 / (data.count + 2))
 
 
@@ -103,10 +103,10 @@ def _fit_factors(terms: Tensor, truth: Tensor, w: Tensor) -> tuple[float, Tensor
     for _ in range(15):
         p = (terms @ factors).softmax(1)
         centred = terms - (p[:, :, None] * terms).sum(1, keepdim=True)
-        slope = -torch.einsum("n,nc,nci->i", w, truth, centred)
-        bend = torch.einsum("nc,nci,ncj->ij", w[:, None] * p, centred, centred)
-        free = ((factors > 0) | (slope < 0)).double()
-        step = torch.linalg.pinv(bend * free * free[:, None]) @ (slope * free)
+        gradient = -torch.einsum("n,nc,nci->i", w, truth, centred)
+        hessian = torch.einsum("nc,nci,ncj->ij", w[:, None] * p, centred, centred)
+        free = ((factors > 0) | (gradient < 0)).double()
+        step = torch.linalg.pinv(hessian * free * free[:, None]) @ (gradient * free)
         for rate in (1, 0.3, 0.1, 0.01):
             moved = (factors - rate * step).clamp(min=0)
             if (found := _loss(terms @ moved, truth, w)) < loss - 1e-3:

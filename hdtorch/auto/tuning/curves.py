@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_QUANTILES = 33
+# These are judgements. An exponential has a skewness of 2, and a kurtosis of 9.
+_MOST_SKEWNESS, _MOST_KURTOSIS, _QUANTILES = 2, 10, 33  # Beyond those, a curve has so many knots.
 _WIDE = 10  # A gap is wide if it is this many times all the narrower gaps together.
-_FEW_GAPS, _MOST_GAPS = 3, 32
-_MOST_SKEWNESS, _MOST_KURTOSIS = 2, 10  # Of a column that a straight line serves.
+_FEW_GAPS, _MOST_GAPS = 3, 32  # So many may always be wide; and beside a bulk of half the rows.
 
 
 class Curve(NamedTuple):
@@ -49,6 +49,19 @@ def stacked(curves: Sequence[Curve]) -> Tensor:
         beyond = points[:, -1:] + more * (points[:, -1:] - points[:, -2:-1])
         lines.append(torch.cat([points, beyond], 1)[:, None])
     return torch.cat(lines, 1)
+
+
+def interpolate(x: Tensor, knots: Tensor, scores: Tensor, portable: bool) -> tuple[Tensor, Tensor]:
+    """The scores of x [n, F] on curves [F, knots], within ±1,000, and the curves' slopes there."""
+    values = x.t().clone(memory_format=torch.contiguous_format)
+    if portable:  # ONNX has no searchsorted.
+        index = (knots.unsqueeze(1) < values.unsqueeze(2)).sum(2)
+    else:
+        index = torch.searchsorted(knots, values.detach())
+    index = index.clamp(1, knots.shape[1] - 1)
+    low, below = knots.gather(1, index - 1), scores.gather(1, index - 1)
+    run, rise = knots.gather(1, index) - low, scores.gather(1, index) - below
+    return (below + (values - low) / run * rise).clamp(-1e3, 1e3).t(), (rise / run).t()
 
 
 def wide_gaps(gaps: Tensor, shares: Tensor) -> Tensor:

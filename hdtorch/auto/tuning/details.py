@@ -17,13 +17,14 @@ from torch import Tensor
 
 from hdtorch.auto.tuning.kernels import Component, Triangles
 
+# All of these are judgements.
 _WIDTHS = tuple(2 / 4**i for i in range(6))  # Of the cells, in a column's standard deviations.
 _VARIANCES = 2 / 4.0 ** np.arange(7)  # Of the effects, over that of one row's residual.
-_COMBINED, _COARSE = 14, 2  # The columns that are tried together, and at how many widths at first.
-_MOST_COLUMNS, _MOST_TERMS = 3, 12
+_COMBINED, _COARSE = 14, 2  # How many columns are tried in pairs, and at how many widths at first.
+_MOST_COLUMNS, _MOST_TERMS = 3, 12  # In one term; and in the kernel.
 _PENALTY = 4.0  # In nats for each column of a term, since so many terms are tried.
 _SHRINKAGE = 3.0  # The fit has taken up part of each effect, which is about this much larger.
-_BITS_A_CELL, _LEAST_BITS, _MOST_BITS = 8, 128, 4096
+_BITS_A_CELL, _LEAST_BITS, _MOST_BITS = 8, 128, 4096  # A term's D.
 
 
 class CandidateColumn(NamedTuple):
@@ -41,7 +42,7 @@ class _Cut(NamedTuple):
 class _Effect(NamedTuple):
     gain: float  # In nats, after the penalty.
     variance: float
-    cells: float  # The geometric mean of those with rows, and of the degrees of freedom.
+    cells: float  # The geometric mean of the cells that have rows, and the degrees of freedom.
 
 
 _Term = tuple[_Cut, ...]
@@ -107,6 +108,7 @@ class _Search:
         return None
 
     def effect(self, term: _Term, subtract: bool = False) -> _Effect:
+        """At its likeliest variance. With `subtract`, it is taken out of the residuals."""
         cells = self.cells[term[0]]
         for cut in term[1:]:
             cells = cells * (self.cells[cut].max() + 1) + self.cells[cut]

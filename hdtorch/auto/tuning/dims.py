@@ -3,18 +3,19 @@
 import math
 from collections.abc import Sequence
 
-from hdtorch.auto.tuning.kernels import Component, Gaussian
+from hdtorch.auto.tuning.kernels import Component
 
-MOST_EXACT = 3000  # Up to this many rows the fit is exact, and D costs little.
-# Of the encoded rows, in bytes: floats, and the bits of each packed term.
-_FLOAT_BYTES, _PACKED_BYTES = 3e8, 4e8
-_WINDOW_BYTES = 1.2e9  # The same for signals and images, which have one term.
-_MOST_WEIGHTS = 1 << 20  # Of a model.
-# With this many components a degree of freedom, more would gain about a percent.
-_ENOUGH, _ENOUGH_FLOATS, _ENOUGH_BITS = 50, 3, 6
-_FEW_ROWS = 7000  # Beyond these, the first of those figures falls towards the other two.
-_CROWDED = 0.15  # With more degrees of freedom a component, their noise calls for more α.
-_MOST_DOUBLED = 50_000  # Rows. With more, twice the floats would cost gigabytes.
+MOST_EXACT = 3000  # Up to this many rows an exact fit takes about a second, whatever D is.
+# Budgets for the encoded rows, in bytes: the floats, each packed term, and signals or images.
+_FLOAT_BYTES, _PACKED_BYTES, _WINDOW_BYTES = 3e8, 4e8, 1.2e9
+_MOST_WEIGHTS = 1 << 20  # Of a model, which then takes 4 MB.
+# Components for each degree of freedom, beyond which more gain about a percent. Trials on training
+# rows showed 50 for tables of under 10,000 rows. Beyond `_FEW_ROWS` it falls towards the other two.
+_ENOUGH, _ENOUGH_FLOATS, _ENOUGH_BITS, _FEW_ROWS = 50, 3, 6, 7000
+# A term is crowded if it has more degrees of freedom for each component. Their noise then calls for
+# a greater α, or for more of them. This was judged on kin8nm's training rows.
+_CROWDED = 0.15
+_MOST_DOUBLED = 50_000  # Rows. On a million, twice the floats took 2 GB and lowered no error.
 
 
 def _within(size: float, least: int, most: int) -> int:
@@ -25,27 +26,34 @@ def allot(components: Sequence[Component], rows: int, dim: int | None) -> None:
     """Shares out `dim`, or sizes that suit the rows. Packed terms are cheap, and so get most."""
     real = _within(min(4 * rows, _FLOAT_BYTES / 4 / rows), least=512, most=8192)
     bits = _within(64 * rows, least=4096, most=of_bits(rows))
-    sizes = [real if isinstance(c, Gaussian) else bits for c in components]
+    sizes = [bits if c.is_packed else real for c in components]
     for component, size in zip(components, sizes):
         component.dim = max(1, size * dim // sum(sizes)) if dim else size // 64 * 64 or 64
 
 
+def fill(components: list[Component], dim: int) -> None:
+    """Makes the total exactly `dim`, which `allot` misses by rounding."""
+    del components[dim:]
+    largest = max(components, key=lambda c: c.dim)
+    largest.dim += dim - sum(c.dim for c in components)
+
+
 def trim(components: Sequence[Component], rows: int, outputs: int) -> None:
-    """Takes away what a tuned term has no use for. Crowded floats may double instead."""
+    """Cuts each term to what its degrees of freedom need. A crowded real one may double."""
     may_double = outputs == 1 and MOST_EXACT < rows <= _MOST_DOUBLED
     for c in components:
-        if may_double and isinstance(c, Gaussian) and is_crowded([c]):
+        if may_double and not c.is_packed and is_crowded([c]):
             c.dim *= 2
-        enough = _ENOUGH_FLOATS if isinstance(c, Gaussian) else _ENOUGH_BITS
+        enough = _ENOUGH_BITS if c.is_packed else _ENOUGH_FLOATS
         if outputs > 1:
             enough = _ENOUGH
         enough = _within(_ENOUGH * (_FEW_ROWS / rows) ** 5, enough, _ENOUGH)
-        least = 1024 if isinstance(c, Gaussian) else 4096
+        least = 4096 if c.is_packed else 1024
         c.dim = min(c.dim, max(least, 512 * math.ceil(enough * c.demand / 512)))
     room = _MOST_WEIGHTS / outputs
     # A float does more than a bit, so the floats have first call on half the room.
-    for is_float, share in ((True, 0.5), (False, 1.0)):
-        group = [c for c in components if isinstance(c, Gaussian) == is_float]
+    for is_packed, share in ((False, 0.5), (True, 1.0)):
+        group = [c for c in components if c.is_packed == is_packed]
         if (excess := sum(c.dim for c in group) / max(share * room, 1)) > 1:
             for c in group:
                 c.dim = max(int(c.dim / excess) // 64 * 64, 1024)

@@ -11,11 +11,12 @@ from hdtorch._core.limits import require_memory
 from hdtorch._core.progress import progress
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.tuning import dims
-from hdtorch.auto.tuning.likelihood import Kernel
+from hdtorch.auto.tuning.kernels import Kernel
 from hdtorch.encoders.shared.rows import Rows
+from hdtorch.encoders.stack import StackEncoder
 from hdtorch.solvers.problem import Block, weighted_sum
 
-_BLOCK_BYTES = 1 << 25
+_BLOCK_BYTES = 1 << 25  # Of the rows that are encoded at a time: about a processor's cache.
 
 
 class Encoding:
@@ -24,9 +25,9 @@ class Encoding:
     Args:
         kernel: Gives the encoder.
         data: The rows.
-        seed: Of the encoder. A term's components depend on it and on the term's place alone.
+        seed: Of the encoder.
         device: Holds the encoded rows and their blocks. All else stays on the CPU.
-        known: The rows as the kernel's first terms encode them.
+        known: The rows as the kernel's first terms encode them, which need no encoding again.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class Encoding:
     ) -> None:
         self.kernel, self.data, self.seed, self.device = kernel, data, seed, device
         self.dtype = torch.float64 if len(data) <= dims.MOST_EXACT else torch.float32
-        self.encoder = kernel.encoder(data.x.shape[1], seed).to(self.dtype)
+        self.encoder = StackEncoder(kernel.members(seed), data.x.shape[1]).to(self.dtype)
         size = sum(part.data.nbytes for part in self.encoder.encode_rows(data.x[:1]))
         require_memory(size * len(data), f"the encoding of {len(data)} rows", device)
         step = len(known[0]) if known else max(_BLOCK_BYTES // size, 1)
@@ -51,7 +52,7 @@ class Encoding:
         ]
 
     def moved_to(self, data: Observations) -> "Encoding":
-        """Frees the present rows first."""
+        """The same encoder on other rows. It frees the present ones first."""
         self.rows.clear()
         return Encoding(self.kernel, data, self.seed, self.device)
 
@@ -65,5 +66,5 @@ class Encoding:
 
     def centre(self) -> Tensor:
         """The mean encoded row."""
-        shares = (self.data.weights / self.data.count).to(self.device)
+        shares = self.data.shares.to(self.device)
         return weighted_sum(self.blocks(shares, shares), shares[:, None], self.dtype)[0].cpu()

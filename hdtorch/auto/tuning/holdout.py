@@ -1,6 +1,5 @@
 """Holding observations out of a fit, and choosing α by them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -9,20 +8,27 @@ import torch
 from torch import Tensor
 
 from hdtorch.auto.observations import Observations
+from hdtorch.solvers.line_search import minimise
 
 T = TypeVar("T")
-_SHARE, _LEAST, _MOST = 0.15, 800, 6000  # Of the observations, in a single fold.
-_STRIDE, _MOST_STRIDES = 3.0, 6
-_LEAST_GAIN = 1e-3  # As a share of the error.
+# A single fold's share of the observations, and its limits. Judgements: 800 give a mean squared
+# error to about 5%, and 6,000 to 2%.
+_SHARE, _LEAST, _MOST = 0.15, 800, 6000
+_STRIDE, _MOST_STRIDES, _LEAST_GAIN = 3.0, 6, 1e-3  # Of the search for α. Judgements too.
 
 
 def folds(data: Observations, count: int, generator: torch.Generator) -> list[Tensor]:
     """For each fold, the share of each row's weight that it holds out. Several folds cover all.
 
-    A row's repeats part company, but its copies are one observation, and go together.
+    A row's independent repeats may go to different folds. Its copies go together, as does a group.
     """
-    whole = left = data.repeats.round().clamp(min=1)
     single = min(max(_SHARE * data.count, _LEAST), _MOST, data.count / 3) / data.count
+    if data.groups is not None:
+        groups = int(data.groups.max()) + 1
+        turns = (torch.randperm(groups, generator=generator) / groups)[data.groups]
+        places = ((turns - turns.min()) / (single if count == 1 else 1 / count)).long()
+        return [(places == i).double() for i in range(count)]
+    whole = left = data.repeats.round().clamp(min=1)
     shares = []
     for i in range(count):
         chance = torch.full_like(whole, single if count == 1 else 1 / (count - i))
@@ -41,23 +47,19 @@ def part(data: Observations, shares: Tensor) -> Observations:
 def search(
     trial: Callable[[float], tuple[float, T]], first: float, is_least: bool = False
 ) -> tuple[float, T]:
-    """Strides from `first` to the α of the least error, up if that helps and else down.
+    """The α of the least error, and the result of the best trial, which had an α near it.
 
     Args:
         trial: From an α to its error and its result.
         first: Where to start.
         is_least: Whether to try none below it.
-
-    Returns the lowest point of a parabola through the errors there, and the best trial's result.
     """
-    error, best = trial(first)
-    errors, place = {0: error}, 0
-    for way in (1,) if is_least else (1, -1):
-        while place + way not in errors and abs(place + way) <= _MOST_STRIDES:
-            errors[place + way], result = trial(first * _STRIDE ** (place + way))
-            if not errors[place + way] < (1 - _LEAST_GAIN) * errors[place]:
-                break
-            place, best = place + way, result
-    below, here, above = (errors.get(place + i, math.nan) for i in (-1, 0, 1))
-    shift = (below - above) / (2 * bend) if (bend := below + above - 2 * here) > 0 else 0.0
-    return first * _STRIDE ** (place + min(max(shift, -0.5), 0.5)), best
+    results = {}
+
+    def error(step: int) -> float:
+        value, results[step] = trial(first * _STRIDE**step)
+        return value
+
+    steps = range(0 if is_least else -_MOST_STRIDES, _MOST_STRIDES + 1)
+    best, vertex = minimise(error, steps, _LEAST_GAIN)
+    return first * _STRIDE**vertex, results[best]

@@ -1,15 +1,16 @@
-"""The expected kernels of the encoders that the tuner may choose, with their gradients."""
+"""The kernels of the encoders that the tuner may choose, at infinite D, and sums of them."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from hdtorch import packed
+from hdtorch.auto.gaussian_process import GaussianProcess
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.fourier import FourierEncoder
 from hdtorch.encoders.interval import IntervalEncoder
@@ -17,27 +18,36 @@ from hdtorch.encoders.ngram import CODE_POINTS, NGramEncoder
 from hdtorch.encoders.product import ProductEncoder
 from hdtorch.encoders.symbol import SymbolEncoder
 
-# From the sum's weights on each entry of a kernel matrix to its gradient in the log length scales.
+# Maps a loss's gradient in the entries of a kernel matrix to its gradient in the log length scales.
 Pullback = Callable[[Tensor], Tensor]
-_GRAM_DIM = 2048  # N-grams have no cheaper expected kernel than a small encoding.
-_LEAST_EXPONENT = -60  # Products of smaller values would be denormal, and slow.
-_LEAST_SINGLE_EXPONENT = -30  # The same in single precision.
-_MOST_SINGLE_SQUARE = 200  # Of a scaled row. Beyond it, float32 would lose the distances.
-_IDLE = 0.002  # A column's share of a product's inverse length scales, or of 1 if that is less.
+_GRAM_DIM = 2048  # N-grams have no closed form, so an encoding with 2% of noise stands in.
+# Below these exponents, products of kernel values would be denormal numbers, which are slow.
+_LEAST_EXPONENT, _LEAST_SINGLE_EXPONENT = -60, -30
+_MOST_SINGLE_SQUARE = 200  # A row's squared norm up to which float32 keeps distances to 1e-4.
+_IDLE = 0.002  # A judgement: a column with less of a product's inverse length scales is dropped.
+# Below this distance the kernel of Fourier signs is a straight line, and above it three terms of
+# its series suffice, each to 1e-6.
+_STRAIGHT, _HARMONICS, _CUSP_SLOPE = 0.7, (1, 3, 5), (2 / math.pi) ** 1.5
+
+
+def no_slope(weights: Tensor) -> Tensor:
+    """The pullback of a kernel that ignores its one length scale."""
+    return torch.zeros(1, dtype=torch.float64)
 
 
 @dataclass
 class Component:
-    """One term of the kernel. `logs` holds its log variance, and then each column's log scale."""
+    """One term of a kernel, with the encoder that approximates it."""
 
     columns: Tensor
-    logs: Tensor
+    logs: Tensor  # The log of its variance, and then of each column's length scale.
     dim: int
-    demand: float = 0.0  # The degrees of freedom that it spends, over its active share.
+    demand: float = 0.0  # Its degrees of freedom, over the share of its components that vary.
+    is_packed: ClassVar[bool] = True
 
     @classmethod
     def of(cls, columns: Tensor, variance: float, scales: Any = (1.0,), **more: Any) -> "Component":
-        """With its dim yet to be given."""
+        """A term whose `dim` is yet to be set."""
         logs = torch.tensor([variance, *scales], dtype=torch.float64).log()
         return cls(columns, logs, 0, **more)
 
@@ -50,27 +60,28 @@ class Component:
         return self.logs[1:]
 
     @property
-    def scales(self) -> Tensor:
-        return self.log_scales.exp()
+    def inverse_scales(self) -> Tensor:
+        return (-self.log_scales).exp()
 
     def scaled(self, x: Tensor) -> Tensor:
-        return x.gather(-1, self.columns.expand(*x.shape[:-1], -1)) / self.scales
+        """Its columns of x, in units of their length scales."""
+        return x.gather(-1, self.columns.expand(*x.shape[:-1], -1)) / self.log_scales.exp()
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
         """The kernel of rows [..., n, F] and [..., m, F] -> [..., n, m]."""
         raise NotImplementedError
 
     def on_block(self, x: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Pullback]:
-        """The kernel of some rows, and its pullback. Neither need be more precise than `dtype`."""
-        return self.between(x, x), lambda weights: torch.zeros_like(self.log_scales)
+        """`between(x, x)` and its pullback. Neither need be more precise than `dtype`."""
+        return self.between(x, x), no_slope
 
-    def active(self) -> tuple[float, Tensor | float]:
+    def varying_share(self) -> tuple[float, Tensor | float]:
         """The share of the encoder's components that vary over standardised data, and the gradient
         of its logarithm in the log length scales."""
         return 1.0, 0.0
 
     def drop_idle_columns(self) -> None:
-        """Those that cost time, and whose length scales are too long to matter."""
+        """Drops those that cost time, and whose length scales are too long to matter."""
 
     def encoder(self, seed: int) -> Encoder:
         raise NotImplementedError
@@ -88,11 +99,11 @@ class Triangles(Component):
     def on_block(self, x: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Pullback]:
         u = self.scaled(x).float().T
         u = u - u.amin(1, keepdim=True)
-        # A column of two values has one factor or none, so that all such take one matrix product.
+        # A column of two values is a flag. The factors of all flags take one matrix product.
         gaps = u.amax(1)
         is_flag = ((u == 0) | (u == gaps[:, None])).all(1)
         flags, gaps, u = (u[is_flag] > 0).float(), gaps[is_flag], u[~is_flag].contiguous()
-        kernel, rests = u.new_ones(len(x), len(x)), (1 - gaps).clamp(min=1e-20)
+        kernel, flag_factors = u.new_ones(len(x), len(x)), (1 - gaps).clamp(min=1e-20)
         ratios = []  # Of distance to factor. Column by column, the matrices stay in cache.
         for column in u:
             distances = (column[:, None] - column).abs_()
@@ -100,33 +111,31 @@ class Triangles(Component):
             kernel *= factors
             ratios.append(distances.div_(factors.clamp_(min=1e-20)).flatten())
         if len(flags):
-            one_way = (flags.T * rests.log()) @ (1 - flags)
+            one_way = (flags.T * flag_factors.log()) @ (1 - flags)
             kernel *= (one_way + one_way.T).clamp_(min=_LEAST_SINGLE_EXPONENT).exp_()
 
         def pullback(weights: Tensor) -> Tensor:
             weighted, slopes = weights.float() * kernel, torch.empty(len(is_flag))
             slopes[~is_flag] = u.new_tensor([float(r @ weighted.flatten()) for r in ratios])
             differing = 2 * ((flags @ weighted) * (1 - flags)).sum(1)
-            slopes[is_flag] = differing * gaps / rests * (gaps < 1)
+            slopes[is_flag] = differing * gaps / flag_factors * (gaps < 1)
             return slopes
 
         return kernel, pullback
 
     def drop_idle_columns(self) -> None:
-        rates = (-self.log_scales).exp()
+        rates = self.inverse_scales
         kept = rates >= min(_IDLE * min(float(rates.sum()), 1.0), float(rates.max()))
-        self.columns, self.logs = (
-            self.columns[kept],
-            torch.cat([self.logs[:1], self.log_scales[kept]]),
-        )
+        self.columns = self.columns[kept]
+        self.logs = torch.cat([self.logs[:1], self.log_scales[kept]])
 
-    def active(self) -> tuple[float, Tensor | float]:
-        rates = 2 * (-self.log_scales).exp()
+    def varying_share(self) -> tuple[float, Tensor | float]:
+        rates = 2 * self.inverse_scales  # Data spans about 4, and every other edge flips the sign.
         share = -math.expm1(-float(rates.sum()))
         return share, rates * (1 - 1 / share)
 
     def encoder(self, seed: int) -> Encoder:
-        scales = enumerate(self.scales.tolist())
+        scales = enumerate(self.log_scales.exp().tolist())
         return ProductEncoder(
             IntervalEncoder(-torch.inf, torch.inf, s, self.dim, seed=seed + j) for j, s in scales
         )
@@ -135,29 +144,58 @@ class Triangles(Component):
 class Gaussian(Component):
     """Real Fourier features: smooth."""
 
+    is_packed = False
+
     def between(self, a: Tensor, b: Tensor) -> Tensor:
-        return _gaussian(self.scaled(a), self.scaled(b))
+        return self._profile(_exponents(self.scaled(a), self.scaled(b)))[0]
 
     def on_block(self, x: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Pullback]:
         u = self.scaled(x)
         u -= u.mean(0)
-        u = u.to(dtype) if u.square().sum(1).max() <= _MOST_SINGLE_SQUARE else u
-        kernel = _gaussian(u, u)
+        if not self.is_packed and u.square().sum(1).max() <= _MOST_SINGLE_SQUARE:
+            u = u.to(dtype)
+        kernel, derivative = self._profile(_exponents(u, u))
 
         def pullback(weights: Tensor) -> Tensor:
-            weighted = weights * kernel
+            weighted = weights * derivative
             return 2 * (weighted.sum(1) @ u.square() - (u * (weighted @ u)).sum(0))
 
         return kernel, pullback
 
     def encoder(self, seed: int) -> Encoder:
-        return FourierEncoder(len(self.columns), self.dim, self.scales, structured=True, seed=seed)
+        sizes = len(self.columns), self.dim, self.log_scales.exp()
+        return FourierEncoder(*sizes, bipolar=self.is_packed, structured=True, seed=seed)
+
+    def _profile(self, exponents: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel as a function of −distance² / 2, and its derivative."""
+        return exponents.exp_(), exponents
 
 
-def _gaussian(a: Tensor, b: Tensor) -> Tensor:
+class FourierSigns(Gaussian):
+    """The signs of Fourier features: packed. Like any kernel of bits, it has a cusp at zero."""
+
+    is_packed = True
+
+    def varying_share(self) -> tuple[float, Tensor | float]:
+        squares = (4 / math.pi * self.inverse_scales).square()  # Data spans 4, and a half-wave π.
+        rate = float(squares.sum().sqrt())
+        share = -math.expm1(-rate)
+        return share, squares / rate * (1 - 1 / share)
+
+    def _profile(self, exponents: Tensor) -> tuple[Tensor, Tensor]:
+        distances = (-2 * exponents).sqrt()
+        waves = [(m * m * exponents).clamp_(min=_LEAST_EXPONENT).exp_() for m in _HARMONICS]
+        series = sum(wave / (m * m) for m, wave in zip(_HARMONICS, waves)) * (8 / math.pi**2)
+        is_near, cusp = distances < _STRAIGHT, (distances > 1e-6) * _CUSP_SLOPE / (distances + 1e-9)
+        kernel = torch.where(is_near, 1 - _CUSP_SLOPE * distances, series)
+        return kernel, torch.where(is_near, cusp, sum(waves) * (8 / math.pi**2))
+
+
+def _exponents(a: Tensor, b: Tensor) -> Tensor:
+    """−‖a − b‖² / 2 for all pairs of rows."""
     of_a, of_b = a.square().sum(-1)[..., :, None] / 2, b.square().sum(-1)[..., None, :] / 2
     least = _LEAST_EXPONENT if a.dtype == torch.float64 else _LEAST_SINGLE_EXPONENT
-    return (a @ b.mT).sub_(of_a).sub_(of_b).clamp_(least, 0).exp_()
+    return (a @ b.mT).sub_(of_a).sub_(of_b).clamp_(least, 0)
 
 
 @dataclass
@@ -193,3 +231,54 @@ class Grams(Component):
 def _small_encoder(n: int) -> NGramEncoder:
     with torch.inference_mode(False):
         return NGramEncoder(CODE_POINTS, n, _GRAM_DIM, seed=0)
+
+
+@dataclass
+class Kernel:
+    """Σ varianceᵢ kᵢ, and the log variance of the noise, for standardised targets."""
+
+    components: list[Component]
+    log_noise: Tensor
+
+    @property
+    def variance(self) -> float:
+        return sum(component.variance for component in self.components)
+
+    @property
+    def alpha(self) -> float:
+        """Ridge's α, for the kernel scaled to a variance of 1."""
+        return float(self.log_noise.exp()) / self.variance
+
+    @property
+    def parameter_count(self) -> float:
+        """About how many were tuned. A term's long length scales hardly count beside its short."""
+        rates = [c.inverse_scales for c in self.components]
+        return sum(1 + float(r.sum() ** 2 / r.square().sum()) for r in rates)
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        """The kernel of two sets of rows, scaled to 1 on the diagonal."""
+        first, *rest = (
+            c.between(a, b).double() * (c.variance / self.variance) for c in self.components
+        )
+        return sum(rest, first)
+
+    def residuals(self, x: Tensor, y: Tensor, w: Tensor, groups: Tensor | None = None) -> Tensor:
+        """Of targets [n, k] with weights [n], as each row or each group is left out in turn."""
+        covariance = self.between(x, x) + 1  # With the intercept's prior.
+        covariance.diagonal().add_(self.alpha / w + 1e-4)
+        return GaussianProcess(covariance).left_out_residuals(y, groups)
+
+    def relevance(self, width: int) -> Tensor:
+        """How much each column counts in a distance: by its inverse length scales, up to 4."""
+        total = torch.zeros(width, dtype=torch.float64)
+        for c in self.components:
+            if not isinstance(c, Symbols | Grams):
+                total[c.columns] += c.variance**0.25 * c.inverse_scales.clamp(max=4.0)
+        return total
+
+    def members(self, seed: int) -> list[tuple[Encoder, list[int], float]]:
+        """For a `StackEncoder`. A term's bits depend on the seed and on its own place alone."""
+        return [
+            (c.encoder(seed + 1000 * i), c.columns.tolist(), c.variance / self.variance)
+            for i, c in enumerate(self.components)
+        ]

@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from hdtorch._core.inputs import is_concrete
 from hdtorch.models.distributions.skewed import Frame, Several, landed
 
-_CHUNK = 8192  # Rows at a time, in eager mode.
+_CHUNK = 8192  # Rows at a time in eager mode, which bounds the memory.
 
 
 class Uncertainty(NamedTuple):
@@ -63,8 +63,8 @@ class Network(nn.Sequential):
             if is_concrete(x) and len(x) > _CHUNK:
                 return Frame(*map(torch.cat, zip(*map(self._frame, x.split(_CHUNK)))))
         rows = self[0](x)
-        apart = self[1].encoder.score_rows(rows, self[2].vectors.to(self[1].weight.dtype))
-        return self[2].frame(rows, self[1](rows), apart)
+        deviations = self[1].encoder.score_rows(rows, self[2].vectors.to(self[1].weight.dtype))
+        return self[2].frame(rows, self[1](rows), deviations)
 
 
 class Networks(nn.Module):

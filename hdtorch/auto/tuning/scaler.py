@@ -12,7 +12,7 @@ from hdtorch.auto.observations import Field, Observations
 from hdtorch.auto.rounding import is_constant
 from hdtorch.auto.tuning import curves
 
-_MOST_LEVELS = 24  # Categories of one column that get a flag each.
+_MOST_LEVELS = 24  # Categories of one column that get a flag each. A judgement: it covers hours.
 _MISSING = -1.0  # The mark of a flag for missing values. Any other is the code that it flags.
 
 
@@ -21,7 +21,7 @@ class Feature(NamedTuple):
 
     place: int  # Of a column that tells its values apart.
     is_code: bool
-    inputs: Sequence[int]  # Its number or its flags.
+    inputs: Sequence[int]  # The places of its number or of its flags.
 
 
 class ScaledColumns(NamedTuple):
@@ -90,16 +90,9 @@ class Scaler(Module):
         if x.dim() != 2 or (not torch.jit.is_tracing() and x.shape[1] != self.width):
             raise ValueError(f"x must be rows of {self.width} columns, as to_tensor makes them")
         x = x.to(self.knots.dtype)
-        values = x.index_select(1, self.numbers).t().contiguous()
-        if self._portable:  # ONNX has no searchsorted.
-            index = (self.knots.unsqueeze(1) < values.unsqueeze(2)).sum(2)
-        else:
-            index = torch.searchsorted(self.knots, values)
-        index = index.clamp(1, self.knots.shape[1] - 1)
-        low, high = self.knots.gather(1, index - 1), self.knots.gather(1, index)
-        below, above = self.scores.gather(1, index - 1), self.scores.gather(1, index)
-        scaled = (below + (values - low) / (high - low) * (above - below)).clamp(-1e3, 1e3)
-        scaled = torch.where(values.isnan(), torch.zeros_like(scaled), scaled).t()
+        values = x.index_select(1, self.numbers)
+        scaled, _ = curves.interpolate(values, self.knots, self.scores, self._portable)
+        scaled = torch.where(values.isnan(), torch.zeros_like(scaled), scaled)
         marked = x.index_select(1, self.flagged)
         flags = torch.where(self.marks < 0, marked.isnan(), marked == self.marks).to(x.dtype)
         return torch.cat([scaled, 2 * flags, x.index_select(1, self.coded)], 1)
@@ -108,7 +101,7 @@ class Scaler(Module):
 def _layout(
     fields: Sequence[Field], sources: list[int], coded: list[int], uncovered: list[Field]
 ) -> ScaledColumns:
-    """From the table's column behind each number and flag, and behind each code."""
+    """`sources` has the table's column for each number and flag, and `coded` for each code."""
     code_of = {source: place for place, source in enumerate(coded, len(sources))}
     features = []
     for field in fields:

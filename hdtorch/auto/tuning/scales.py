@@ -14,15 +14,16 @@ from hdtorch.models.fitting.ridge import Alpha
 from hdtorch.models.regression.posterior import Functions
 from hdtorch.models.regression.ridge import RidgeRegressor
 
-_RUNGS = 64
-# A left-out score moves a little with its own residual. Features that resolved so small a move
-# would learn the training residuals from it. These are the least spreads of the doubt, the rank and
-# the level, and the width of a step of the rank, in mean residuals.
+# All of these are judgements.
+_QUANTILES = 64  # Of the scores, against which a score is ranked.
+# A left-out score moves a little with its own residual, and features that resolved so small a move
+# would leak it. So the posterior variance, the rank and the score are scaled by at least these, and
+# the rank is smoothed over so many mean residuals.
 _LEAST_SPREADS, _SOFTNESS = (0.05, 0.2, 1.0), 0.25
 _LEAST_OBSERVATIONS = 50  # With fewer, the scale is one number.
 _DIM, _ALPHAS = 192, [10 ** (e / 2) for e in range(-2, 8)]  # Of the ridge fit.
-_FARTHEST = 4.0  # The standard deviations of a column, beyond which it no longer counts.
-_USUAL = 0.98  # The share of the rows whose doubt the fit is trusted with.
+_FARTHEST = 4.0  # Columns are clipped at so many standard deviations.
+_USUAL = 0.98  # The fit sees the posterior variance only up to this quantile.
 _FREEDOM = 6  # Of Student's t, whose likelihood a few large errors do not sway.
 
 
@@ -31,7 +32,7 @@ class _Relevance(NamedTuple):
 
     level: float  # Of the score and of its rank.
     row: float  # Of all the row's columns together.
-    doubt: float = 0.3
+    variance: float = 0.3
 
 
 _TRIED = (_Relevance(0.0, 0.0), _Relevance(0.5, 0.0), _Relevance(0.3, 0.7), _Relevance(0.5, 2.0))
@@ -49,32 +50,32 @@ class _Sizes(NamedTuple):
 
 
 class Features(nn.Module):
-    """What the scale may depend on: a row's doubt, the rank and level of its score, its columns."""
+    """What the scale may depend on: a row's posterior variance, its score and rank, its columns."""
 
     ladder: Tensor  # Quantiles of the scores, in mean residuals.
-    numbers: Tensor  # The mean residual, and the greatest usual doubt.
+    numbers: Tensor  # The mean residual, and the greatest usual posterior variance.
 
     def __init__(
-        self, scores: Tensor, residuals: Tensor, doubt: Tensor, shares: Tensor, columns: int
+        self, scores: Tensor, residuals: Tensor, variance: Tensor, shares: Tensor, columns: int
     ) -> None:
         super().__init__()
         self.columns, self.softness, self.farthest = columns, _SOFTNESS, _FARTHEST
         unit = max(float(shares @ residuals.abs()), 1e-12)
-        usual = float(quantiles(doubt, shares, shares.new_tensor([_USUAL])))
-        ladder = quantiles(scores, shares, torch.linspace(0, 1, _RUNGS, dtype=shares.dtype))
+        usual = float(quantiles(variance, shares, shares.new_tensor([_USUAL])))
+        ladder = quantiles(scores, shares, torch.linspace(0, 1, _QUANTILES, dtype=shares.dtype))
         self.register_buffer("ladder", ladder / unit)
         self.register_buffer("numbers", shares.new_tensor([unit, usual]))
 
-    def excess(self, doubt: Tensor) -> Tensor:
-        """Beyond the usual doubt."""
-        return (doubt - self.numbers[1]).clamp(min=0)
+    def excess(self, variance: Tensor) -> Tensor:
+        """The posterior variance beyond the usual."""
+        return (variance - self.numbers[1]).clamp(min=0)
 
-    def forward(self, x: Tensor, scores: Tensor, doubt: Tensor) -> Tensor:
+    def forward(self, x: Tensor, scores: Tensor, variance: Tensor) -> Tensor:
         unit, usual = self.numbers.unbind()
         level = scores / unit
         rank = ((level.unsqueeze(1) - self.ladder) / self.softness).sigmoid().mean(1)
         level = level.maximum(self.ladder[0]).minimum(self.ladder[-1])
-        own = torch.stack([(1 + doubt.minimum(usual)).log() / 2, rank, level], 1)
+        own = torch.stack([(1 + variance.minimum(usual)).log() / 2, rank, level], 1)
         row = x.flatten(1)[:, : self.columns].to(own.dtype)
         return torch.cat([own, row.clamp(-self.farthest, self.farthest)], 1)
 
@@ -106,11 +107,11 @@ def quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
 def fit(
     features: Tensor, sizes: Tensor, data: Observations, generator: torch.Generator
 ) -> tuple[Smooth, Tensor]:
-    """Maximises the likelihood of sizes of mean 1, by iterated ridge fits on the best features.
+    """Fits the scale to absolute errors `sizes` of mean 1, by iterated ridge fits to its log.
 
     Returns the fit, and each row's scale as if the row had been left out.
     """
-    shares, weights = data.weights / data.count, Repeated(data.weights, data.repeats)
+    shares, weights = data.shares, Repeated(data.weights, data.repeats)
     centre = shares @ features
     spread = (shares @ (features - centre).square()).sqrt().clamp(min=1e-3)
     columns = features.shape[1] - len(_LEAST_SPREADS)
@@ -132,25 +133,24 @@ def fit(
     if data.count >= _LEAST_OBSERVATIONS:
         root = max(columns, 1) ** 0.5
         relevances = (
-            features.new_tensor([doubt, level, level, *[row / root] * columns]) / spread
-            for level, row, doubt in _TRIED
+            features.new_tensor([variance, level, level, *[row / root] * columns]) / spread
+            for level, row, variance in _TRIED
         )
         best = min((attempt(one, target, _ALPHAS) for one in relevances), key=lambda one: one.loss)
         for step in range(3):  # Fisher scoring. The second round chooses α anew.
             target = best.fitted + _student_step(sizes / best.fitted.exp(), shares)
             best = attempt(best.relevance, target, _ALPHAS if step == 1 else best.regressor.alpha_)
-        # Against one scale for all, with Akaike's head start.
+        # It must beat one scale for all rows, by Akaike's penalty.
         if best.loss < float((shares @ sizes).log()) + 1 - 2 / data.count:
             logs = with_fit(Functions(encoder), Fit(best.regressor.weight, best.regressor.bias))
-            return Smooth(
-                logs, centre, best.relevance, sizes.new_tensor(best.limits)
-            ), best.left_out.exp()
+            limits = sizes.new_tensor(best.limits)
+            return Smooth(logs, centre, best.relevance, limits), best.left_out.exp()
     logs = with_fit(Functions(encoder), Fit(sizes.new_zeros(_DIM)))
     return Smooth(logs, centre, 0 * spread, sizes.new_zeros(2)), torch.ones_like(sizes)
 
 
 def _student_step(ratios: Tensor, shares: Tensor) -> Tensor:
-    """The score of the log scale over its information, for errors in units of that scale."""
+    """Fisher scoring's step in the log scale, for errors in units of that scale."""
     squares = 0.75 * (ratios / (shares @ ratios.clamp(max=4)).clamp(min=1e-12)).square()
-    pulls = squares / (_FREEDOM + squares)
-    return (pulls / (shares @ pulls).clamp(min=1e-12) - 1) * (_FREEDOM + 3) / (2 * _FREEDOM)
+    influence = squares / (_FREEDOM + squares)
+    return (influence / (shares @ influence).clamp(min=1e-12) - 1) * (_FREEDOM + 3) / (2 * _FREEDOM)

@@ -12,12 +12,13 @@ from hdtorch.auto.tuning.scales import quantiles
 from hdtorch.models.distributions import skewed
 from hdtorch.models.distributions.skewed import FREE, POSITIVE, WITH_ZEROS, Mixture
 
+# All of these are judgements.
 # Targets crowd towards zero if this share of them lies within so many standard deviations of it.
 _CROWD, _NEAR = 0.05, 0.5
-# Where the mixture starts, in mean errors, and how many observations' worth hold each normal there.
-_WIDTHS, _HOLDS = (0.3, 0.7, 1.2, 3.0, 9.0), (1.0, 1.0, 1.0, 1.0, 0.1)
-_PULL = 3.0  # The same for the centres, which start at 0.
-_ROUNDS, _STEPS = 3, 25
+# The prior of the mixture: its widths in mean absolute errors, and each one's pseudo-observations.
+_WIDTHS, _COUNTS = (0.3, 0.7, 1.2, 3.0, 9.0), (1.0, 1.0, 1.0, 1.0, 0.1)
+_CENTRE_COUNT = 3.0  # Pseudo-observations that hold each centre at 0.
+_ROUNDS, _STEPS = 3, 25  # How often the errors are computed anew, and the steps of EM each time.
 
 
 class ErrorDistribution(Module):
@@ -34,7 +35,7 @@ class ErrorDistribution(Module):
         scores, order = scores.sort()
         w, total = weights[order], float(weights.sum()) + 1
         tails = (torch.stack([w.cumsum(0), w.flip(0).cumsum(0).flip(0)]) - w + 1) / total
-        # Rows that suffice for one tail give two, each as far out as the mixture makes it.
+        # One more score at each end, from the mixture, lets n rows cover n / (n + 1) in two tails.
         half = w.new_tensor([0.5 / total, 1 - 0.5 / total])
         low, high = mixture.icdf(half).tolist()
         ends = [-math.inf, min(low, float(scores[0]))], [max(high, float(scores[-1])), math.inf]
@@ -54,7 +55,8 @@ class ErrorDistribution(Module):
 
 
 def bound_of(data: Observations, is_skewed: bool) -> str:
-    y, shares = data.y, data.weights / data.count
+    """Whether predictions must stay above zero, and whether zero itself has a mass."""
+    y, shares = data.y, data.shares
     spread = (shares @ (y - shares @ y).square()).sqrt()
     is_crowded = quantiles(y, shares, y.new_tensor([_CROWD])) < _NEAR * spread
     if y.min() < 0 or not (is_skewed or is_crowded):
@@ -65,10 +67,10 @@ def bound_of(data: Observations, is_skewed: bool) -> str:
 def fit(
     data: Observations, mean: Tensor, scale: Tensor, bound: str, generator: torch.Generator
 ) -> ErrorDistribution:
-    """For unseen rows with these predictions. Their errors depend on the mixture, in turn."""
+    """Fits the errors of unseen rows with these predictions. They depend on the mixture in turn."""
     widths = mean.new_tensor(_WIDTHS)
-    holds = mean.new_tensor(_HOLDS)
-    mixture = Mixture(holds / holds.sum(), 0 * widths, widths)
+    prior = mean.new_tensor(_COUNTS)
+    mixture = Mixture(prior / prior.sum(), 0 * widths, widths)
     # A zero tells only that its error lies below a limit. It is given one that does.
     depths = torch.randn(len(data), generator=generator).abs() / 2
     depths = depths * (data.y == 0) * (bound == WITH_ZEROS)
@@ -85,15 +87,13 @@ def fit(
 
 
 def _step(mixture: Mixture, errors: Tensor, weights: Tensor) -> Mixture:
-    """Of EM. The mean stays 0, by shifting most the centres that the errors hold least."""
-    belief = mixture.log_terms(errors).softmax(1) * weights[:, None]
-    counts, holds = belief.sum(0), errors.new_tensor(_HOLDS)
-    shares = (counts + holds) / (counts + holds).sum()
-    centres, give = (
-        errors @ belief / (counts + _PULL),
-        shares * mixture.widths**2 / (counts + _PULL),
-    )
-    centres = centres - give * (shares @ centres) / (shares @ give)
-    squares = (belief * (errors[:, None] - centres).square()).sum(0)
-    squares = squares + holds * errors.new_tensor(_WIDTHS).square()
-    return Mixture(shares, centres, (squares / (counts + holds)).sqrt())
+    """One step of EM. The mean stays 0, by shifting most the centres that are least certain."""
+    responsibilities = mixture.log_terms(errors).softmax(1) * weights[:, None]
+    counts, prior = responsibilities.sum(0), errors.new_tensor(_COUNTS)
+    shares = (counts + prior) / (counts + prior).sum()
+    centres = errors @ responsibilities / (counts + _CENTRE_COUNT)
+    slack = shares * mixture.widths**2 / (counts + _CENTRE_COUNT)
+    centres = centres - slack * (shares @ centres) / (shares @ slack)
+    squares = (responsibilities * (errors[:, None] - centres).square()).sum(0)
+    squares = squares + prior * errors.new_tensor(_WIDTHS).square()
+    return Mixture(shares, centres, (squares / (counts + prior)).sqrt())

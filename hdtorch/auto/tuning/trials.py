@@ -14,9 +14,9 @@ from hdtorch.auto.tuning.encoding import Encoding
 from hdtorch.solvers.conjugate import Descent, Estimate
 from hdtorch.solvers.losses import Squared
 
-_TOLERANCE, _MOST_STEPS = 2e-3, 80
-_MOST_FRESH_STEPS = 40
-_OUTLIER = 4.0  # In root mean squares. No residual counts for more in the search for terms.
+# Judgements that bound the time of conjugate gradients. The last is for each fold of several.
+_TOLERANCE, _MOST_STEPS, _MOST_FOLD_STEPS = 2e-3, 80, 40
+_OUTLIER = 4.0  # The search for terms clips residuals at so many root mean squares.
 
 
 class HoldoutFit:
@@ -27,8 +27,8 @@ class HoldoutFit:
         y: Their targets [n, k].
         held: The part of each row's weight that is held out.
         loss: To minimise.
-        alpha: α.
-        start: By default the best constant.
+        alpha: The penalty.
+        start: The first estimate; by default the best constant.
     """
 
     def __init__(
@@ -71,10 +71,11 @@ class HoldoutFit:
         self.alpha, self.estimate = holdout.search(at, self.alpha)
         return self
 
-    def crossed(
+    def cross_validated(
         self, count: int, generator: torch.Generator
     ) -> tuple[Tensor, Observations, Tensor] | None:
-        """Predicts all the observations in so many folds: their rows, themselves, their scores.
+        """Predicts all the observations in `count` folds. Returns their indices, the observations
+        themselves, and their scores.
 
         Each fit starts afresh, since no estimate may have seen its fold. None if one of them does
         not converge, as its errors would then be greater than the last fit's.
@@ -83,7 +84,7 @@ class HoldoutFit:
         for fold in holdout.folds(data, count, generator):
             blocks = self.encoding.blocks(self.y, data.weights * (1 - fold))
             descent, places = self.descent.over(blocks), fold.nonzero()[:, 0]
-            estimate = descent.run(descent.start(), self.alpha, _TOLERANCE, _MOST_FRESH_STEPS)
+            estimate = descent.run(descent.start(), self.alpha, _TOLERANCE, _MOST_FOLD_STEPS)
             if not estimate.is_converged:
                 return None
             parts.append((places, fold[places], estimate.scores.cpu()[places]))
@@ -96,7 +97,7 @@ class HoldoutFit:
 
 
 def with_details(trial: HoldoutFit, columns: Sequence[details.CandidateColumn]) -> HoldoutFit:
-    """A trial with terms for what a ridge trial leaves in its residuals, if that does better."""
+    """The ridge fit again, with terms for what its residuals show, if the held-out rows agree."""
     old, y, w = trial.encoding, trial.y, trial.descent.w.cpu()
     kept = w > 0
     residuals, w = (y - trial.scores)[kept], w[kept]

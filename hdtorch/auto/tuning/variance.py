@@ -11,13 +11,13 @@ from hdtorch.solvers import dual
 from hdtorch.solvers.posterior import Deviations, Prior
 from hdtorch.solvers.problem import Block, Solution, score, targets
 
-_LEAST_DRAWS, _MOST_DRAWS, _MOST_WEIGHTS = 8, 64, 1e6  # The weights of all draws together.
-_SAMPLE = 1000  # Rows that stand for more.
+# Judgements that bound a model's size: the draws, their weights together, and the rows of a sample.
+_LEAST_DRAWS, _MOST_DRAWS, _MOST_WEIGHTS, _SAMPLE = 8, 64, 1e6, 1000
 _LEAST_ALPHA = 1e-4  # For a sample, whose Gram matrix is in single precision.
 
 
 class PosteriorVariance(NamedTuple):
-    deviations: Deviations
+    deviations: Deviations  # Of the draws from the posterior's mean.
     unseen: Tensor  # Their mean square at rows that they have not seen.
 
 
@@ -30,9 +30,9 @@ def exact(system: dual.System, places: Tensor, generator: torch.Generator) -> Po
 def sampled(
     blocks: Sequence[Block], alpha: float, places: Tensor, generator: torch.Generator
 ) -> PosteriorVariance:
-    """From a sample of the rows, which is given the weight of them all. It overstates the doubt
-    about fine detail, and so serves to compare rows, and where the data ends. The rows at
-    `places` are those that count as unseen."""
+    """From a sample of the rows, which is given the weight of them all. It overstates the
+    variance of fine detail, and so serves only to compare rows and to show where the data ends.
+    The rows at `places` are those that count as unseen."""
     w, sizes = targets(blocks).w, [len(block) for block in blocks]
     drawn = torch.zeros_like(w, dtype=torch.bool)
     count = min(_SAMPLE, int(w.count_nonzero()))

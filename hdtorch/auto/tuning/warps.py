@@ -1,18 +1,19 @@
 """Counts and prices are often best modelled by their roots or logarithms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.tuning.dims import MOST_EXACT
-from hdtorch.auto.tuning.likelihood import Kernel
+from hdtorch.auto.tuning.kernels import Kernel
 
 PLAIN, ROOT, LOG = 1.0, 0.5, 0.0  # As powers.
+# The limits are judgements. Targets that are less skewed, or fewer, are not warped.
 _LEAST_SKEWNESS, _LEAST_ROWS = 0.5, 50
-# The way back from a warp finds the mean only where the errors have one shape throughout. They do
-# not among many zeros or few inputs, and the bias grows with the share that is left unexplained.
+# Undoing a warp finds the mean only where the errors have one shape throughout. They do not
+# among many zeros or few inputs, and the bias grows with the share that is left unexplained.
 _MOST_ZEROS, _MOST_REPEATS, _MOST_UNEXPLAINED = 0.05, 1.5, 0.5
 _WORSE = 1.03  # Absolute errors this much above the plain ones show such a bias.
 _ROWS = 1200  # On which the warps are compared.
@@ -29,7 +30,7 @@ class Warp:
 
     @classmethod
     def of(cls, data: Observations, power: float) -> "Warp":
-        unit, shares = float(data.y.abs().max()) or 1.0, data.weights / data.count
+        unit, shares = float(data.y.abs().max()) or 1.0, data.shares
         values = cls(power, unit, 0.0, 1.0)(data.y)
         centre = values[0] + shares @ (values - values[0])
         spread = float((shares @ (values - centre).square()).sqrt())
@@ -39,7 +40,11 @@ class Warp:
         y = y / self.unit
         return ((y.log() if self.power == LOG else y**self.power) - self.centre) / self.spread
 
-    def slope(self, y: Tensor) -> Tensor:
+    def applied(self, data: Observations) -> Observations:
+        """With z [n, 1] as their targets."""
+        return replace(data, y=self(data.y)[:, None])
+
+    def derivative(self, y: Tensor) -> Tensor:
         """Of z in y / unit. Zeros count as the least positive value."""
         y = y.clamp(min=float(y[y > 0].min())) / self.unit
         return (self.power or 1.0) * y ** (self.power - 1) / self.spread
@@ -67,7 +72,7 @@ class Unwarp(nn.Module):
         if warp.power == PLAIN:
             return
         # The errors are centred, since the fit is: their own mean would only add its noise.
-        shares, errors = data.weights / data.count, (warp(data.y) - scores) * warp.spread
+        shares, errors = data.shares, (warp(data.y) - scores) * warp.spread
         errors = errors - shares @ errors
         if warp.power == LOG:
             factor, offset = float(shares @ errors.exp()), 0.0
@@ -86,33 +91,39 @@ class Unwarp(nn.Module):
         return factor * values + offset
 
 
-def powers(data: Observations) -> list[float]:
+def candidates(data: Observations) -> list[Warp]:
     """Those worth trying for these targets. The first is the one to start tuning with."""
-    y, shares, inputs = data.y, data.weights / data.count, int(data.inputs.max()) + 1
+    y, shares, inputs = data.y, data.shares, int(data.inputs.max()) + 1
+    plain = Warp.of(data, PLAIN)
     if inputs < _LEAST_ROWS or data.count > _MOST_REPEATS * inputs or y.min() < 0:
-        return [PLAIN]
-    skewness = shares @ Warp.of(data, PLAIN)(y) ** 3
-    if skewness < _LEAST_SKEWNESS or shares[y == 0].sum() > _MOST_ZEROS:
-        return [PLAIN]
-    return [ROOT, PLAIN, LOG] if y.min() > 1e-12 * y.max() else [ROOT, PLAIN]
+        return [plain]
+    if shares @ plain(y) ** 3 < _LEAST_SKEWNESS or shares[y == 0].sum() > _MOST_ZEROS:
+        return [plain]
+    return [Warp.of(data, ROOT), plain] + (
+        [Warp.of(data, LOG)] if y.min() > 1e-12 * y.max() else []
+    )
 
 
 def choose(kernel: Kernel, data: Observations, generator: torch.Generator) -> Warp:
-    """The warp under which a sample's leave-one-out errors are likeliest, if the way back works."""
-    warps = {power: Warp.of(data, power) for power in powers(data)}
+    """The warp under which a sample's leave-one-out errors are likeliest, if it can be undone."""
+    warps = {warp.power: warp for warp in candidates(data)}
     if len(warps) == 1:
         return warps[PLAIN]
     some = data[data.pick(_ROWS, generator)]
-    shares, z = some.weights / some.count, torch.stack([w(some.y) for w in warps.values()], 1)
+    shares, z = some.shares, torch.stack([w(some.y) for w in warps.values()], 1)
     losses, errors, unexplained = {}, {}, {}
     for warp, target, left in zip(warps.values(), z.T, kernel.residuals(some.x, z, some.weights).T):
         # Laplace's likelihood of y, which a few large errors do not sway.
-        losses[warp.power] = float((shares @ left.abs()).log() - shares @ warp.slope(some.y).log())
+        losses[warp.power] = float(
+            (shares @ left.abs()).log() - shares @ warp.derivative(some.y).log()
+        )
         means = Unwarp(warp, target - left, some)(target - left)
         errors[warp.power] = float(shares @ (means - some.y).abs())
         unexplained[warp.power] = float(shares @ left.square())
     if LOG in losses and len(data) > MOST_EXACT and errors[LOG] > errors[ROOT] / _WORSE:
-        del losses[LOG]  # It slights the large values, which many rows would fit well without it.
+        # Logarithms neglect the large values, which many rows would fit well without them. This
+        # rule was judged on the training rows of the diamonds table.
+        del losses[LOG]
     best = min(losses, key=losses.__getitem__)
     is_sound = unexplained[best] <= _MOST_UNEXPLAINED and errors[best] <= _WORSE * errors[PLAIN]
     return warps[best if is_sound else PLAIN]

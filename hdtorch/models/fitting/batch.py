@@ -100,7 +100,7 @@ def checked(given: Given, rows: Points, call: Call) -> Batch:
     weights, repeats = given.weights, None
     if isinstance(weights, Repeated):
         weights, repeats = weights
-    w = _weights(weights, count, x.device)
+    w = checked_weights(weights, count, x.device)
     if y.numel() and not y.isfinite().all():
         raise ValueError("y holds NaN or infinity")
     if not x.is_cpu and not x.isfinite().all():  # On the CPU, `read_rows` has checked x.
@@ -109,7 +109,7 @@ def checked(given: Given, rows: Points, call: Call) -> Batch:
     return Batch(rows, y, w, weights is not None, repeats, call, no_classes)
 
 
-def _weights(given: Any, count: int, device: torch.device) -> Tensor:
+def checked_weights(given: Any, count: int, device: torch.device) -> Tensor:
     if given is None:
         return torch.ones((), dtype=torch.float64, device=device).expand(count)
     w = as_tensor(given, "sample_weight").detach().to(device, torch.float64)

@@ -292,6 +292,7 @@ class Model(Module):
                 destination[prefix + _STATISTICS_PREFIX + name] = saved
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        self.encoder._prepare_to_load(state_dict, prefix + "encoder.")
         start, errors = prefix + _STATISTICS_PREFIX, args[-1]
         saved, rest = split_keys(state_dict, start)
         try:

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from hdtorch._core.inputs import as_rows
 from hdtorch.auto.observations import Observations
-from hdtorch.auto.tuning import calibration, holdout, networks
+from hdtorch.auto.tuning import calibration, holdout, supervised
+from hdtorch.auto.tuning.solving import Solved
 from hdtorch.encoders.bag import BagEncoder
 from hdtorch.models.classification.ridge import RidgeClassifier
 from hdtorch.models.fitting import one_bit
@@ -20,13 +21,14 @@ from hdtorch.models.fitting.classifier import signed
 from hdtorch.sklearn.texts import bags, margins
 from hdtorch.solvers.problem import Solution
 
+# These are judgements that bound the time and the size of a model.
 _MOST_COUNTED = 3_000_000  # Characters of the texts in which n-grams are counted.
 _MOST_GRAMS, _LEAST_GRAMS, _MOST_WEIGHTS = 1 << 18, 1 << 14, 1 << 23
 _MOST_TRIED = 20_000  # Texts on which α is chosen.
-_LEAST_ALPHA = 0.3
-_BLOCK, _LEAST_BLOCKS = 256, 8
+_LEAST_ALPHA = 0.3  # Less takes more passes.
+_BLOCK, _LEAST_BLOCKS = 256, 8  # The texts of one step, and the steps of a pass.
 _FEW_ROWS, _FOLDS = 1500, 5  # Of fewer, all are held out in turn.
-_MOST_HALVINGS = 20
+_MOST_HALVINGS = 20  # Of an n-gram's value in the encoder of a 1-bit copy.
 _MOST_TUNED, _BATCHES = 4_000_000, 16  # For a 1-bit copy: characters, and batches of an epoch.
 
 
@@ -40,10 +42,8 @@ def fit(
 ) -> nn.Sequential:
     """For distinct texts, whose places are the observations' `inputs`."""
     order = torch.randperm(len(texts), generator=generator)
-    texts, data = (
-        [texts[i] for i in order.tolist()],
-        replace(data, inputs=order.argsort()[data.inputs]),
-    )
+    texts = [texts[i] for i in order.tolist()]
+    data = replace(data, inputs=order.argsort()[data.inputs])
     most = min(max(_MOST_WEIGHTS // classes, _LEAST_GRAMS), _MOST_GRAMS)
     counted = texts[: _count_within(texts, _MOST_COUNTED)]
     encoder = BagEncoder.of((tokens for _, tokens in bags.chunks(counted)), most, dim)
@@ -66,9 +66,8 @@ def fit(
     root = math.sqrt(encoder.dim)
     centre = torch.tensor(sum(block.sum(0) for block in tried.blocks)) * root / len(tried)
     solution = Solution(table.T * root, intercept.double(), alpha, None)
-    calibrated = calibration.calibrated(scores, unseen, classes, is_ridge=True)
-    model = networks.classifier(encoder, solution, centre, calibrated, classes)
-    return nn.Sequential(nn.Identity(), model).eval()
+    solved = Solved(encoder, solution, centre, unseen, scores)
+    return nn.Sequential(nn.Identity(), supervised.calibrated_model(solved, classes, True)).eval()
 
 
 @torch.no_grad()
@@ -76,7 +75,7 @@ def binarize(
     model: RidgeClassifier, texts: Sequence[str] | None, labels: Tensor | None, epochs: int
 ) -> RidgeClassifier:
     """A 1-bit copy, which is fine-tuned if there are texts."""
-    model = _levelled(model)
+    model = _equalised(model)
     if texts is None:
         return model.binarize()
     if not texts:
@@ -89,7 +88,7 @@ def binarize(
     return model.binarize(x=one_bit.Encoded(rows, labels, len(order) // _BATCHES), epochs=epochs)
 
 
-def _levelled(model: RidgeClassifier) -> RidgeClassifier:
+def _equalised(model: RidgeClassifier) -> RidgeClassifier:
     """The same function, with each n-gram's size moved from its weights into the encoder.
 
     Most n-grams matter little, and their plain signs would drown the few that do.

@@ -4,7 +4,7 @@ import torch
 from hdtorch.auto.tuning import kernels
 
 
-@pytest.mark.parametrize("kind", [kernels.Triangles, kernels.Gaussian])
+@pytest.mark.parametrize("kind", [kernels.Triangles, kernels.Gaussian, kernels.FourierSigns])
 def test_the_tuner_knows_its_encoders_kernels_and_their_gradients(kind):
     x, weights = torch.randn(9, 2).double(), torch.randn(9, 9).double()
     weights, logs = weights + weights.T, torch.tensor([0, 1.0, 0.5]).double()
