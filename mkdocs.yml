@@ -17,6 +17,7 @@ plugins:
 nav:
   - The ideas: index.md
   - Encoders and D: encoders.md
+  - Tuning an encoder: tuning.md
   - Densities: densities.md
   - Regression: regression.md
   - Classification: classification.md

@@ -32,6 +32,7 @@ from benchmarks.optimisation import SAMPLERS, regrets, trial_costs
 from benchmarks.printing import row
 from benchmarks.structures import factors, graphs, images, signals
 from benchmarks.timing import cpu_name, timed
+from benchmarks.tuning import tuned
 from hdtorch.sklearn import HDClassifier, HDDensity, HDRegressor
 
 GP_ROWS = 1000  # A Gaussian process is fitted on at most this many.
@@ -216,7 +217,7 @@ _RACES = (
     regrets,
     trial_costs,
 )
-_OTHERS = uci, concrete, isolet, languages, trigrams, geyser, others, million
+_OTHERS = uci, tuned, concrete, isolet, languages, trigrams, geyser, others, million
 PARTS = {part.__name__: part for part in (*_RACES, *_OTHERS)}
 
 if __name__ == "__main__":
@@ -232,6 +233,7 @@ if __name__ == "__main__":
     parser.add_argument("--problems", type=int, default=1000)
     parser.add_argument("--splits", type=int, default=20)
     parser.add_argument("--process-splits", type=int, default=2)
+    parser.add_argument("--large-splits", type=int, default=3)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
     hd.show_progress(False)

@@ -151,3 +151,11 @@ def test_faiss_finds_the_same_neighbours():
         index.search(hd.packed.to_faiss(keys[:9]), 5)[0]
         == hd.packed.topk(keys[:9], keys, 5)[0].numpy()
     ).all()
+
+
+@pytest.mark.skipif("HDTORCH_DATA" not in os.environ, reason="HDTORCH_DATA is not set")
+def test_ridge_on_a_tuned_encoder_keeps_up_with_the_estimator():
+    from benchmarks import data, tuning
+
+    estimator, plain, bits = tuning.errors(*next(data.uci_splits("concrete")))
+    assert max(plain, bits) < 1.1 * estimator
