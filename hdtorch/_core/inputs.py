@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,16 @@ def as_count(value: Any, name: str, least: int = 1, most: int = 1 << 62) -> int:
         bound = f"at least {least}" if int(value) < least else f"at most {most}"
         raise ValueError(f"{name} must be {bound}, got {value}")
     return int(value)
+
+
+def column_indices(columns: Any, width: int, name: str, least: int = 1) -> list[int]:
+    """From one column or several, which may count from the end."""
+    columns = columns.tolist() if isinstance(columns, Tensor) else columns
+    listed = columns if isinstance(columns, Iterable) else [columns]
+    chosen = [as_count(j, f"a column in {name}", -width, width - 1) % width for j in listed]
+    if len(chosen) < least or len(set(chosen)) < len(chosen):
+        raise ValueError(f"{name} must name at least one column, and none twice")
+    return chosen
 
 
 def as_positive(value: Any, name: str, or_zero: bool = False) -> float:

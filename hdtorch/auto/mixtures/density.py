@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from hdtorch._core.defaults import torch_defaults
-from hdtorch._core.inputs import as_count, as_tensor, in_chunks, is_concrete, require, widen
+from hdtorch._core.inputs import (
+    as_count,
+    as_tensor,
+    column_indices,
+    in_chunks,
+    is_concrete,
+    require,
+    widen,
+)
 from hdtorch._core.limits import MAX_DIM, require_memory
 from hdtorch._core.modes import is_transformed
 from hdtorch._core.state.constants import HEADER
@@ -128,7 +136,7 @@ class MixtureDensity(Module):
     def marginal(self, keep: int | Iterable[int]) -> "MixtureDensity":
         """The density of the columns `keep`, in that order."""
         tensors = self._fitted_tensors()
-        return self._of_columns(tensors, inputs.column_indices(keep, self.width, "keep"))
+        return self._of_columns(tensors, column_indices(keep, self.width, "keep"))
 
     def condition(self, values: Mapping[int, Any]) -> "MixtureDensity":
         """The density of the other columns, given {column: value}."""

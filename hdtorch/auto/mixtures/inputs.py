@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hdtorch._core.inputs import as_count, as_tensor, require
+from hdtorch._core.inputs import as_count, as_tensor, column_indices, require
 from hdtorch.auto.observations import Field, Observations
 from hdtorch.auto.repeats import Scale, merge
 from hdtorch.auto.rounding import levels
@@ -64,16 +64,6 @@ def _code_counts(x: Tensor, categories: Any) -> list[int]:
             raise ValueError(f"x holds an unknown symbol: column {j} takes codes 0 to {most - 1}")
         counts[j] = most if declared else int(x[:, j].max()) + 1
     return counts
-
-
-def column_indices(columns: Any, width: int, name: str, least: int = 1) -> list[int]:
-    """From one column or several, which may count from the end."""
-    columns = columns.tolist() if isinstance(columns, Tensor) else columns
-    listed = columns if isinstance(columns, Iterable) else [columns]
-    chosen = [as_count(j, f"a column in {name}", -width, width - 1) % width for j in listed]
-    if len(chosen) < least or len(set(chosen)) < len(chosen):
-        raise ValueError(f"{name} must name at least one column, and none twice")
-    return chosen
 
 
 def given_values(values: Mapping[int, Any], width: int) -> tuple[list[int], Tensor]:

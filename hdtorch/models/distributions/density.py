@@ -4,7 +4,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._core.inputs import as_count, as_rows, as_tensor
+from hdtorch._core.inputs import as_count, as_rows, as_tensor, column_indices
 from hdtorch._core.state.roles import Roles
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.product import ProductEncoder, columns_of
@@ -150,7 +150,7 @@ class Density(Unsupervised):
     def marginal(self, keep: int | Iterable[int]) -> "Density":
         """The density of the columns `keep`, in that order: P ⊗ 1_X over the others."""
         sums = self._sums()
-        kept = self._column_indices(keep if isinstance(keep, Iterable) else [keep], "keep")
+        kept = column_indices(keep, len(as_box(self.encoder.input_domain()).sides), "keep")
         return self._of_columns(kept, marginal(self.encoder, sums, kept))
 
     def condition(self, values: Mapping[int, Any]) -> "Density":
@@ -158,9 +158,9 @@ class Density(Unsupervised):
 
         Where p(y) is lost in the noise, it is their marginal.
         """
-        sums = self._sums()
-        given = dict(zip(self._column_indices(values, "values"), values.values()))
-        kept = [j for j in range(len(columns_of(self.encoder))) if j not in given]
+        sums, width = self._sums(), len(as_box(self.encoder.input_domain()).sides)
+        given = dict(zip(column_indices(values, width, "values"), values.values()))
+        kept = [j for j in range(width) if j not in given]
         if not kept:
             raise ValueError("values must leave at least one column free")
         return self._of_columns(kept, conditional(self.encoder, sums, given, kept))
@@ -193,13 +193,6 @@ class Density(Unsupervised):
     def _sums(self) -> DensitySums:
         self._require_fitted()
         return DensitySums.recall({**self._own_state(), "weight": self._vectors()}, self.encoder)
-
-    def _column_indices(self, columns: Iterable[int], name: str) -> list[int]:
-        count = len(as_box(self.encoder.input_domain()).sides)
-        chosen = [as_count(j, f"a column in {name}", -count, count - 1) % count for j in columns]
-        if not chosen or len(set(chosen)) < len(chosen):
-            raise ValueError(f"{name} must name at least one column, and none twice")
-        return chosen
 
     def _of_columns(self, kept: list[int], sums: DensitySums) -> "Density":
         parts = [columns_of(self.encoder)[j] for j in kept]
