@@ -61,6 +61,7 @@ def test_each_output_counts_whatever_its_units():
     assert ((model(x[100:]) - y[100:]).std(0) < 0.05 * y.std(0)).all()
 
 
+@pytest.mark.slow
 def test_many_rows_show_further_terms(monkeypatch):
     monkeypatch.setattr(dims, "MOST_EXACT", 500)
     x = torch.cat([torch.rand(1600, 20), torch.randint(100, (1600, 1))], 1)
@@ -157,6 +158,7 @@ def test_derivatives_are_in_the_units_of_x():
     same(500 * slope, (at[:, 0] / 500).cos(), 0.05)
 
 
+@pytest.mark.slow
 def test_it_needs_no_optional_library():
     python("""
 import sys
