@@ -34,6 +34,7 @@ from hdtorch.layers.inverse import InverseTransform
 from hdtorch.layers.item_memory import ItemMemory
 from hdtorch.layers.mmd_loss import MMDLoss
 from hdtorch.layers.readout import Readout
+from hdtorch.layers.ridge import RidgeLayer
 from hdtorch.layers.sign import Sign
 from hdtorch.layers.transform import Transform
 from hdtorch.models.classification.centroid import CentroidClassifier
@@ -79,6 +80,7 @@ __all__ = [
     "Readout",
     "RecordEncoder",
     "RidgeClassifier",
+    "RidgeLayer",
     "RidgeRegressor",
     "Sign",
     "SignalEncoder",

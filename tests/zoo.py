@@ -60,6 +60,19 @@ class Inverse(nn.Module):
         return self.layer(self.F, x, self.order)
 
 
+class FewShot(nn.Module):
+    """One episode with a padded support, whose queries are x."""
+
+    def __init__(self, encoder):
+        super().__init__()
+        self.layer = hd.RidgeLayer(encoder, 0.5, learnable=True)
+
+    def forward(self, x):
+        rows, shape = self.layer.encoder.read_rows(x, False)
+        support = torch.arange(18, device=rows.device).reshape(6, 3) * 5 % 8
+        return self.layer(support, support[:, 1:], rows, support[:, 0] < 6).reshape(shape + [2])
+
+
 class PackedReadout(nn.Module):
     def __init__(self, seed):
         super().__init__()
@@ -179,6 +192,7 @@ ENCODERS = {
 LAYERS = {
     "transform": Case(lambda s: hd.Transform(interval(s)), 5),
     "real_transform": Case(lambda s: hd.Transform(interval(s, bipolar=False)), 5),
+    "few_shot": Case(lambda s: FewShot(product(s)), 3),
     "inverse": Case(lambda s: Inverse(product(s)), 3),
     "slope": Case(lambda s: Inverse(interval(s, bipolar=False), 1)),
     "readout": Case(lambda s: nn.Sequential(product(s), seeded_readout(s, False)), 3),

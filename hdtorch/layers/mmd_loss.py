@@ -1,8 +1,9 @@
 import torch
 from torch import Tensor, nn
 
-from hdtorch._core.inputs import widen
+from hdtorch._core.inputs import as_tensor, require, widen
 from hdtorch._module import Module
+from hdtorch.layers.padding import one_per_row
 from hdtorch.layers.transform import Transform
 
 
@@ -22,14 +23,28 @@ class MMDLoss(Module):
         self.transform = Transform(encoder)
         self._follow(self.transform)
 
-    def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        a, b = torch.broadcast_tensors(self._embed(x), self._embed(y))
-        return nn.functional.mse_loss(a, b)
+    def forward(
+        self, x: Tensor, y: Tensor, x_weights: Tensor | None = None, y_weights: Tensor | None = None
+    ) -> Tensor:
+        """Each sample's weights [..., m], which must not be negative, are scaled to sum to 1."""
+        p, q = self._embed(x, x_weights, "x_weights"), self._embed(y, y_weights, "y_weights")
+        p, q = torch.broadcast_tensors(p, q)
+        return nn.functional.mse_loss(p, q)
 
-    def _embed(self, x: Tensor) -> Tensor:
+    def _embed(self, x: Tensor, weights: Tensor | None, name: str) -> Tensor:
         rows, shape = self.transform.encoder.read_rows(x, False)
-        x = rows.reshape(shape + list(rows.shape[1:]))
         # A network's output [m, 1] is one column, and not m samples of one point each.
-        if rows.dim() == 1 and x.dim() > 1:
-            x = x.squeeze(-1)
-        return widen(self.transform(x))
+        is_column = rows.dim() == 1 and len(shape) > 1
+        x = rows.reshape(shape + list(rows.shape[1:]))
+        x = x.squeeze(-1) if is_column else x
+        if weights is not None:
+            if not torch.jit.is_scripting():
+                weights = as_tensor(weights, name, rows.device)
+            if is_column and weights.dim() == len(shape):
+                weights = weights.squeeze(-1)
+            weights = one_per_row(widen(weights), list(x.shape[: x.dim() - rows.dim() + 1]), name)
+            totals = weights.sum(-1, keepdim=True)
+            require((weights < 0).logical_not(), name + " must not be negative")
+            require(totals != 0, name + " must not be zero for a whole sample")
+            weights = weights / totals
+        return widen(self.transform(x, weights))

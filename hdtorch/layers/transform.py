@@ -1,3 +1,4 @@
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from hdtorch.encoders.shared.domain import Box, Domain
 from hdtorch.encoders.shared.points import Points
 from hdtorch.encoders.shared.rows import Part, is_packed
 from hdtorch.encoders.shared.wrapped import EncoderHolder, as_encoder
+from hdtorch.layers.padding import checked_mask, one_per_row, without_padding
 
 # Judgements, which trade time against the accuracy of `of_distribution`.
 _QUANTILES, _SAMPLES = 1 << 14, 1 << 16
@@ -52,7 +54,7 @@ def _nan_into_weights(rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 class Transform(EncoderHolder):
     """The hyperdimensional transform, F = Σᵢ wᵢ Δ(xᵢ), of samples, functions and distributions.
 
-    Shapes: x [..., m] or [..., m, F], and weights [..., m] -> [..., dim].
+    Shapes: x [..., m] or [..., m, F], and weights and mask [..., m] -> [..., dim].
 
     >>> import hdtorch as hd
     >>> transform = Transform(hd.IntervalEncoder(0, 1, 0.1, 1000))
@@ -65,25 +67,51 @@ class Transform(EncoderHolder):
         self.encoder = as_encoder(encoder)
         self._follow(self.encoder)
 
-    def forward(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Sums over the sample axis. The weights default to 1 / m."""
-        if weights is not None:
-            if not torch.jit.is_scripting():
-                weights = as_tensor(weights, "weights", self._like.device)
+    def forward(
+        self, x: Tensor, weights: Tensor | None = None, mask: Tensor | None = None
+    ) -> Tensor:
+        """Sums over the sample axis. Without weights, that is the mean.
+
+        Args:
+            x: [..., m] or [..., m, F].
+            weights: [..., m], or its last axes.
+            mask: Booleans [..., m], or its last axes. Only the rows where it is True count, and the
+                others may hold anything. A sample with no such row gives zeros.
+        """
+        if not torch.jit.is_scripting():
+            weights, mask = self._converted(weights, mask)
         rows, shape = self.encoder.read_rows(x, False)
         if len(shape) == 0:
             raise ValueError("x must have a sample axis")
         dtype = self._like.dtype
+        if weights is not None:
+            dtype = torch.float64 if weights.dtype == torch.float64 else dtype
+            weights = one_per_row(widen(weights), shape, "weights")
+        if mask is not None:
+            mask = checked_mask(mask, shape)
+            rows = without_padding(rows, mask)
+            if weights is None:
+                weights = mask.to(widen(self._like).dtype) / mask.sum(-1, True).clamp(min=1)
+            weights = torch.where(mask, weights, torch.zeros_like(weights))
         if weights is None:
             weights = _equal_weights(shape, widen(self._like).dtype, rows.device)
-        else:
-            last_axes = shape[-max(1, weights.dim()) :]
-            if not torch.jit.is_tracing() and list(weights.shape) != last_axes:
-                raise ValueError(f"weights must have shape {shape}, got {list(weights.shape)}")
-            dtype = torch.float64 if weights.dtype == torch.float64 else dtype
-            weights = widen(weights).expand(shape)
         total = self._total(rows, weights.unsqueeze(0).flatten(0, -2))
         return total.to(dtype).reshape(shape[:-1] + [self.encoder.dim])
+
+    @torch.jit.unused
+    def _converted(
+        self, weights: Tensor | None, mask: Tensor | None
+    ) -> tuple[Tensor | None, Tensor | None]:
+        device = self._like.device
+        if weights is not None:
+            weights = as_tensor(weights, "weights", device)
+            if weights.dtype == torch.bool:
+                warnings.warn(
+                    "weights holds booleans, so the result is the sum of those rows. For their "
+                    "mean, pass it as mask",
+                    stacklevel=5,
+                )
+        return weights, None if mask is None else as_tensor(mask, "mask", device)
 
     def _total(self, rows: Tensor, weights: Tensor) -> Tensor:
         """The B sums, for weights [B, m] and B · m rows."""

@@ -79,6 +79,7 @@ def agree(actual, expected):
             else THOROUGH,
         )
         for name in ALL
+        if name != "few_shot"  # ONNX has no linear solve.
     ],
 )
 def test_onnx_runtime_gives_eagers_results(name, tmp_path):

@@ -23,7 +23,8 @@ from tests.stored.estimators import answers
 from tests.zoo import ALL, MODELS
 
 STORED = Path(__file__).parent
-FIRST_FORMAT = dict.fromkeys(ALL, 1) | {"sum": 2, "sum_ridge": 2, "mixture": 2, "tuned": 2}
+SINCE_FORMAT_2 = ("sum", "sum_ridge", "mixture", "tuned", "few_shot")
+FIRST_FORMAT = dict.fromkeys(ALL, 1) | dict.fromkeys(SINCE_FORMAT_2, 2)
 
 
 def part(tensors, prefix):
