@@ -53,6 +53,10 @@ def isolet() -> tuple[np.ndarray, ...]:
     return _split("isolet.npz")
 
 
+def embeddings(name: str) -> tuple[np.ndarray, ...]:
+    return _split(f"embeddings/{name}.npz")
+
+
 def signals(name: str) -> tuple[np.ndarray, ...]:
     return _split(f"signals/{name}.npz")
 

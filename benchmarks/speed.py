@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 import hdtorch as hd
-from benchmarks import growth, kernel_races, model_races, network_races, structure_races
+from benchmarks import growth, head_races, kernel_races, model_races, network_races, structure_races
 from benchmarks.kernel_races import D, Race
 from benchmarks.timing import Call, best_times, cpu_name, threads, timed
 from hdtorch import backends
@@ -23,6 +23,8 @@ GROUPS = {
     "encoders": kernel_races.encoders,
     "structures": structure_races.structures,
     "isolet": model_races.isolet,
+    "ridge_fits": head_races.ridge_fits,
+    "episodes": head_races.episodes,
     "densities": model_races.densities,
     "one_row": model_races.one_row,
 }

@@ -9,8 +9,9 @@ import torch
 
 from hdtorch._core.limits import memory_limit
 from hdtorch.solvers import conjugate, dual, primal
+from hdtorch.solvers.factor import Alphas
 from hdtorch.solvers.history import History, Sample
-from hdtorch.solvers.problem import Block, Data, Solution, joined, merged
+from hdtorch.solvers.problem import Block, Data, Solution, merged
 
 SOLVERS = ("auto", "dual", "primal", "cg")
 # These limits are judgements that bound time and memory.
@@ -45,39 +46,45 @@ def prepared(rows: Data | History, equations: Sequence[Block], solver: str) -> t
         solver = _choose_solver(solver, count, dim, device)
         if solver == "dual":
             dual.require_room(count, device)
-        history = History.of(rows, samples=False, folds=solver == "primal")
-        sample = Sample()
-        if solver == "primal":
-            stride = primal.stride(len(rows), dim)
-            sample = Sample(joined(list(rows[::stride].blocks())), stride=stride)
-        history = replace(history, sample=sample)
+        stride = primal.stride(len(rows), dim) if solver == "primal" else 0
+        history = History.of(rows, samples=False, folds=solver == "primal", stride=stride)
+        history = replace(history, sample=history.sample or Sample())
     if solver == "primal":
         folded = replace(history, sample=None).folded(equations)  # Keeps them out of the sample.
         return replace(folded, sample=history.sample), solver
     return replace(history, blocks=(*history.blocks, *equations), held=history.held + extra), solver
 
 
-def solve(history: History, alphas: Sequence[float] | None, solver: str) -> Solution:
-    """Solves what `prepared` returns. Only a history with a sample gets leave-one-out scores."""
+def solve(history: History, alphas: Alphas, solver: str, in_full: bool = False) -> Solution:
+    """Solves what `prepared` returns.
+
+    Only a history with a sample gets leave-one-out predictions. A large one gets them for only
+    some of its rows, and perhaps from a float32 factor, unless they are asked for `in_full`.
+    """
     count, sample = history.count, history.sample
+    is_tracked = alphas is not None and isinstance(alphas[0], torch.Tensor)
+    if is_tracked and solver == "cg":
+        raise ValueError('alpha requires a gradient, which solver "cg" cannot give; detach it')
+    may_sample = not (in_full or is_tracked)
     if history.moments:
         scored = sample.block if sample else None
-        solution = primal.solve(history.moments, alphas, scored, count)
-        if sample and sample.stride and (left_out := solution.left_out):
+        solution = primal.solve(history.moments, alphas, scored, count, may_sample)
+        left_out = solution.left_out
+        if sample and sample.stride and left_out and left_out.sampled is None:
             left_out.by_row = left_out.predictions.new_full((count, history.outputs), torch.nan)
             left_out.by_row[:: sample.stride] = left_out.predictions
         return solution
-    if solver == _CG_THEN_DUAL and alphas:
+    if solver == _CG_THEN_DUAL and alphas and not is_tracked:
         solution, is_converged = conjugate.solve(history.blocks, alphas[0], _TRIED_STEPS)
         if is_converged:
             return solution
     if solver != "cg":
-        solution = dual.solve(history.blocks, alphas, count)
+        solution = dual.solve(history.blocks, alphas, count, may_sample)
         return solution if sample else replace(solution, left_out=None)
     if alphas is None or len(alphas) > 1:
         stride = math.ceil(history.held / _CG_SAMPLE)
         some = [block[::stride] for block in merged(history.blocks)]
-        alphas = [dual.solve(some, alphas, history.held).alpha]
+        alphas = [dual.solve(some, alphas, history.held, may_sample).alpha]
     solution, is_converged = conjugate.solve(history.blocks, alphas[0], _MOST_STEPS)
     if not is_converged:
         message = f"conjugate gradients did not converge in {_MOST_STEPS} steps; raise alpha"

@@ -1,14 +1,15 @@
 """Ridge through the Gram matrix of the rows, for fewer rows than components."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from hdtorch._core.limits import require_memory
 from hdtorch._core.progress import progress
-from hdtorch.solvers.factor import Inverses, by_cholesky, choose, least_alpha
+from hdtorch.solvers.cholesky import Symmetric
+from hdtorch.solvers.factor import Alphas, Inverse, by_cholesky, choose, least_alpha, scored_sample
 from hdtorch.solvers.problem import (
     Block,
     LeftOut,
@@ -47,6 +48,8 @@ def gram_matrix(blocks: Sequence[Block], is_rough: bool = False) -> Tensor:
 class System:
     """(S K S + αI) c = S (y − u b), with S² = diag(w), for one set of targets after another."""
 
+    inverses: Inverse
+
     def __init__(self, blocks: Sequence[Block], is_rough: bool = False) -> None:
         self.everything = every = list(merged(blocks, 1 << 25))
         self.used = targets(every).w > 0
@@ -56,30 +59,57 @@ class System:
         self.root = self.w.sqrt()[:, None]
         self.matrix = gram_matrix(self.blocks, is_rough).mul_(self.root).mul_(self.root.T)
 
-    def solve(self, alphas: Sequence[float] | None, scored: int) -> Solution:
-        """Solves for the blocks' own targets. The first `scored` rows choose α."""
-        y = targets(self.everything).y
+    def solve(self, alphas: Alphas, scored: int, may_sample: bool = False) -> Solution:
+        """Solves for the blocks' own targets.
+
+        The first `scored` rows are left out in turn, and choose α. With `may_sample`, a large
+        system leaves out only some of them.
+        """
+        y, w, _ = targets(self.everything)
         own, counted = y[self.used], int(self.used[:scored].sum()) or len(self.w)
-        inverses, which, loo = choose(
-            self.matrix,
-            alphas,
-            float(self.matrix.detach().diagonal().mean()),
-            lambda inverses: self._left_out(inverses, own),
-            lambda found: (found - own)[:, :counted].square().sum(2) @ self.w[:counted],
-        )
-        self.inverses = Inverses(inverses.half, inverses.d[which, None], [inverses.alphas[which]])
-        return self._solution(y, loo, scored)
+        may_sample = may_sample and not (self.matrix.requires_grad or y.requires_grad)
+        some = scored_sample(self.w[:counted], len(self.w)) if may_sample and scored else None
+        index = torch.arange(counted, device=w.device) if some is None else some
+
+        def losses(inverse: Inverse) -> Tensor:
+            each = self._left_out(inverse, own, index)
+            return torch.stack([self.w[index] @ (p - own[index]).square().sum(1) for p in each])
+
+        unit = float(self.matrix.detach().diagonal().mean())
+        self.inverses = choose(Symmetric(self.matrix), alphas, unit, losses, may_round=may_sample)
+        if some is None:
+            return self.again(y, scored=scored)
+        (predictions,) = self._left_out(self.inverses, own, some)
+        repeats = None if self.repeats is None else self.repeats[some]
+        places = self.used.nonzero()[some, 0]
+        left_out = LeftOut(predictions, own[some], self.w[some], repeats, sampled=places)
+        return Solution(*self._weights(own, None), self.inverses.alphas[0], left_out)
 
     def factorise(self, alpha: float) -> None:
         """Factorises for this α, so that `again` can be called without `solve`."""
         self.inverses = by_cholesky(self.matrix, alpha)
 
-    def again(self, y: Tensor, dtype: torch.dtype | None = None) -> Solution:
+    def again(
+        self, y: Tensor, dtype: torch.dtype | None = None, scored: int | None = None
+    ) -> Solution:
         """Solves for other targets [n, k], with the last α and its factorisation."""
-        return self._solution(y, self._left_out(self.inverses, y[self.used])[0], len(y), dtype)
+        own, (_, w, u) = y[self.used], targets(self.everything)
+        vectors, intercept = self._weights(own, dtype)
+        (loo,) = self._left_out(self.inverses, own, torch.arange(len(own), device=w.device))
+        if not self.used.all():  # A row of no weight is left out already.
+            plain = score(self.everything, vectors, dtype) + u[:, None] * intercept
+            loo = plain.index_put((self.used,), loo)
+        repeats = repeats_of(self.everything)
+        left_out = LeftOut(loo[:scored], y[:scored], w[:scored], repeats, by_row=loo[:scored])
+        return Solution(vectors, intercept, self.inverses.alphas[0], left_out)
+
+    def _weights(self, y: Tensor, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
+        """M and b."""
+        c, intercept, _ = self._coefficients(self.inverses, 0, y)
+        return weighted_sum(self.blocks, c * self.root, dtype), intercept
 
     def _coefficients(
-        self, inverses: Inverses, which: int, y: Tensor
+        self, inverses: Inverse, which: int, y: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """c, b, and the amount by which fitting b lowers the diagonal of the inverse."""
         w, u = self.w, self.u
@@ -90,35 +120,21 @@ class System:
         shift = ratio(moments[:-1], moments[-1])
         return solved[:, :-1] - unit[:, None] * shift, mean + shift, ratio(unit**2, moments[-1])
 
-    def _left_out(self, inverses: Inverses, y: Tensor) -> Tensor:
-        """The leave-one-out predictions, [len(alphas), n, k]."""
-        bands = zip(inverses.d.split(_BAND, 1), inverses.half.split(_BAND))
-        diagonals = torch.stack([d @ half.square() for d, half in bands]).sum(0)
-        predictions = []
-        for which, diagonal in enumerate(diagonals):
+    def _left_out(self, inverses: Inverse, y: Tensor, index: Tensor) -> Iterator[Tensor]:
+        """For each α, the leave-one-out predictions of the rows at `index`."""
+        for which, diagonal in enumerate(inverses.diagonals(index)):
             c, _, correction = self._coefficients(inverses, which, y)
+            reduced = diagonal - correction[index]
             # A row that alone fixes the intercept has no other to predict it from.
-            reduced = (diagonal - correction) * (diagonal - correction > 1e-12 * diagonal)
+            reduced = reduced * (reduced > 1e-12 * diagonal)
             if self.repeats is not None:  # α · reduced is 1 − leverage, which the repeats share.
                 alpha = max(inverses.alphas[which], least_alpha(self.matrix))
-                reduced = reduced / self.repeats + (1 - 1 / self.repeats) / alpha
-            predictions.append(y - ratio(c, reduced[:, None] * self.root))
-        return torch.stack(predictions)
-
-    def _solution(
-        self, y: Tensor, loo: Tensor, scored: int, dtype: torch.dtype | None = None
-    ) -> Solution:
-        c, intercept, _ = self._coefficients(self.inverses, 0, y[self.used])
-        vectors = weighted_sum(self.blocks, c * self.root, dtype)
-        _, w, u = targets(self.everything)
-        if not self.used.all():  # A row of no weight is left out already.
-            plain = score(self.everything, vectors, dtype) + u[:, None] * intercept
-            loo = plain.index_put((self.used,), loo)
-        repeats = repeats_of(self.everything)
-        left_out = LeftOut(loo[:scored], y[:scored], w[:scored], repeats, by_row=loo[:scored])
-        return Solution(vectors, intercept, self.inverses.alphas[0], left_out)
+                reduced = reduced / self.repeats[index] + (1 - 1 / self.repeats[index]) / alpha
+            yield y[index] - ratio(c[index], reduced[:, None] * self.root[index])
 
 
-def solve(blocks: Sequence[Block], alphas: Sequence[float] | None, scored: int) -> Solution:
-    """The first `scored` rows choose α."""
-    return System(blocks).solve(alphas, scored)
+def solve(
+    blocks: Sequence[Block], alphas: Alphas, scored: int, may_sample: bool = False
+) -> Solution:
+    """See `System.solve`."""
+    return System(blocks).solve(alphas, scored, may_sample)

@@ -66,21 +66,33 @@ class History:
     sample: Sample | None = None  # Of the folded rows; None where no row is to be left out.
 
     @classmethod
-    def of(cls, data: Data, samples: bool, folds: bool | None = None) -> "History":
-        """Encodes each row once. `samples` keeps a `Sample`; `folds` is by default count > D."""
+    def of(cls, data: Data, samples: bool, folds: bool | None = None, stride: int = 0) -> "History":
+        """Encodes each row once.
+
+        `samples` keeps a random `Sample`, and a `stride` keeps evenly spaced rows as the sample.
+        `folds` is by default count > D.
+        """
         dim, (count, outputs) = data.points.encoder.dim, data.y.shape
         sample = Sample() if samples else None
         empty = cls(data.w.new_zeros(dim), data.w.sum(), count, outputs, sample=sample)
 
+        spaced: list[Block] = []
+
         def blocks() -> Iterator[Block]:
+            seen = 0
             for block in data.blocks():
+                if stride:  # A mask makes a copy, where a slice would keep the whole block alive.
+                    places = torch.arange(seen, seen := seen + len(block), device=block.w.device)
+                    spaced.append(block[places % stride == 0])
                 with torch.no_grad():
                     empty.total.add_(block.rows.sum(block.w[:, None])[0])
                 yield block
 
         if count > dim if folds is None else folds:
             Moments.require_room(dim, data.w.device)
-            return empty.folded(blocks())
+            folded = empty.folded(blocks())
+            sample = Sample(joined(spaced), stride=stride) if stride else folded.sample
+            return replace(folded, sample=sample)
         kept = []
         for block in blocks():
             size = block.rows.nbytes * count // len(block)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from hdtorch.solvers import conjugate, dual
-from hdtorch.solvers.factor import by_cholesky, least_alpha
+from hdtorch.solvers.factor import by_cholesky
 from hdtorch.solvers.history import History
 from hdtorch.solvers.problem import Block, LeftOut, Solution, merged, ratio, score, targets
 
@@ -94,16 +94,19 @@ class Problem:
         moments, sample, found = self.history.moments, self.history.sample, self.solution
         assert moments is not None
         centre, _, matrix, rhs = moments.centred()
-        dim, uu, half = len(centre), moments.yu[-1], by_cholesky(matrix, found.alpha).half
+        dim, uu = len(centre), moments.yu[-1]
+        half = by_cholesky(matrix.whole(), found.alpha).half
         vectors = _normal(count, dim, generator, half) @ half * math.sqrt(dim)
         offset = ratio(_normal(count, 1, generator, half)[:, 0], uu.sqrt())
         deviations = Deviations(vectors, offset - vectors @ centre / dim)
         if found.left_out and sample and sample.block:
-            return deviations, _noise(found.left_out, _fitted([sample.block], found))
+            some = found.left_out.sampled
+            rows = sample.block if some is None else sample.block[some]
+            return deviations, _noise(found.left_out, _fitted([rows], found))
         if moments.scatter is None or moments.used is None:
             return deviations, Noise(found.intercept * torch.nan, found.intercept * torch.nan)
         # Generalised cross-validation, which gives every row the mean leverage.
-        alpha = max(found.alpha, least_alpha(matrix))
+        alpha = max(found.alpha, matrix.least_alpha)
         dof = moments.used - dim + alpha * torch.linalg.vector_norm(half) ** 2 - float(uu > 0)
         explained = (found.vectors * (rhs.T + alpha * found.vectors)).mean(1)
         squares = (moments.scatter - explained).clamp(min=0)

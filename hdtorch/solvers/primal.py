@@ -1,13 +1,15 @@
 """Ridge through the covariance of the components, in memory that does not grow with the rows."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from hdtorch._core.limits import require_memory
-from hdtorch.solvers.factor import Inverses, choose, shifted_factor
+from hdtorch.solvers.cholesky import Cholesky, Symmetric
+from hdtorch.solvers.factor import Alphas, Inverse, by_cholesky, choose, is_large, scored_sample
 from hdtorch.solvers.problem import Block, LeftOut, Solution, ratio
 from hdtorch.solvers.products import add_covariance
 
@@ -56,11 +58,11 @@ class Moments:
         used = None if self.used is None or other.used is None else self.used + other.used
         return Moments(xx, self.yx + other.yx, self.yu + other.yu, scatter, used)
 
-    def centred(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def centred(self) -> tuple[Tensor, Tensor, Symmetric, Tensor]:
         """The means of x and of y, and then `xx` and Σ w x yᵀ centred on them."""
         (yx, ux), (yu, uu) = ((sums[:-1], sums[-1]) for sums in (self.yx, self.yu))
         centre = ratio(ux, uu)
-        matrix = torch.addr(self.xx, centre, ux, alpha=-1 / len(ux))
+        matrix = Symmetric(self.xx, ratio(ux, (uu.detach() * len(ux)).sqrt()))
         return centre, ratio(yu, uu), matrix, (yx - yu[:, None] * centre).T
 
     def add(self, block: Block) -> "Moments":
@@ -83,44 +85,56 @@ def stride(count: int, dim: int) -> int:
 
 
 def solve(
-    moments: Moments, alphas: Sequence[float] | None, scored: Block | None, count: int
+    moments: Moments, alphas: Alphas, scored: Block | None, count: int, may_sample: bool = False
 ) -> Solution:
     """Solves (Σ w x xᵀ / D + αI) M = Σ w x y, with x and y centred on u.
 
-    The rows `scored`, of all `count`, get leave-one-out predictions, and choose α.
+    The rows `scored`, of all `count`, get leave-one-out predictions, and choose α. With
+    `may_sample`, a large problem takes only some of them.
     """
     centre, mean, matrix, rhs = moments.centred()
     dim, uu = len(centre), moments.yu[-1]
+    is_tracked = moments.xx.requires_grad or rhs.requires_grad
+    may_sample = may_sample and not is_tracked
+
+    def solution(inverse: Inverse, left_out: LeftOut | None) -> Solution:
+        vectors = inverse.solve(0, rhs).T
+        return Solution(vectors, mean - vectors @ centre / dim, inverse.alphas[0], left_out)
+
     if scored is None:
         alpha = alphas[0] if alphas else 0.0
-        factor, _ = shifted_factor(matrix, alpha)
-        halfway = torch.linalg.solve_triangular(factor, rhs, upper=False)
-        vectors = torch.linalg.solve_triangular(factor.T, halfway, upper=True).T
-        return Solution(vectors, mean - vectors @ centre / dim, alpha, None)
+        if may_sample:
+            return solution(Cholesky(matrix, alpha, may_round=is_large(dim)), None)
+        return solution(by_cholesky(matrix.whole(), alpha), None)
+    some = scored_sample(scored.w, dim) if may_sample else None
+    rows = scored if some is None else scored[some]
 
-    def predict(inverses: Inverses) -> Tensor:
-        half, d = inverses.half, inverses.d
-        whitened_centre, whitened_rhs = half @ centre, d[:, :, None] * (half @ rhs)
-        predictions = []
-        for first in range(0, len(scored), _BAND):
-            part = scored[first : first + _BAND]
-            z = part.rows.dense() @ half.T - part.u[:, None] * whitened_centre
+    def left_out(inverse: Inverse) -> Iterator[tuple[Block, Tensor]]:
+        """Each band of rows, with its predictions [len(alphas), rows, k]."""
+        whitened_rhs = inverse.d[:, :, None] * inverse.whiten(rhs.T).T
+        for first in range(0, len(rows), _BAND):
+            part = rows[first : first + _BAND]
+            z = inverse.whiten(torch.addr(part.rows.dense(), part.u, centre, alpha=-1))
             fitted = z @ whitened_rhs / dim + part.u[:, None] * mean
-            leverage = part.w * (d @ z.square().T / dim + ratio(part.u**2, uu))
+            leverage = part.w * (inverse.d @ z.square().T / dim + ratio(part.u**2, uu))
             if part.repeats is not None:
                 leverage = leverage / part.repeats
-            divisor = (1 - leverage).clamp(min=1e-12)[:, :, None]
-            predictions.append(part.y - (part.y - fitted) / divisor)
-        return torch.cat(predictions, 1)
+            yield part, part.y - (part.y - fitted) / (1 - leverage).clamp(min=1e-12)[:, :, None]
 
-    inverses, which, loo = choose(
-        matrix,
-        alphas,
-        float(moments.xx.detach().trace()) / count,
-        predict,
-        lambda predictions: (predictions - scored.y).square().sum(2) @ scored.w,
-        extra_cost=3 * len(scored) / dim,
-    )
-    vectors = inverses.solve(which, rhs).T
-    left_out = LeftOut(loo, scored.y, scored.w, scored.repeats)
-    return Solution(vectors, mean - vectors @ centre / dim, inverses.alphas[which], left_out)
+    least = math.inf
+    known: dict[float, list[Tensor]] = {}  # The predictions of the best α that was tried alone.
+
+    def losses(inverse: Inverse) -> Tensor:
+        nonlocal least, known
+        total, kept = rhs.new_zeros(len(inverse.alphas)), []
+        for part, found in left_out(inverse):
+            total = total + (found - part.y).square().sum(2) @ part.w
+            kept += [found[0]] if len(found) == 1 else []
+        if kept and total < least and not is_tracked:
+            least, known = float(total), {inverse.alphas[0]: kept}
+        return total
+
+    unit = float(moments.xx.detach().trace()) / count
+    best = choose(matrix, alphas, unit, losses, 3 * len(rows) / dim, may_round=may_sample)
+    bands = known.get(best.alphas[0]) or [found[0] for _, found in left_out(best)]
+    return solution(best, LeftOut(torch.cat(bands), rows.y, rows.w, rows.repeats, sampled=some))

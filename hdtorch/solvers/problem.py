@@ -63,6 +63,7 @@ class LeftOut:
     w: Tensor
     repeats: Tensor | None
     by_row: Tensor | None = None  # For all rows in order, if that is known, with NaN for the rest.
+    sampled: Tensor | None = None  # The indices of these rows, if they are a sample of the scored.
 
 
 @dataclass

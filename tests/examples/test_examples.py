@@ -89,10 +89,10 @@ def test_the_papers_figures_and_tables(script, tmp_path):
 
 
 def test_the_speed_benchmark_runs_and_its_answers_agree(tmp_path):
-    options = ["--only", "algebra", "encoders", "networks", "one_row", "structures"]
+    options = ["--only", "algebra", "encoders", "networks", "one_row", "structures", "episodes"]
     options += ["--seconds", "0.001"]
     run([sys.executable, "-m", "benchmarks.speed", *options, "--json", tmp_path / "speed.json"])
-    assert len(json.loads((tmp_path / "speed.json").read_text())["races"]) == 24
+    assert len(json.loads((tmp_path / "speed.json").read_text())["races"]) == 25
 
 
 @pytest.mark.skipif("HDTORCH_DATA" not in os.environ, reason="HDTORCH_DATA is not set")

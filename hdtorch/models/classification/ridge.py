@@ -26,14 +26,14 @@ class RidgeClassifier(Classifier):
     tensor([0, 1])
     """
 
-    __jit_unused_properties__ = [*Classifier.__jit_unused_properties__, "alpha_"]
+    __jit_unused_properties__ = [*Classifier.__jit_unused_properties__, *ridge.PROPERTIES]
     _roles = Roles(exact=("_alpha",), learned=("_alpha", "scale_"))
     _sums_kind, _transient, _is_differentiable = RidgeSums, ("loo_predictions",), True
     _alpha: Tensor
     scale_: Tensor
-    loo_predictions: Tensor | None
+    loo_predictions = ridge.loo_predictions
     alpha_ = property(ridge.fitted_alpha)
-    extra_repr = ridge.extra_repr
+    extra_repr, _tracks_settings = ridge.extra_repr, ridge.tracks_alpha
 
     def __init__(
         self,
@@ -60,6 +60,9 @@ class RidgeClassifier(Classifier):
         scale = fit.hypervector.new_tensor(_PAPER_SCALE)
         if left_out := problem.solution.left_out:
             scale = best_scale(left_out, is_pair)
+        elif sums.alpha is not None:  # `partial_fit` leaves no row out, and keeps the last scale.
+            was_pair = len(self.classes_) == 2  # `by_class` halves the scores of a pair.
+            scale = self.scale_ * (0.5 if was_pair and not is_pair else 1.0)
         fit.tensors |= {"classes_": sums.classes, "scale_": scale}
         fit.notes["_link"] = None
         return fit

@@ -169,13 +169,19 @@ class Model(Module):
         data = keeping_autocast(data)  # A user's generator may run a network.
         batches = (self._batch(given, call) for given in data)
         past = self._past if call is Call.PARTIAL else lambda: None
+        solves_with_grad = needs_grad or self._tracks_settings()
         with torch.set_grad_enabled(needs_grad), without_autocast():
             sums = driver.summed(self, batches, past, group)
+        with torch.set_grad_enabled(solves_with_grad), without_autocast():
             fit = self.solve(sums, **options)
             if is_additive and self._sums_kind is Sums:
                 fit.statistics = sums
             self._learn(fit)
         return self
+
+    def _tracks_settings(self) -> bool:
+        """Whether a setting of the solve needs a gradient."""
+        return False
 
     def _batch(self, given: Given, call: Call) -> Batch:
         return checked(given, self._points(given.x), call)
@@ -269,7 +275,7 @@ class Model(Module):
 
     def _copy(self: M, fit: Fit) -> M:
         """A copy that holds `fit`. The memo makes `deepcopy` put None for the statistics."""
-        skipped = (self._statistics, *(getattr(self, name) for name in self._transient))
+        skipped = (self._statistics, *(vars(self).get(name) for name in self._transient))
         clone = copy.deepcopy(self, memo=dict.fromkeys(map(id, skipped))).drop_statistics()
         for name in ("weight", "bias"):  # `trainable` may have made them parameters.
             value = getattr(clone, name).detach()

@@ -4,12 +4,13 @@ import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch._core.inputs import as_positive, as_tensor
+from hdtorch._core.modes import without_autocast
 from hdtorch._core.state.key_paths import KeyPath
 from hdtorch._core.state.roles import Names
 from hdtorch.models.fitting.batch import Batch, Call
@@ -17,11 +18,13 @@ from hdtorch.models.fitting.classifier import pad_classes, union
 from hdtorch.models.fitting.fit import Fit
 from hdtorch.models.fitting.sums import Sums
 from hdtorch.solvers import auto, flat
+from hdtorch.solvers.factor import Alphas
 from hdtorch.solvers.history import History
 from hdtorch.solvers.posterior import Problem
 from hdtorch.solvers.problem import Block, Data
 
-Alpha = float | Sequence[float] | None
+Alpha = float | Sequence[float] | Tensor | None
+PROPERTIES = ("alpha_", "loo_predictions")  # Of both models. TorchScript must not compile them.
 
 
 class RidgeSettings(Protocol):
@@ -48,6 +51,11 @@ def candidates(model: RidgeSettings) -> list[float] | None:
     return [as_positive(value, "alpha", or_zero=True) for value in values]
 
 
+def tracks_alpha(self: RidgeSettings) -> bool:
+    """Whether α needs a gradient. It is `_tracks_settings` of both ridge models."""
+    return isinstance(self.alpha, Tensor) and self.alpha.requires_grad and torch.is_grad_enabled()
+
+
 def extra_repr(self: RidgeSettings) -> str:
     """The method of that name of both ridge models."""
     return f"alpha={self.alpha}, normalized={self.normalized}, fit_intercept={self.fit_intercept}"
@@ -58,6 +66,46 @@ def fitted_alpha(model: nn.Module) -> float:
     if not (alpha := model.get_buffer("_alpha")).numel():
         raise AttributeError("alpha_")
     return float(alpha)
+
+
+@dataclass(frozen=True)
+class DeferredLeftOut:
+    """The `loo_predictions` of a large fit, which left out only a sample of its rows."""
+
+    problem: Problem
+    dtype: torch.dtype
+    shape: tuple[int, ...]
+
+    def compute(self) -> Tensor:
+        history, alphas = self.problem.history, [self.problem.solution.alpha]
+        with torch.inference_mode(False), torch.no_grad(), without_autocast():
+            left_out = auto.solve(history, alphas, self.problem.solver, in_full=True).left_out
+            assert left_out is not None and left_out.by_row is not None
+            return left_out.by_row.to(self.dtype).reshape(-1, *self.shape)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "DeferredLeftOut":
+        return self
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A pickle holds the predictions, which are far smaller than the problem."""
+        return self.compute().__reduce_ex__(protocol)
+
+
+def _get_left_out(model: nn.Module) -> Tensor | None:
+    if isinstance(held := vars(model)["loo_predictions"], DeferredLeftOut):
+        _set_left_out(model, held := held.compute())
+    return held
+
+
+def _set_left_out(model: nn.Module, value: Any) -> None:
+    vars(model)["loo_predictions"] = value
+
+
+loo_predictions = property(
+    _get_left_out,
+    _set_left_out,
+    doc="Each training row's scores as if it were left out. A large fit makes them on first use.",
+)
 
 
 @dataclass(frozen=True)
@@ -152,8 +200,12 @@ def solve(
         targets: A linear map from the summed targets [n, k] to y.
         equations: Further rows, which play no part in the choice of α.
     """
-    alphas = candidates(model)
+    alphas: Alphas = candidates(model)
     is_alpha_fixed = alphas is not None and len(alphas) == 1
+    if tracks_alpha(model):
+        if not is_alpha_fixed:
+            raise ValueError("alpha requires a gradient, which a choice among several cannot give")
+        alphas = [as_tensor(model.alpha, "alpha").reshape(())]
     is_partial = isinstance(sums.rows, History) and sums.rows.sample is None
     if is_partial and not is_alpha_fixed:
         if sums.alpha is None:
@@ -165,9 +217,14 @@ def solve(
 
     fit = Fit(found.vectors.reshape(*shape, -1), found.intercept.reshape(shape), history.centre)
     fit.tensors["_alpha"] = found.intercept.new_tensor(found.alpha)
+    problem = Problem(mapped, solver, found)
+    has_every_row = history.sample and (history.sample.stride or not history.moments)
     if found.left_out and (loo := found.left_out.by_row) is not None:
         fit.notes["loo_predictions"] = loo.to(model.weight.dtype).reshape(len(loo), *shape)
+    elif found.left_out and has_every_row:
+        fit.notes["loo_predictions"] = DeferredLeftOut(problem, model.weight.dtype, shape)
     keeps_statistics = is_alpha_fixed or is_partial or model.save_statistics
-    if keeps_statistics and not found.vectors.requires_grad:
+    are_rows_tracked = isinstance(sums.rows, Data) and found.vectors.requires_grad
+    if keeps_statistics and not are_rows_tracked:
         fit.statistics = replace(sums, rows=replace(history, sample=None), alpha=found.alpha)
-    return fit, Problem(mapped, solver, found)
+    return fit, problem

@@ -34,7 +34,7 @@ class RidgeRegressor(Regressor):
 
     Args:
         encoder: φ.
-        alpha: α, the paper's λ / D. None or a sequence picks it by exact leave-one-out.
+        alpha: α, the paper's λ / D. None or a sequence picks it by leave-one-out.
         normalized: Whether to use Δ in place of φ.
         fit_intercept: Whether to fit b, which is not penalised.
         solver: "dual", "primal", "cg" for conjugate gradients, or "auto" to go by the sizes.
@@ -50,7 +50,7 @@ class RidgeRegressor(Regressor):
     tensor([4.])
     """
 
-    __jit_unused_properties__ = [*Regressor.__jit_unused_properties__, "alpha_", "noise_"]
+    __jit_unused_properties__ = [*Regressor.__jit_unused_properties__, *ridge.PROPERTIES, "noise_"]
     __jit_ignored_attributes__ = [*Regressor.__jit_ignored_attributes__, "_posterior"]
     _roles = Roles(exact=("_alpha",), learned=("_alpha", "_noise"))
     _sums_kind, _is_differentiable = RidgeSums, True
@@ -58,9 +58,9 @@ class RidgeRegressor(Regressor):
     _alpha: Tensor
     _noise: Tensor  # The RMS leave-one-out residual: the predictive width of a model without draws.
     _posterior: Posterior | None = None
-    loo_predictions: Tensor | None
+    loo_predictions = ridge.loo_predictions
     alpha_ = property(ridge.fitted_alpha)
-    extra_repr = ridge.extra_repr
+    extra_repr, _tracks_settings = ridge.extra_repr, ridge.tracks_alpha
 
     def __init__(
         self,
