@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from hdtorch._core.inputs import as_tensor, is_concrete, require_finite, set_aside_nan, widen
-from hdtorch._core.modes import is_plain_eager
 from hdtorch._module import like
 from hdtorch.backends.reference import matmul
 from hdtorch.encoders.base import Encoder
@@ -33,14 +32,6 @@ def values_at(
         raise ValueError(f"f must give [N] or [N, k] for N points, got {list(values.shape)}")
     require_finite(values, "the value of f")
     return values
-
-
-def _equal_weights(shape: list[int], dtype: torch.dtype, device: torch.device) -> Tensor:
-    if not torch.jit.is_scripting():
-        if is_plain_eager():
-            return torch.full(shape, 1 / max(shape[-1], 1), dtype=dtype, device=device)
-    ones = torch.ones(shape, dtype=dtype, device=device)  # A recorded graph must not fix m.
-    return ones / ones.sum(-1, keepdim=True)
 
 
 def _nan_into_weights(rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,19 +74,20 @@ class Transform(EncoderHolder):
         rows, shape = self.encoder.read_rows(x, False)
         if len(shape) == 0:
             raise ValueError("x must have a sample axis")
-        dtype = self._like.dtype
-        if weights is not None:
+        dtype, is_mean = self._like.dtype, weights is None
+        if weights is None:  # Bits then add exactly, and only the division rounds.
+            weights = torch.ones(shape, dtype=widen(self._like).dtype, device=rows.device)
+        else:
             dtype = torch.float64 if weights.dtype == torch.float64 else dtype
             weights = one_per_row(widen(weights), shape, "weights")
         if mask is not None:
             mask = checked_mask(mask, shape)
             rows = without_padding(rows, mask)
-            if weights is None:
-                weights = mask.to(widen(self._like).dtype) / mask.sum(-1, True).clamp(min=1)
             weights = torch.where(mask, weights, torch.zeros_like(weights))
-        if weights is None:
-            weights = _equal_weights(shape, widen(self._like).dtype, rows.device)
-        total = self._total(rows, weights.unsqueeze(0).flatten(0, -2))
+        weights = weights.unsqueeze(0).flatten(0, -2)
+        total = self._total(rows, weights).flatten(1)
+        if is_mean:
+            total = total / weights.sum(1, keepdim=True).clamp(min=1)
         return total.to(dtype).reshape(shape[:-1] + [self.encoder.dim])
 
     @torch.jit.unused

@@ -96,7 +96,7 @@ def test_a_mask_pools_as_the_rows_alone_do(make, fill):
     same(torch.jit.script(pool)(padded(x, fill), None, MASK), means)
     same(pool(padded(x, fill), padded(w, fill), MASK.tolist()), pool(x, w * MASK))
     with pytest.warns(UserWarning, match="mask") as caught:
-        same(pool(x, MASK), means * MASK.sum(1, keepdim=True))
+        torch.testing.assert_close(pool(x, MASK), means * MASK.sum(1, keepdim=True))
     assert caught[0].filename == __file__
 
 
