@@ -10,6 +10,7 @@ from hdtorch._legacy import paths as _old_paths
 from hdtorch._module import portable
 from hdtorch._parallel import spare_broadcast
 from hdtorch._version import __version__
+from hdtorch.auto.head.head import KernelHead
 from hdtorch.auto.mixtures.density import MixtureDensity
 from hdtorch.auto.tuning.tune import tune
 from hdtorch.encoders.base import Encoder
@@ -72,6 +73,7 @@ __all__ = [
     "ItemMemory",
     "IterativeClassifier",
     "IterativeRegressor",
+    "KernelHead",
     "MMDLoss",
     "MixtureDensity",
     "NGramEncoder",

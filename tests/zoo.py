@@ -112,6 +112,11 @@ def head(encoder, seed, bipolar=False):
     return hd.Head(encoder, 2, bipolar=bipolar)
 
 
+def kernel_head(seed, outputs=3, **options):
+    torch.manual_seed(seed)
+    return hd.KernelHead(3, outputs, DIM, seed=seed, **options)
+
+
 def structured(seed):
     return hd.ProjectionEncoder(3, DIM, structured=True, seed=seed)
 
@@ -203,6 +208,7 @@ LAYERS = {
     "structured_head": Case(lambda s: head(structured(s), s, True), 3),
     "record_head": Case(lambda s: head(hd.RecordEncoder(interval(s), 4, seed=s), s), 4),
     "real_head": Case(lambda s: head(waves(s), s), 3),
+    "kernel_head": Case(kernel_head, 3),
     "signal_head": SIGNALS._replace(make=lambda s: head(signal(s), s)),
     "frozen": Case(lambda s: hd.freeze(nn.Sequential(structured(s), seeded_readout(s, True))), 3),
     "frozen_on_floats": Case(
@@ -243,4 +249,9 @@ MODELS = {
 ADDITIVE = {name: case for name, case in MODELS.items() if hasattr(case.make(0), "partial_fit")}
 PACKED = {"packed_readout": Case(PackedReadout, 3), "memory": Case(Recall, 3)}
 MIXTURE = Case(lambda s: Mixture(seed=s), 3, "none")  # It has no hypervector, unlike the MODELS.
-ALL = {**ENCODERS, **LAYERS, **PACKED, **MODELS, "mixture": MIXTURE}
+FITTED_HEADS = {
+    "class_head": Case(kernel_head, 3, "label"),
+    "value_head": Case(lambda s: kernel_head(s, 1, bipolar=True), 3, "real"),
+    "one_bit_head": Case(lambda s: kernel_head(s, bipolar=True).binarize(), 3),
+}
+ALL = {**ENCODERS, **LAYERS, **PACKED, **MODELS, **FITTED_HEADS, "mixture": MIXTURE}

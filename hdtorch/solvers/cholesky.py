@@ -97,21 +97,44 @@ class Cholesky:
         whitened = self._forward_((rows / scales).to(self.bands[0].dtype))
         return whitened * (scales / math.sqrt(self.unit))
 
+    def colour(self, white: Tensor) -> Tensor:
+        """Gives rows of standard normal numbers the covariance (A + αI)⁻¹."""
+        coloured = self._backward_(white.to(self.bands[0].dtype, copy=True))
+        return coloured.double() / math.sqrt(self.unit)
+
     def diagonals(self, index: Tensor) -> Tensor:
         """Some diagonal entries of the inverse, [1, len(index)]."""
         units = self.bands[0].new_zeros(len(index), len(self.matrix)).scatter_(1, index[:, None], 1)
         return self._forward_(units).square_().sum(1).double()[None] / self.unit
 
-    def solve(self, which: int, b: Tensor) -> Tensor:
-        """(A + αI)⁻¹ b, for b [n, k]."""
+    def solve(self, which: int, b: Tensor, tolerance: float = _REFINED_ERROR) -> Tensor:
+        """(A + αI)⁻¹ b, for b [n, k], to about this relative error."""
         b = b.T.contiguous()
         x = self._roughly(b)
         for _ in range(_MOST_REFINEMENTS if self.error else 0):
             x += (step := self._correction(x, b))
             # Each step leaves about `error` of what it corrects.
-            if (self.error * step.norm(dim=1) <= _REFINED_ERROR * x.norm(dim=1)).all():
+            if (self.error * step.norm(dim=1) <= tolerance * x.norm(dim=1)).all():
                 break
         return x.T
+
+    def nearest_signs(self, rows: Tensor) -> Tensor:
+        """For each row v [k, n], signs q that make (v − q)ᵀ (A + αI) (v − q) small.
+
+        This is Babai's nearest plane: each component is rounded after it has taken up the errors of
+        the later ones.
+        """
+        errors = rows.T.to(self.bands[0].dtype, memory_format=torch.contiguous_format, copy=True)
+        owed, signs = torch.zeros_like(errors), torch.empty_like(errors)
+        for i, band in reversed(list(enumerate(self.bands))):
+            first, end = i * _BAND, band.shape[1]
+            for j in reversed(range(first, end)):
+                pivot, column = band[j - first, j], band[j + 1 - first :, j]
+                wanted = errors[j] + (owed[j] + column @ errors[j + 1 : end]) / pivot
+                signs[j] = 1 - 2.0 * (wanted < 0)
+                errors[j] -= signs[j]
+            owed[:first].addmm_(band[:, :first].T, errors[first:end])
+        return signs.T
 
     def _factorise(self, dtype: torch.dtype) -> None:
         self.bands: list[Tensor] = []  # The rows of L / √unit, each band up to its diagonal block.
@@ -134,12 +157,16 @@ class Cholesky:
     def _roughly(self, b: Tensor) -> Tensor:
         """Solves for each row of b, in the precision of the factor."""
         scales = _scales(b)
-        x = self._forward_((b / scales).to(self.bands[0].dtype))
+        x = self._backward_(self._forward_((b / scales).to(self.bands[0].dtype)))
+        return x * (scales / self.unit)
+
+    def _backward_(self, x: Tensor) -> Tensor:
+        """Back substitution, in place."""
         for i, band in reversed(list(enumerate(self.bands))):
             first, part = i * _BAND, x[:, i * _BAND : band.shape[1]]
             part.copy_(_over(part, band[:, first:], upper=False))
             x[:, :first].addmm_(part, band[:, :first], alpha=-1)
-        return x * (scales / self.unit)
+        return x
 
     def _correction(self, x: Tensor, b: Tensor) -> Tensor:
         return self._roughly(b - self.matrix.times(x) - self.shift * x)

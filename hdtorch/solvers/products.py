@@ -37,10 +37,11 @@ def gram(rows: Rows, others: Rows, is_rough: bool = False) -> Tensor:
     return total.mul_(rows.scale[:, None]).mul_(others.scale)
 
 
-def add_covariance(matrix: Tensor, rows: Rows, weights: Tensor) -> None:
+def add_covariance(matrix: Tensor, rows: Rows, weights: Tensor, is_rough: bool = False) -> None:
     """Adds Xᵀ diag(weights) X / D to the lower triangle of `matrix`.
 
-    Packed rows that share a weight are transposed, and counted by popcounts.
+    Packed rows that share a weight are transposed, and counted by popcounts. With `is_rough`, the
+    others are multiplied in float32.
     """
     factors = weights * rows.scale**2 / rows.dim
     values, counts = factors.detach().unique(return_counts=True)
@@ -51,11 +52,23 @@ def add_covariance(matrix: Tensor, rows: Rows, weights: Tensor) -> None:
             _add_unweighted(matrix, rows if same.all() else rows[same], value)
             rest &= ~same
     for index in rest.nonzero()[:, 0].split(_BAND) if rest.any() else ():
+        if is_rough:
+            _add_roughly(matrix, rows[index], weights[index])
+            continue
         dense = rows[index].dense()
         weighted = dense * (weights[index, None] / rows.dim)
         for i in range(0, rows.dim, _BAND):
             end = i + _BAND
             matrix[i:end, :end].addmm_(weighted[:, i:end].T, dense[:, :end])
+
+
+def _add_roughly(matrix: Tensor, rows: Rows, weights: Tensor) -> None:
+    dense, unit = rows.dense(torch.float32), float(weights.abs().max()) or 1.0
+    weighted = dense * (weights[:, None] / unit).float()
+    for i in range(0, rows.dim, _BAND // 4):
+        end = i + _BAND // 4
+        products = matmul(weighted[:, i:end].T, dense[:, :end])
+        matrix[i:end, :end].add_(products, alpha=unit / rows.dim)
 
 
 def _add_unweighted(matrix: Tensor, rows: Rows, factor: float) -> None:

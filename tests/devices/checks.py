@@ -193,6 +193,21 @@ def test_ridge_solves_and_draws(solver):
     alike(work, 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["class_head", "value_head"])
+def test_a_kernel_head_is_fitted_and_updated(name):
+    x, y = ALL[name].data()
+
+    def work(to):
+        head, rows, targets = to(ALL[name].make(0).fit(x, y)), to(x), to(y)
+        head.partial_fit(rows[:3], targets[:3]).forget(rows[3:5], targets[3:5])
+        updated = head(rows)
+        head.fit(rows, targets).partial_fit(x[:2], y[:2])
+        return [updated, head(rows), head.novelty(rows), head.binarize()(rows)]
+
+    alike(work)
+
+
 def test_equations_and_conditional_distributions():
     points, (x, y) = torch.linspace(0, 8, 20), MODELS["generative"].data()
 

@@ -20,10 +20,10 @@ from tests.checks import same
 from tests.processes import forked
 from tests.stored import release
 from tests.stored.estimators import answers
-from tests.zoo import ALL, MODELS
+from tests.zoo import ALL, FITTED_HEADS, MODELS
 
 STORED = Path(__file__).parent
-SINCE_FORMAT_2 = ("sum", "sum_ridge", "mixture", "tuned", "few_shot")
+SINCE_FORMAT_2 = ("sum", "sum_ridge", "mixture", "tuned", "few_shot", "kernel_head", *FITTED_HEADS)
 FIRST_FORMAT = dict.fromkeys(ALL, 1) | dict.fromkeys(SINCE_FORMAT_2, 2)
 
 

@@ -22,12 +22,13 @@ EVERY = {
 # Those that the quick tests take. They differ in what they store.
 QUICK = (
     *("learnable", "sum", "finite_set", "signal", "head", "record_head", "frozen", "memory"),
-    *("ridge", "one_bit_ridge", "mixture", "unbounded", "many_labels"),
+    *("ridge", "one_bit_ridge", "mixture", "unbounded", "many_labels", "class_head"),
 )
 FITTED = [name for name, case in EVERY.items() if case.target]
 WITH_OWN_TENSORS = ["inverse", "slope", "own_ridge"]  # The zoo's own code makes some.
 # Their weights are packed words, which nothing but a model that holds them can restore.
 ONE_BIT = ["frozen", "frozen_on_floats", "memory", "one_bit_ridge", "iterative_classifier"]
+ONE_BIT += ["one_bit_head"]
 
 
 def each(names):

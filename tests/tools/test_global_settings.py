@@ -80,6 +80,9 @@ def test_a_fit_and_its_copies_stay_the_same(name, setting):
         model.load_state_dict(model.state_dict())
         if name == "mixture":
             return [model(data[0]), model.condition({2: 3}).marginal(0)(data[0][:, 0])]
+        if isinstance(model, hd.KernelHead):
+            small = model.fit(*data).forget(*(t[:5] for t in data)).binarize()
+            return [model(data[0]), model.novelty(data[0]), small(data[0])]
         tuned = model.binarize(x=data[0], epochs=1)
         return [m(data[0]) for m in (model, model.binarize(), tuned, model.trainable())]
 

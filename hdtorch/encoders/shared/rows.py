@@ -101,12 +101,12 @@ class Rows:
         parts = [p if is_packed(p.data) else with_data(p, change(p.data)) for p in self.parts]
         return Rows(parts, self.scale)
 
-    def dense(self) -> Tensor:
-        """X in float64."""
+    def dense(self, dtype: torch.dtype = torch.float64) -> Tensor:
+        """X as floats."""
         columns = []
         for data, dim, gain, offset in self.parts:
             floats = torch.ops.hdtorch.unpack(data, dim) if is_packed(data) else data
-            columns.append((floats.double() + offset) * (gain * self.scale[:, None]))
+            columns.append((floats.to(dtype) + offset) * (gain * self.scale[:, None]).to(dtype))
         return torch.cat(columns, 1) if len(columns) > 1 else columns[0]
 
     def score(self, vectors: Tensor) -> Tensor:

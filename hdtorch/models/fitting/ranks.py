@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 
 from hdtorch._module import device_of
 from hdtorch.models.fitting.sums import Sums
@@ -19,7 +19,7 @@ class Ranks:
     """One rank's view of a group. It holds the model, whose device a fit may still change."""
 
     def __init__(self, group: Any, model: nn.Module) -> None:
-        self.group, self.model = group, model
+        self.group, self.model, self.rank = group, model, dist.get_rank(group)
         # The kinds of device that the group can send from. NCCL alone has no CPU among them.
         self.kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
 
@@ -51,12 +51,17 @@ class Ranks:
         if any(other != values[0] for other in values):
             raise ValueError(message.format(values))
 
+    def total(self, own: Tensor) -> Tensor:
+        """The sum over all ranks, which may overwrite this rank's part."""
+        dist.all_reduce(total := own.to(self._reducing_device()), group=self.group)
+        return total.to(device_of(self.model))
+
     def exchange(self, own: Sums | None) -> list[Sums]:
         """The sums of every rank that has any, to be added up.
 
         The large `bulk` tensors are all-reduced: the first gets their totals, and the rest zeros.
         """
-        home, channel = device_of(self.model), self._reducing_device()
+        home = device_of(self.model)
         tensors = {} if own is None else own.tensors()
         bulk = {name: tensors.pop(name) for name in (own.bulk if own else ())}
         shapes = {name: (tensor.shape, tensor.dtype) for name, tensor in bulk.items()}
@@ -64,9 +69,8 @@ class Ranks:
         messages = [sent for sent in self.gather(own and (type(own), small, shapes)) if sent]
         kind, _, shapes = messages[0]
         for name, (shape, dtype) in shapes.items():
-            total = bulk[name] if name in bulk else torch.zeros(shape, dtype=dtype, device=channel)
-            dist.all_reduce(total := total.to(channel), group=self.group)
-            bulk[name] = total.to(home)
+            total = bulk[name] if name in bulk else torch.zeros(shape, dtype=dtype, device=home)
+            bulk[name] = self.total(total)
         found = []
         for _, small, _ in messages:
             found.append(kind.from_tensors({n: t.to(home) for n, t in small.items()} | bulk))

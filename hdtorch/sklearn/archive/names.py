@@ -63,6 +63,8 @@ PATHS = {
     "Head": "layers.head.Head",
     "InverseTransform": "layers.inverse.InverseTransform",
     "ItemMemory": "layers.item_memory.ItemMemory",
+    "KernelHead": "auto.head.head.KernelHead",
+    "OneBitHead": "auto.head.one_bit.OneBitHead",
     "MMDLoss": "layers.mmd_loss.MMDLoss",
     "Readout": "layers.readout.Readout",
     "RidgeLayer": "layers.ridge.RidgeLayer",
