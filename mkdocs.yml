@@ -16,6 +16,7 @@ plugins:
             docstring_options: { warnings: false }
 nav:
   - The ideas: index.md
+  - A last layer in closed form: head.md
   - Encoders and D: encoders.md
   - Tuning an encoder: tuning.md
   - Densities: densities.md

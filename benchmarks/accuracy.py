@@ -28,6 +28,7 @@ import hdtorch as hd
 from benchmarks import data, growth
 from benchmarks.distributions import densities, intervals
 from benchmarks.estimators import sizes, tables, texts
+from benchmarks.heads import SETS, calibration_error, heads, updates
 from benchmarks.optimisation import SAMPLERS, regrets, trial_costs
 from benchmarks.printing import row
 from benchmarks.structures import factors, graphs, images, signals
@@ -102,13 +103,6 @@ def concrete(args: argparse.Namespace) -> None:
     print(
         f"\nconcrete, one shared length scale: RMSE {np.mean(errors):.3f} over {len(errors)} splits"
     )
-
-
-def calibration_error(probabilities: np.ndarray, right: np.ndarray) -> float:
-    """The expected calibration error of the top class, over 15 equal bins."""
-    confidence = probabilities.max(1)
-    bins = np.minimum((confidence * 15).astype(int), 14)
-    return float(np.abs(np.bincount(bins, confidence - right)).sum() / len(right))
 
 
 def classify(
@@ -205,6 +199,8 @@ def million(args: argparse.Namespace) -> None:
 
 
 _RACES = (
+    heads,
+    updates,
     tables,
     sizes,
     texts,
@@ -225,6 +221,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument("--sets", nargs="+", choices=data.UCI, default=data.UCI)
     parser.add_argument("--tables", nargs="+", choices=data.TABLES, default=data.TABLES)
+    parser.add_argument("--features", nargs="+", choices=SETS, default=SETS)
     parser.add_argument("--rows", nargs="+", type=int, default=[10**i for i in range(3, 7)])
     parser.add_argument("--models", nargs="+", default=["hdtorch", "trees", "process"])
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))

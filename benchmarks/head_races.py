@@ -1,15 +1,16 @@
-"""Closed-form last layers against the same models in plain torch, on the banking embeddings."""
+"""Closed-form last layers against their peers in plain torch."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 import hdtorch as hd
 from benchmarks import data
 from benchmarks.kernel_races import Race, close
+from benchmarks.network_races import equals
 
 _SIGNS = 4096
 
@@ -47,6 +48,17 @@ def ridge_fits() -> Iterator[Race]:
         for how, alpha in ("a given α", 1.0), ("choosing α", None):
             work, peer = f"`{name}` on banking, D = 4,096, {how}", "plain torch, a given α"
             yield Race(work, peer, partial(fit, alpha), {"plain": plain}, as_accurate)
+
+
+def predictions() -> Iterator[Race]:
+    """With 384 inputs and 77 classes, as on banking. The weights do not affect the time."""
+    mlp = nn.Sequential(nn.Linear(384, 512), nn.ReLU(), nn.Linear(512, 77))
+    x, bipolar = torch.randn(256, 384), hd.KernelHead(384, 77, bipolar=True)
+    heads = {"`KernelHead`": hd.KernelHead(384, 77), "Bipolar `KernelHead`": bipolar}
+    for name, head in (heads | {"Its 1-bit copy": bipolar.binarize()}).items():
+        work, peer = f"{name}, 256 rows", "an MLP with 512 hidden units"
+        agree = equals(hd.portable(head)(x[:8]))
+        yield Race(work, peer, partial(head, x), {"mlp": partial(mlp, x)}, agree)
 
 
 def episodes() -> Iterator[Race]:

@@ -24,6 +24,7 @@ GROUPS = {
     "structures": structure_races.structures,
     "isolet": model_races.isolet,
     "ridge_fits": head_races.ridge_fits,
+    "kernel_head": head_races.predictions,
     "episodes": head_races.episodes,
     "densities": model_races.densities,
     "one_row": model_races.one_row,

@@ -1,4 +1,4 @@
-"""Classifies handwritten digits in closed form, and ships the model with TorchScript."""
+"""Classifies handwritten digits with a `KernelHead`, teaches it one more, and ships it."""
 
 import tempfile
 import time
@@ -13,25 +13,23 @@ import hdtorch as hd
 x, y = load_digits(return_X_y=True)
 x_train, x_test, y_train, y_test = map(torch.tensor, train_test_split(x, y, random_state=0))
 
-# One interval for each pixel, bound into one vector of 16,384 bits. An image's 64 pixels share a
-# budget of similarity, so each gets a length scale far above its range.
-pixels = [hd.IntervalEncoder(0, 16, 200, 16_384, seed=j) for j in range(64)]
-model = hd.RidgeClassifier(hd.ProductEncoder(pixels))
-
+# It stands where nn.Linear(64, 10) would, and needs no training loop and no settings.
+head, known = hd.KernelHead(64, 10, seed=0), y_train < 9
 start = time.perf_counter()
-model.fit(x_train, y_train)
-fitted = time.perf_counter()
-labels = model.predict(x_test)
-predicted = time.perf_counter()
+head.fit(x_train[known], y_train[known])
+print(f"fit: {int(known.sum())} images of the digits 0 to 8 in {time.perf_counter() - start:.1f} s")
 
-print(f"back end: {hd.packed.backend()}")
-print(f"fit:      {len(x_train)} rows in {fitted - start:.2f} s, alpha = {model.alpha_:.2g}")
-print(f"predict:  {len(x_test)} rows in {1000 * (predicted - fitted):.1f} ms")
-print(f"held-out accuracy: {(labels == y_test).double().mean():.1%}")
+novelty = head.novelty(x_test).detach()
+seen, unseen = novelty[y_test < 9].median(), novelty[y_test == 9].median()
+print(f"median novelty: {seen:.2f} for those digits, and {unseen:.2f} for a 9")
+
+head.partial_fit(x_train[~known], y_train[~known])  # The nines alone.
+labels = head(x_test).argmax(1)
+print(f"with the nines added, held-out accuracy: {(labels == y_test).double().mean():.1%}")
 
 with tempfile.TemporaryDirectory() as folder:
     path = Path(folder) / "digits.pt"
-    torch.jit.script(model).save(str(path))
-    same = torch.equal(torch.jit.load(path).predict(x_test), labels)
+    torch.jit.script(head).save(str(path))
+    same = torch.equal(torch.jit.load(path)(x_test).argmax(1), labels)
 print(f"the reloaded TorchScript model gives the same predictions: {same}")
 raise SystemExit(not same)

@@ -65,6 +65,16 @@ def test_few_shot():
     assert min(numbers(r"(\S+)%", example("few_shot.py", "--shots", 3, "--tests", 50))) > 25
 
 
+def test_the_kernel_head_on_a_backbone():
+    assert min(numbers(r"(\S+)%", example("kernel_head.py", "--images", 200))) > 25
+
+
+def test_the_benchmark_of_heads_runs():
+    command = sys.executable, "-m", "benchmarks.accuracy", "heads", "--features", "digits"
+    own, logistic, *_ = numbers(r"(\S+)%", run(command).stdout)
+    assert own > logistic
+
+
 def test_torchrun():
     options = [
         "--nproc-per-node=2",
@@ -90,9 +100,9 @@ def test_the_papers_figures_and_tables(script, tmp_path):
 
 def test_the_speed_benchmark_runs_and_its_answers_agree(tmp_path):
     options = ["--only", "algebra", "encoders", "networks", "one_row", "structures", "episodes"]
-    options += ["--seconds", "0.001"]
+    options += ["kernel_head", "--seconds", "0.001"]
     run([sys.executable, "-m", "benchmarks.speed", *options, "--json", tmp_path / "speed.json"])
-    assert len(json.loads((tmp_path / "speed.json").read_text())["races"]) == 25
+    assert len(json.loads((tmp_path / "speed.json").read_text())["races"]) == 28
 
 
 @pytest.mark.skipif("HDTORCH_DATA" not in os.environ, reason="HDTORCH_DATA is not set")
