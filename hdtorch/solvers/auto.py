@@ -63,8 +63,6 @@ def solve(history: History, alphas: Alphas, solver: str, in_full: bool = False) 
     """
     count, sample = history.count, history.sample
     is_tracked = alphas is not None and isinstance(alphas[0], torch.Tensor)
-    if is_tracked and solver == "cg":
-        raise ValueError('alpha requires a gradient, which solver "cg" cannot give; detach it')
     may_sample = not (in_full or is_tracked)
     if history.moments:
         scored = sample.block if sample else None

@@ -114,10 +114,14 @@ def test_alpha_gets_its_gradient(solver, method):
 @pytest.mark.parametrize("alpha, solver", [([0.1, 1.0], "auto"), (0.1, "cg")])
 def test_an_alpha_that_can_get_no_gradient_is_told_why(alpha, solver):
     model = hd.RidgeRegressor(encoder(), torch.tensor(alpha, requires_grad=True), solver=solver)
-    with pytest.raises(ValueError, match="alpha requires a gradient"):
-        model.fit(*data(10))
-    with torch.no_grad():
+    with pytest.warns(UserWarning, match="alpha gets no gradient"):
         assert model.fit(*data(10)).weight.isfinite().all()
+
+
+def test_a_fit_whose_alpha_has_a_gradient_goes_on():
+    (x, y), alpha = data(30), torch.tensor(0.5, requires_grad=True)
+    model = hd.RidgeRegressor(encoder(), alpha).fit(x[:20], y[:20]).partial_fit(x[20:], y[20:])
+    same(model(x), hd.RidgeRegressor(encoder(), 0.5).fit(x, y)(x))
 
 
 @pytest.mark.parametrize("classes", [2, 3])

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
@@ -202,16 +203,21 @@ def solve(
     """
     alphas: Alphas = candidates(model)
     is_alpha_fixed = alphas is not None and len(alphas) == 1
-    if tracks_alpha(model):
-        if not is_alpha_fixed:
-            raise ValueError("alpha requires a gradient, which a choice among several cannot give")
-        alphas = [as_tensor(model.alpha, "alpha").reshape(())]
     is_partial = isinstance(sums.rows, History) and sums.rows.sample is None
     if is_partial and not is_alpha_fixed:
         if sums.alpha is None:
             raise ValueError("alpha must be one number for partial_fit, until a fit has chosen it")
         alphas = [sums.alpha]
-    history, solver = auto.prepared(sums.rows, equations, model.solver)
+    data = (sums.rows.points.x, sums.rows.y) if isinstance(sums.rows, Data) else ()
+    are_rows_tracked = torch.is_grad_enabled() and any(t.requires_grad for t in data)
+    with torch.set_grad_enabled(are_rows_tracked):
+        history, solver = auto.prepared(sums.rows, equations, model.solver)
+    if tracks_alpha(model):
+        if is_alpha_fixed and solver != "cg":
+            alphas = [as_tensor(model.alpha, "alpha").reshape(())]
+        else:
+            message = 'alpha gets no gradient, which needs one value and a solver other than "cg"'
+            warnings.warn(message, stacklevel=5)
     mapped = history.mapped(targets) if targets else history
     found = auto.solve(mapped, alphas, solver)
 
@@ -224,7 +230,6 @@ def solve(
     elif found.left_out and has_every_row:
         fit.notes["loo_predictions"] = DeferredLeftOut(problem, model.weight.dtype, shape)
     keeps_statistics = is_alpha_fixed or is_partial or model.save_statistics
-    are_rows_tracked = isinstance(sums.rows, Data) and found.vectors.requires_grad
-    if keeps_statistics and not are_rows_tracked:
+    if keeps_statistics and not (are_rows_tracked and found.vectors.requires_grad):
         fit.statistics = replace(sums, rows=replace(history, sample=None), alpha=found.alpha)
     return fit, problem
