@@ -16,9 +16,10 @@ from hdtorch.solvers.cholesky import Cholesky, Symmetric
 from hdtorch.solvers.factor import is_large
 from hdtorch.solvers.products import add_covariance
 
-# Recent rows, as shares of D, beyond which a new factorisation is about as fast: in the dual form;
-# beside a factor; and there in one update. They follow from rough counts of operations.
-_MOST_DUAL, _MOST_RECENT, _MOST_AT_ONCE = 1 / 4, 1 / 8, 1 / 32
+# Numbers of recent rows, as shares of D, beyond which a new factorisation is about as fast. They
+# follow from rough counts of operations.
+_MOST_DUAL = 1 / 4  # While nothing is folded.
+_MOST_RECENT, _MOST_AT_ONCE = 1 / 8, 1 / 32  # After that: in all, and in one update.
 _TOLERANCE = 1e-7  # Of a solve. The weights end in float32.
 
 
@@ -26,7 +27,7 @@ class NotFitted(ValueError):
     """Rows were taken out that cannot have been put in."""
 
     def __str__(self) -> str:
-        return "the sums of the rows are not those of any rows; sample_weight may vary too widely"
+        return "the fit lost its precision; sample_weight may vary too widely"
 
 
 @dataclass(frozen=True)

@@ -82,6 +82,32 @@ def test_rows_that_were_never_fitted_are_refused(count):
     assert torch.equal(head(x), before)
 
 
+def test_a_sliding_window_keeps_its_sample(monkeypatch):
+    monkeypatch.setattr(sample, "SIZE", 30)
+    x, y = data("values", 120)
+    head = new(dim=32).fit(x[:60], y[:60])
+    for i in range(60):
+        head.partial_fit(x[60 + i, None], y[60 + i, None]).forget(x[i, None], y[i, None])
+    assert 15 < len(head._statistics.kept.rows) < 45
+
+
+def test_one_class_and_one_heavy_row_do_no_lasting_harm():
+    x, y = blobs(200)
+    head, whole = new().fit(x[y == 0], y[y == 0]), new().fit(x, y)
+    assert head.encoder.length_scale[0] < 2 * whole.encoder.length_scale[0]
+    before, heavy = whole(x), (x[:1] + 1, y[:1], [2e8])
+    after = whole.partial_fit(*heavy).forget(*heavy)(x)
+    assert (after.argmax(1) == before.argmax(1)).float().mean() > 0.97
+
+
+def test_it_warns_where_its_answers_would_mislead():
+    x, y = data("values", 40)
+    with pytest.warns(UserWarning, match="too few distinct rows"):
+        new().fit(x[:1], y[:1])
+    with pytest.warns(UserWarning, match="fit to values"):
+        new().fit(x, y).binarize()
+
+
 def calibration_error(head, x, y):
     confidence, guesses = head.predict_distribution(x).probs.detach().max(1)
     gaps = confidence - (guesses == y).float()
@@ -145,6 +171,7 @@ def test_a_loader_through_a_backbone_equals_one_fit(monkeypatch):
     backbone = nn.Sequential(nn.Linear(6, 6), nn.BatchNorm1d(6), nn.Dropout())
     loader, features = DataLoader(TensorDataset(x, y), 32), copy.deepcopy(backbone).eval()(x)
     same(new().fit_batches(loader, backbone=backbone)(x), new().fit(features, y)(x), 1e-3)
+    new().fit_batches(loader, backbone=backbone.forward)
     assert backbone[2].training and backbone[1].num_batches_tracked == 0
     monkeypatch.setattr(rows, "_CHUNK", 64)
     require_ridge(new().fit_batches(loader), x, y)

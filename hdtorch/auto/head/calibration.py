@@ -16,7 +16,7 @@ ABSENT, _LONE_SCALE = -8.0, 4.0
 
 
 def solution(statistics: Statistics, encoder: FourierEncoder) -> dict[str, Tensor]:
-    """By name. A single number stands for a whole tensor of it."""
+    """The head's tensors by name, to be copied into it with broadcasting."""
     predictions, remainders = statistics.left_out(encoder)
     y, w, counts = statistics.kept.rows.y, statistics.kept.rows.w, 1 / statistics.kept.chances
     weight, new = statistics.ridge.vectors / math.sqrt(encoder.dim), y.new_tensor

@@ -27,7 +27,7 @@ from hdtorch.models.fitting.ranks import Ranks
 from hdtorch.solvers.online import NotFitted, OnlineRidge
 
 # Judgements. On held-out rows of three sets of features, 8,192 signs lost 0.3 to 1.4 points to
-# these real features.
+# 4,096 real features.
 _REAL_DIM, _BIPOLAR_DIM = 4096, 8192
 _FEW_ROWS = 16  # A judgement: fewer give only a rough length scale.
 _STATISTICS_PREFIX = "_statistics."  # Of their keys in a state dict.
@@ -122,11 +122,12 @@ class KernelHead(Predictor):
         backbone: Callable[[Any], Any] | None = None,
         process_group: Any = None,
     ) -> "KernelHead":
-        """As `fit`, in one pass and in bounded memory. The first 16,384 rows choose the settings.
+        """As `fit`, in one pass and in bounded memory. A sample of early rows chooses the settings.
 
         Args:
             batches: Of (x, y) or (x, y, sample_weight), such as a `DataLoader`.
-            backbone: Turns each x into features. It runs in evaluation mode, with no gradient.
+            backbone: Turns each x into features, with no gradient. A module, or a method of one,
+                runs in evaluation mode. Around any other function, call `eval()` yourself.
             process_group: To fit across processes. Each passes its own rows, and gets the same fit.
         """
         data = with_targets(batches)
@@ -188,6 +189,8 @@ class KernelHead(Predictor):
         `state_dict`, binarize a fresh head first.
         """
         weight = widen(self.weight.detach())
+        if not weight.is_meta and self._has_values():
+            warnings.warn("1-bit weights may lose most of a fit to values; check it", stacklevel=2)
         scales = weight.abs().mean(1)
         if self._statistics is not None:
             with torch.no_grad(), without_autocast():
@@ -239,6 +242,10 @@ class KernelHead(Predictor):
             if (statistics := past.updated(encoder, chunks, sign, ranks)) is past:
                 return self
             tensors = solution(statistics, encoder)
+            least = max(min(statistics.count, _FEW_ROWS) // 2, 1 if statistics.has_classes else 2)
+            if statistics.count and len(statistics.kept.rows) < least:
+                message = "this head holds too few distinct rows to calibrate its distributions"
+                warnings.warn(message, stacklevel=3)
             if not all(t.to(self.weight.dtype).isfinite().all() for t in tensors.values()):
                 raise ValueError("the fit overflowed; scale y and sample_weight down")
             if encoder is not self.encoder:

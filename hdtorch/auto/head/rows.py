@@ -72,7 +72,7 @@ def read(given: Given, encoder: Encoder, outputs: int, device: torch.device) -> 
 
 
 def look_like_quantities(examples: Examples) -> bool:
-    """A judgement: of over ten classes, a quarter have only a row or two, though the mean is five.
+    """A judgement: there are over ten classes, of five rows on average, yet a quarter are rare.
 
     Gaps among the labels say nothing here, since classes may come in any order.
     """
@@ -96,7 +96,8 @@ def in_chunks(batches: Iterable[Examples]) -> Iterator[Examples]:
 
 def through(backbone: Callable[[Any], Any], batches: Iterable[Given]) -> Iterator[Given]:
     """Replaces each x by its features. A module is run in evaluation mode, on its own device."""
-    modules = list(backbone.modules()) if isinstance(backbone, nn.Module) else []
+    owner = getattr(backbone, "__self__", backbone)  # Of a method such as `forward_features`.
+    modules = list(owner.modules()) if isinstance(owner, nn.Module) else []
     tensors = (itertools.chain(m.parameters(), m.buffers()) for m in modules[:1])
     first = next(itertools.chain.from_iterable(tensors), None)
     for given in batches:

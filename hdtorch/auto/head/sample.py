@@ -5,6 +5,7 @@ row is ever pushed out, so that forgetting an update restores the sample that wa
 The sample grows with the logarithm of the rows, and each of its rows counts as 1 / chance.
 """
 
+import zlib
 from dataclasses import dataclass, replace
 
 import torch
@@ -63,7 +64,10 @@ class Offers:
     count: int
 
     @classmethod
-    def of(cls, rows: Examples, generator: torch.Generator) -> "Offers":
+    def of(cls, rows: Examples) -> "Offers":
+        # Seeded by the rows, so that a fit is repeatable and yet each update gets other keys.
+        first = rows.x[:64].double().cpu().contiguous()
+        generator = torch.Generator().manual_seed(zlib.crc32(first.numpy().tobytes()))
         keys = torch.rand(len(rows), generator=generator, dtype=torch.float64, device="cpu")
         return cls(rows, keys.to(rows.w.device), len(rows)).thinned()
 

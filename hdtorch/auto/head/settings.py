@@ -24,7 +24,7 @@ class _Effort(NamedTuple):
 # TREC embeddings, of ISOLET, and for real features of MNIST's pixels.
 _START, _START_FOR_SIGNS = (1.1, 0.06), (0.75, 0.25)
 _LENGTH_STEPS = range(-7, 5)  # By factors of 2.
-# Judgements. So few rows say little of classes, whose settings must also suit those yet to come.
+# Judgements. For classes a step must gain more, as the settings must also suit classes yet to come.
 _FOR_CLASSES, _FOR_VALUES = _Effort(512, 0.1, range(0, 4)), _Effort(1024, 0.01, range(-6, 5))
 
 
@@ -71,6 +71,8 @@ def choose(examples: Examples, bipolar: bool) -> Settings:
         best, _ = minimise(error, search.alpha_steps, search.tolerance / 10)
         return alpha * 4.0**best, error(best)
 
+    if examples.has_classes and y.any(0).sum() == 1:  # One class is best fitted by a flat kernel.
+        return Settings(centre, max(medians * median, 1e-12) * size, alpha * unit, offset)
     step, _ = minimise(lambda step: best_alpha(step)[1], _LENGTH_STEPS, search.tolerance)
     length = max(medians * median, 1e-12) * size * 2.0**step
     return Settings(centre, length, best_alpha(step)[0] * unit, offset)

@@ -19,7 +19,7 @@ from hdtorch.encoders.shared.rows import Rows
 from hdtorch.models.fitting.ranks import Ranks
 from hdtorch.solvers.online import Folded, NotFitted, OnlineRidge
 
-_ROUNDING = 1e-6  # Of the weight so far: a class with less than this has no rows left.
+_ROUNDING = 1e-6  # Of a weight in float32. Its square is about that of a sum in doubles.
 
 
 @dataclass(frozen=True)
@@ -68,20 +68,19 @@ class Statistics:
         ahead = list(itertools.islice(chunks, 2)) if ranks is None else []
         if ranks is None and not ahead:
             return self
-        generator = torch.Generator().manual_seed(self.count + (ranks.rank << 40 if ranks else 0))
         # The draws that give the spread of values cannot follow a row that is taken out.
         may_extend = self.variances is not None and (sign > 0 or self.has_classes)
         if len(ahead) == 1 and may_extend and self.ridge.has_room(len(rows := ahead[0])):
-            tally, x = self._tally(encoder, rows, generator), _encoded(encoder, rows).dense()
+            tally, x = self._tally(encoder, rows), _encoded(encoder, rows).dense()
             ridge = self.ridge.with_rows(x, rows.y - self.offset, sign * rows.w)
         else:
             every = itertools.chain(ahead, chunks)
-            totals, tally = self._summed(encoder, every, sign, generator, ranks)
+            totals, tally = self._summed(encoder, every, sign, ranks)
             ridge = OnlineRidge.of(self.ridge.alpha, totals)
         masses = self.masses + sign * tally.masses
         if (masses < -_ROUNDING * self.masses).any():
             raise NotFitted
-        masses = masses.where(masses > _ROUNDING * self.masses, 0)
+        masses = masses.where(masses > _ROUNDING**2 * self.masses, 0)
 
         kept, remain = self.kept.reweighted(sign * tally.matched)
         known = self.offset[:0]
@@ -110,15 +109,13 @@ class Statistics:
         ridge, offset, masses = self.ridge.with_outputs(count), padded(self.offset), self.masses
         return replace(self, ridge=ridge, offset=offset, masses=padded(masses), kept=kept)
 
-    def _tally(
-        self, encoder: FourierEncoder, rows: Examples, generator: torch.Generator
-    ) -> _Update:
+    def _tally(self, encoder: FourierEncoder, rows: Examples) -> _Update:
         if rows.has_classes != self.has_classes:
             kind = "integers, for classes" if self.has_classes else "floats, for values"
             raise ValueError(f"y must hold {kind}, as it has so far")
         matches = self.kept.matches(rows, float(encoder.length_scale[0]))
         masses = rows.w @ rows.y if self.has_classes else rows.w.sum(0, keepdim=True)
-        offers = Offers.of(rows[matches < 0], generator)
+        offers = Offers.of(rows[matches < 0])
         return _Update(len(rows), masses, self.kept.weights_of(rows, matches), offers)
 
     def _summed(
@@ -126,17 +123,16 @@ class Statistics:
         encoder: FourierEncoder,
         chunks: Iterator[Examples],
         sign: int,
-        generator: torch.Generator,
         ranks: Ranks | None,
     ) -> tuple[Folded, _Update]:
-        """The totals of the earlier rows and of these. Ranks have no earlier rows, and add up."""
+        """Adds these rows to the earlier ones, or in a process group to those of the others."""
 
         def work() -> tuple[Folded, _Update]:
             dim, device = encoder.dim, self.offset.device
             require_memory(20.0 * dim**2, f"a fit at dim {dim}", device)  # Two sums and a factor.
-            totals, tally = self.ridge.totals(), self._tally(encoder, self.kept.rows[:0], generator)
+            totals, tally = self.ridge.totals(), self._tally(encoder, self.kept.rows[:0])
             for chunk in chunks:
-                tally += self._tally(encoder, chunk, generator)
+                tally += self._tally(encoder, chunk)
                 for index in Points(encoder, chunk.x, False).slices("encode"):
                     rows = chunk[index]
                     # The α of classes is large enough to hide the rounding of float32 products.
@@ -153,7 +149,7 @@ class Statistics:
     # Saving
 
     def tensors(self) -> dict[str, Tensor]:
-        """Every row is folded, so that they hold none that was forgotten."""
+        """Every row is folded, so that only the kept sample is stored row by row."""
         totals, rows, new = self.ridge.totals(), self.kept.rows, self.offset.new_tensor
         numbers = {"alpha": new(self.ridge.alpha), "count": new(self.count)}
         sums = {"xx": totals.xx.tril_(), "yx": totals.yx, "masses": self.masses}

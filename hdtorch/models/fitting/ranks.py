@@ -19,7 +19,7 @@ class Ranks:
     """One rank's view of a group. It holds the model, whose device a fit may still change."""
 
     def __init__(self, group: Any, model: nn.Module) -> None:
-        self.group, self.model, self.rank = group, model, dist.get_rank(group)
+        self.group, self.model = group, model
         # The kinds of device that the group can send from. NCCL alone has no CPU among them.
         self.kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
 
