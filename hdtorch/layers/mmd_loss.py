@@ -2,6 +2,7 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch._core.inputs import as_tensor, require, widen
+from hdtorch._core.modes import is_plain_eager
 from hdtorch._module import Module
 from hdtorch.layers.padding import one_per_row
 from hdtorch.layers.transform import Transform
@@ -37,14 +38,19 @@ class MMDLoss(Module):
         is_column = rows.dim() == 1 and len(shape) > 1
         x = rows.reshape(shape + list(rows.shape[1:]))
         x = x.squeeze(-1) if is_column else x
+        batch = list(x.shape[: x.dim() - rows.dim() + 1])
         if weights is not None:
             if not torch.jit.is_scripting():
                 weights = as_tensor(weights, name, rows.device)
             if is_column and weights.dim() == len(shape):
                 weights = weights.squeeze(-1)
-            weights = one_per_row(widen(weights), list(x.shape[: x.dim() - rows.dim() + 1]), name)
+            weights = one_per_row(widen(weights), batch, name)
             totals = weights.sum(-1, keepdim=True)
             require((weights < 0).logical_not(), name + " must not be negative")
             require(totals != 0, name + " must not be zero for a whole sample")
             weights = weights / totals
+        elif not torch.jit.is_scripting():
+            if is_plain_eager() and batch:  # Fewer operators than a sum and a division.
+                dtype, share = widen(self._like).dtype, 1 / max(batch[-1], 1)
+                weights = rows.new_full(batch, share, dtype=dtype)
         return widen(self.transform(x, weights))
