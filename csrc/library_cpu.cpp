@@ -23,11 +23,14 @@ void run_on_torch_threads(int64_t tasks, const cpu::Range& body) {
   torch::stable::parallel_for(0, tasks, 1, body);
 }
 
+cpu::CpuDevice selected_device() {
+  return {*selected().load(), torch::stable::get_num_threads(), run_on_torch_threads};
+}
+
 struct CpuScope {
   static constexpr bool kServesAll = true;
 
-  explicit CpuScope(const Tensor&)
-      : device(*selected().load(), torch::stable::get_num_threads(), run_on_torch_threads) {}
+  explicit CpuScope(const Tensor&) : device(selected_device()) {}
   Device* operator->() { return &device; }
   cpu::CpuDevice device;
 };
@@ -63,6 +66,12 @@ bool hdtorch_select(const char* name) {
 const char* hdtorch_cpu_features() {
   static const std::string features = hdtorch::cpu::features();
   return features.c_str();
+}
+
+// Serves a shortcut of eager calls on the CPU, and so is no operator. See generic/cosines.h.
+void hdtorch_waves(float* values, const float* radii, const float* phases, int64_t rows,
+                   int64_t dim) {
+  hdtorch::selected_device().cosines(values, radii, phases, rows, dim);
 }
 
 // Runs `steps` rounds of the vector instructions that count bits, with no memory traffic, and

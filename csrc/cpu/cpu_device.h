@@ -19,6 +19,8 @@ class CpuDevice final : public Device {
 
 #include "../overrides.inc"
 
+  void cosines(float* values, const float* radii, const float* phases, int64_t rows, int64_t dim);
+
  private:
   int64_t shares(int64_t items, double cycles_each) const;
   void split(int64_t items, double cycles_each, const Range& body) const;

@@ -50,6 +50,13 @@ void CpuDevice::encode_hadamard(const double* x, const uint64_t* seed, const dou
   require(finite, "x holds NaN or infinity");
 }
 
+void CpuDevice::cosines(float* values, const float* radii, const float* phases, int64_t rows,
+                        int64_t dim) {
+  split(rows, double(dim), [&](int64_t begin, int64_t end) {
+    kernels_.cosines(values + begin * dim, radii, phases, end - begin, dim);
+  });
+}
+
 // A block of rows stays in the second-level cache while the weights stream past it.
 template <typename T>
 void CpuDevice::project_as(const RealKernels<T>& kernels, const double* x, const T* weight,

@@ -20,6 +20,7 @@
 #include <algorithm>
 #include <atomic>
 #include <memory>
+#include <optional>
 #include <string>
 #include <utility>
 #include <vector>
@@ -88,6 +89,8 @@ struct Kernels {
   // Renews the estimates in place, for the rows that it draws from `next`.
   void (*resonate)(const Word* words, const Word* keys, const Book* books, Resonance p,
                    std::atomic<int64_t>& next, Word* estimates, int64_t* indices);
+  void (*cosines)(float* values, const float* radii, const float* phases, int64_t rows,
+                  int64_t dim);
   int64_t (*peak_bits)(int64_t steps);
 };
 

@@ -118,6 +118,24 @@ class FourierEncoder(Projected):
         else:
             return [t, self.weight, self.phases]
 
+    @torch.jit.unused
+    def _operands_in_place(self, x: Tensor) -> list[Tensor]:
+        """`_operands` in half the time, for a structured encoder in eager mode with no gradient."""
+        (centres, scales), mirror = self._geometry, self._mirror
+        t = (
+            x.to(torch.float64, copy=True)
+            .sub_(centres)
+            .div_(scales * widen(self.log_stretch).exp())
+        )
+        if self._features > self._width:
+            t = torch.constant_pad_nd(t, [0, self._features - self._width])
+        return [t.addr_(t @ mirror, mirror, alpha=-1), self._seed, self._waves]
+
+    def _infer(self, x: Tensor) -> Tensor:
+        if self.structured:
+            return self._bits(self._operands_in_place(x), False)[0]
+        return self._words(x)
+
     def _angles(self, operands: list[Tensor]) -> Tensor:
         t, source, cosine = operands
         product = self._project(t, source)
@@ -162,7 +180,7 @@ class FourierEncoder(Projected):
     def _eager_score(self, x: Tensor, vectors: Tensor) -> Tensor:
         is_plain = self.structured and not (self.bipolar or self._portable or self._wants_grad(x))
         if is_plain and self._like.dtype == torch.float32 and waves.applies(x, vectors, self.dim):
-            t, seed, cosine = self._operands(x)
+            t, seed, cosine = self._operands_in_place(x)
             if (scores := waves.scores(t, seed, cosine, vectors)) is not None:
                 return scores
         return in_chunks(self._score, x, self._rows_in_cache(x), vectors)

@@ -37,6 +37,21 @@ def strided(arg):
 
 @pytest.mark.parametrize("backend", NATIVE)
 @pytest.mark.parametrize(
+    "features, scale", [(3, 0.0), (3, 1.0), (384, 0.1), (700, 0.03), (9, 30.0)]
+)
+def test_waves_that_float32_cannot_decide_have_the_signs_of_doubles(backend, features, scale):
+    x, seed, dim = scale * torch.randn(37, features, dtype=torch.float64), torch.tensor(5), 4500
+    radii, phases = 1 + 0.1 * torch.randn(dim).double(), 6 * torch.rand(dim).double()
+    products, close = chunked.run("hadamard", x, seed, dim), torch.arange(0, dim, 97)
+    edges = math.pi / 2 + 1e-9 * torch.randn(len(close)).double().sign()
+    phases[close] = (edges - products[close % 37, close] * radii[close]) % math.pi
+    args = x, seed, torch.stack([radii, phases]), dim, False
+    with operators(backend) as run:
+        assert run("encode_hadamard", *args)[0].equal(chunked.run("encode_hadamard", *args)[0])
+
+
+@pytest.mark.parametrize("backend", NATIVE)
+@pytest.mark.parametrize(
     "dim, rows, terms",
     [
         *((dim, rows, 5) for dim in DIMS for rows in (0, 3, 70) if dim * rows < 100_000),

@@ -25,7 +25,6 @@ def test_scores_equal_those_of_the_features(monkeypatch, columns, far, is_taken)
     encoder = hd.FourierEncoder(columns, 1001, columns**0.5, structured=True)
     x, vectors, taken, scores = torch.randn(300, columns), torch.randn(3, 1001), [], waves.scores
     x[7, 0] = far
-    monkeypatch.setattr(waves, "_MOST_THREADS", torch.get_num_threads())
     monkeypatch.setattr(waves, "scores", lambda *args: taken.append(scores(*args)) or taken[-1])
     expected = encoder(x) @ vectors.T / 1001
     assert_close(encoder.score_rows(x, vectors), expected, atol=1e-6, rtol=0, equal_nan=True)

@@ -13,6 +13,9 @@
 #include "levels.h"
 #include "slopes.h"
 #include "hadamard.h"
+#include "quick_waves.h"
+#include "hadamard_signs.h"
+#include "cosines.h"
 #include "dense.h"
 #include "windows.h"
 #include "resonator.h"
@@ -25,6 +28,6 @@
   Kernels {                                                                       \
     name, HD_REAL_KERNELS(float), HD_REAL_KERNELS(double), unpack, bind,          \
         transpose, bundle, hamming, encode_product, encode_record, encode_ngram,  \
-        count_windows, resonate, peak_bits                                        \
+        count_windows, resonate, cosines, peak_bits                               \
   }
 // clang-format on

@@ -41,6 +41,20 @@ HD_HOT void butterfly_pass(V* data, int64_t vectors, int64_t step) {
   }
 }
 
+// All the butterflies between vectors that lie `step` or more apart.
+template <typename V>
+HD_HOT void wider_butterflies(V* data, int64_t vectors, int64_t step) {
+  for (; step < vectors; step *= 8) {
+    if (8 * step <= vectors) {
+      butterfly_pass<8>(data, vectors, step);
+    } else if (4 * step == vectors) {
+      butterfly_pass<4>(data, vectors, step);
+    } else {
+      butterfly_pass<2>(data, vectors, step);
+    }
+  }
+}
+
 // out = H (signs * in), of `size` numbers on a cache line. The two may be the same array.
 template <typename T>
 void signed_transform(const T* in, const Word* bits, int64_t size, T* out) {
@@ -58,15 +72,7 @@ void signed_transform(const T* in, const Word* bits, int64_t size, T* out) {
     }
     across_vectors(v, 1, data + first);
   }
-  for (int64_t step = kGroup; step < vectors; step *= 8) {
-    if (8 * step <= vectors) {
-      butterfly_pass<8>(data, vectors, step);
-    } else if (4 * step == vectors) {
-      butterfly_pass<4>(data, vectors, step);
-    } else {
-      butterfly_pass<2>(data, vectors, step);
-    }
-  }
+  wider_butterflies(data, vectors, kGroup);
 }
 
 // The signs of one seed, and working memory for one row.
@@ -156,51 +162,4 @@ template <typename T>
 void hadamard_adjoint(const T* y, uint64_t seed, Shape shape, T* out) {
   const Rounds<T> rounds(seed, shape);
   for (int64_t r = 0; r < shape.rows; ++r) rounds.pull(y + r * shape.dim, out + r * shape.features);
-}
-
-// Turns products into levels that have the sign of cos(radius * product + phase), and the same
-// `near`. Past a million radians the triangle wave would lose digits, so the cosine is taken.
-inline void bend(double* levels, int64_t count, double factor, const double* radii,
-                 const double* phases, bool far) {
-  for (int64_t i = 0; i < count; i += kReals<double>) {
-    using V = Real<double>;
-    const V angle = load<V>(levels + i) * factor * load_some<V>(radii + i, count - i) +
-                    load_some<V>(phases + i, count - i);
-    store(levels + i, wave<double>(angle));
-    for (int lane = 0; far && lane < kReals<double>; ++lane) {
-      levels[i + lane] = std::cos(angle[lane]) * (kWaveRamp / kRamp);
-    }
-  }
-}
-
-// In float32 for the signs of the product, and in float64 for those of `waves`.
-template <typename T>
-bool encode_hadamard(const double* x, uint64_t seed, const double* waves, Shape shape, Word* words,
-                     Word* near) {
-  constexpr bool kWaves = sizeof(T) == 8;
-  const Rounds<T> rounds(seed, shape);
-  const int64_t width = word_count(shape.dim);
-  for (int64_t r = 0; r < shape.rows; ++r, x += shape.features) {
-    const double most = largest(x, shape.features);
-    if (most != most) return false;
-    const double norm =
-        scale_row(x, shape.features, kWaves ? 1 : unit_factor(most), rounds.input());
-    const T reach = T(kWaves ? kWaveRamp : kRamp * norm * double(rounds.size));
-    rounds.share();
-    for (int64_t first = 0; first < shape.dim; first += rounds.size) {
-      T* levels = rounds.block(first);
-      const int64_t count = std::min(rounds.size, shape.dim - first);
-      if constexpr (kWaves) {
-        bend(levels, count, 1 / T(rounds.size), waves + first, waves + shape.dim + first,
-             norm > 1e6);
-      }
-      for (int64_t w = first / 64; 64 * w < first + count; ++w, levels += 64) {
-        words[r * width + w] = sign_word(levels, w);
-        if (near) near[r * width + w] = near_word(levels, reach);
-      }
-    }
-  }
-  clear_stray_bits(shape.rows, shape.dim, words);
-  if (near) clear_stray_bits(shape.rows, shape.dim, near);
-  return true;
 }

@@ -1,15 +1,10 @@
-// The cosines with which hdtorch/encoders/fourier.py scores many rows. That shortcut serves eager
-// calls on the CPU only, so this is a plain function for ctypes, and no operator.
-#include <cstdint>
-#include <cstring>
+// The cosines of real Fourier features.
 
 // Replaces each of values [rows, dim] by cos(value * radius + phase), to within 1e-6 of the rounded
 // angle's. The caller sees to it that angles stay under 2^14. The loop is written so that it
 // vectorises.
-extern "C" __attribute__((visibility("default"))) void hdtorch_waves(float* __restrict values,
-                                                                     const float* __restrict radii,
-                                                                     const float* __restrict phases,
-                                                                     int64_t rows, int64_t dim) {
+void cosines(float* __restrict values, const float* __restrict radii,
+             const float* __restrict phases, int64_t rows, int64_t dim) {
   constexpr double kPi = 3.141592653589793;
   // The first has so few bits that its multiples are exact.
   constexpr float kPiHigh = 3.140625f, kPiLow = float(kPi - 3.140625);
@@ -24,10 +19,10 @@ extern "C" __attribute__((visibility("default"))) void hdtorch_waves(float* __re
           0.999999952f +
           s * (-0.499999033f + s * (0.0416635381f + s * (-0.00138533648f + s * 2.31463023e-05f)));
       uint32_t bits, parity;
-      std::memcpy(&bits, &cosine, 4);
-      std::memcpy(&parity, &shifted, 4);
+      memcpy(&bits, &cosine, 4);
+      memcpy(&parity, &shifted, 4);
       bits ^= parity << 31;
-      std::memcpy(values + i, &bits, 4);
+      memcpy(values + i, &bits, 4);
     }
   }
 }
