@@ -138,6 +138,7 @@ class Cholesky:
 
     def _factorise(self, dtype: torch.dtype) -> None:
         self.bands: list[Tensor] = []  # The rows of L / √unit, each band up to its diagonal block.
+        self.corners: list[Tensor] = []  # In float32, the inverses of those blocks.
         for first in progress(range(0, len(self.matrix), _BAND), "factorise"):
             band = self.matrix.band(first)
             band[:, first:].diagonal().add_(self.shift)
@@ -145,13 +146,25 @@ class Cholesky:
             left, corner = self._forward_(band[:, :first]), band[:, first:]
             corner.copy_(torch.linalg.cholesky(corner.addmm_(left, left.T, alpha=-1)))
             self.bands.append(band)
+            if dtype == torch.float32:
+                eye = torch.eye(len(corner), dtype=dtype, device=corner.device)
+                self.corners.append(torch.linalg.solve_triangular(corner, eye, upper=False))
+
+    def _over_corner(self, x: Tensor, i: int, transposed: bool) -> Tensor:
+        """x T⁻¹, for band i's diagonal block T or its transpose. A product is twice as fast as
+        substitution, and the refinement makes up for its lower precision."""
+        corner = self.corners[i] if self.corners else self.bands[i][:, i * _BAND :]
+        corner = corner.T if transposed else corner
+        if self.corners:
+            return x @ corner
+        return torch.linalg.solve_triangular(corner, x, upper=transposed, left=False)
 
     def _forward_(self, x: Tensor) -> Tensor:
         """Forward substitution, in place, with the bands that there are."""
         for i, band in enumerate(self.bands):
             first, part = i * _BAND, x[:, i * _BAND : band.shape[1]]
             part.addmm_(x[:, :first], band[:, :first].T, alpha=-1)
-            part.copy_(_over(part, band[:, first:].T, upper=True))
+            part.copy_(self._over_corner(part, i, transposed=True))
         return x
 
     def _roughly(self, b: Tensor) -> Tensor:
@@ -164,7 +177,7 @@ class Cholesky:
         """Back substitution, in place."""
         for i, band in reversed(list(enumerate(self.bands))):
             first, part = i * _BAND, x[:, i * _BAND : band.shape[1]]
-            part.copy_(_over(part, band[:, first:], upper=False))
+            part.copy_(self._over_corner(part, i, transposed=False))
             x[:, :first].addmm_(part, band[:, :first], alpha=-1)
         return x
 
@@ -176,11 +189,6 @@ class Cholesky:
         b = torch.randn(1, len(self.matrix), generator=generator, dtype=torch.float64, device="cpu")
         x = self._roughly(b := b.to(self.d.device))
         return float(self._correction(x, b).norm() / x.norm())
-
-
-def _over(x: Tensor, triangle: Tensor, upper: bool) -> Tensor:
-    """x T⁻¹"""
-    return torch.linalg.solve_triangular(triangle, x, upper=upper, left=False)
 
 
 def _scales(rows: Tensor) -> Tensor:

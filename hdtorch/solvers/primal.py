@@ -16,7 +16,7 @@ from hdtorch.solvers.products import add_covariance
 # Leave-one-out costs D² operations a row. It covers all rows if that takes at most the first
 # number, and else evenly spaced rows worth the second. These limits are judgements.
 _LOO_IN_FULL, _LOO_SAMPLED = 2e12, 2e11
-_BAND = 512  # Scored rows that are unpacked at a time.
+_BAND = 256  # Scored rows that are unpacked at a time.
 
 
 @dataclass
