@@ -28,7 +28,7 @@ import hdtorch as hd
 from benchmarks import data, growth
 from benchmarks.distributions import densities, intervals
 from benchmarks.estimators import sizes, tables, texts
-from benchmarks.heads import SETS, calibration_error, heads, updates
+from benchmarks.heads import SETS, calibration_error, head_intervals, heads, updates
 from benchmarks.optimisation import SAMPLERS, regrets, trial_costs
 from benchmarks.printing import row
 from benchmarks.structures import factors, graphs, images, signals
@@ -201,6 +201,7 @@ def million(args: argparse.Namespace) -> None:
 _RACES = (
     heads,
     updates,
+    head_intervals,
     tables,
     sizes,
     texts,

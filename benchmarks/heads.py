@@ -4,6 +4,7 @@ import argparse
 import copy
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import torch
@@ -134,3 +135,20 @@ def updates(args: argparse.Namespace) -> None:
         chosen, label = y // 11 == task, f"Task {task + 1} of 7"
         report(label, head, partial(head.partial_fit, x[chosen], y[chosen]), 11 * task + 11)
     print(f"\nAUROC for the 20 classes: novelty {areas[0]:.3f}, the nearest row {areas[1]:.3f}")
+
+
+@torch.no_grad()
+def head_intervals(args: argparse.Namespace) -> None:
+    """For values, on standardised columns. Far rows are test rows, five times as far out."""
+    row("Set", "Test rows", "90% intervals cover", "Their width far away", header=True)
+    for name in ("concrete", "kin8nm", "power"):
+        inside, widths = [], []
+        for split in islice(data.uci_splits(name), min(args.splits, 5)):
+            x, y, x_test, y_test = map(torch.tensor, split)
+            x, x_test = (((rows - x.mean(0)) / x.std(0)).float() for rows in (x, x_test))
+            head = hd.KernelHead(x.shape[1], 1, seed=0).fit(x, y)
+            near, far = head.predict_distribution(x_test), head.predict_distribution(5 * x_test)
+            inside.append((near.cdf(y_test[:, None]) - 0.5).abs() < 0.45)
+            widths.append(far.stddev / near.stddev)
+        covered, growth = torch.cat(inside).float(), torch.cat(widths).median()
+        row(name, f"{len(covered):,}", f"{covered.mean():.1%}", f"{growth:.1f}×")

@@ -52,8 +52,8 @@ class QuickWaves {
  private:
   using V = Real<float>;
   typedef int32_t Integers __attribute__((vector_size(kBytes)));
-  static constexpr int kFraction =
-      22;  // Bits of an angle in fixed point, which holds 1,600 radians.
+  // The bits after the point of an angle in half turns. An integer then holds 1,600 radians.
+  static constexpr int kFraction = 22;
 
   // Each word's 64 numbers are followed by a spare one. Long strides of a power of two would meet
   // in a few sets of the cache.

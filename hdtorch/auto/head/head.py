@@ -26,7 +26,7 @@ from hdtorch.models.fitting.model import split_keys
 from hdtorch.models.fitting.ranks import Ranks
 from hdtorch.solvers.online import NotFitted, OnlineRidge
 
-# Judgements. On held-out rows of three sets of features, 8,192 signs lost 0.3 to 1.4 points to
+# Judgements. On held-out rows of three sets of features, 8,192 signs lost 0.3 to 2.1 points to
 # 4,096 real features.
 _REAL_DIM, _BIPOLAR_DIM = 4096, 8192
 _FEW_ROWS = 16  # A judgement: fewer give only a rough length scale.
