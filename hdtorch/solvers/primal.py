@@ -1,6 +1,7 @@
 """Ridge through the covariance of the components, in memory that does not grow with the rows."""
 
 import math
+import mmap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -41,8 +42,8 @@ class Moments:
     @classmethod
     def zeros(cls, dim: int, outputs: int, device: torch.device) -> "Moments":
         cls.require_room(dim, device)
-        shapes = cls.shapes(dim, outputs).values()
-        xx, yx, yu = (torch.zeros(s, dtype=torch.float64, device=device) for s in shapes)
+        xx = _zero_triangle(dim, device)
+        yx, yu = xx.new_zeros(outputs + 1, dim), xx.new_zeros(outputs + 1)
         return cls(xx, yx, yu, yu.new_zeros(outputs), yu.new_zeros(()))
 
     def __add__(self, other: "Moments") -> "Moments":
@@ -77,6 +78,14 @@ class Moments:
         """As if the targets [n, k] had gone through a linear map."""
         yx = torch.cat([linear(self.yx[:-1].T).T, self.yx[-1:]])
         return Moments(self.xx, yx, torch.cat([linear(self.yu[None, :-1])[0], self.yu[-1:]]))
+
+
+def _zero_triangle(size: int, device: torch.device) -> Tensor:
+    """A square of zeros. Pages take memory only once written, so its upper half takes none."""
+    if device.type != "cpu" or not is_large(size):
+        return torch.zeros(size, size, dtype=torch.float64, device=device)
+    pages = mmap.mmap(-1, 8 * size**2, access=mmap.ACCESS_COPY)
+    return torch.frombuffer(pages, dtype=torch.float64).view(size, size)
 
 
 def stride(count: int, dim: int) -> int:
