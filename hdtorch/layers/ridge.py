@@ -100,12 +100,14 @@ class RidgeLayer(Module):
         gram = dots.double() / self.encoder.dim
         if mask is not None:
             gram = gram * torch.logical_and(mask, mask.mT)
-        diagonal = torch.diagonal(gram, 0, -2, -1)
         epsilon = 2.0**-52 if dots.dtype == torch.float64 else 2.0**-23
-        least = 8 * epsilon * diagonal.detach() + 1e-30  # About the rounding error of `dots`.
+        # It exceeds what the rounding of `dots` can take from an eigenvalue.
+        least = 8 * epsilon * gram.detach().norm(2, -1) + 1e-30
         shifted = gram + torch.diag_embed(self.log_alpha.double().exp().maximum(least))
-        solved, _ = torch.linalg.solve_ex(shifted, y.double())
-        return solved
+        factor, failure = torch.linalg.cholesky_ex(shifted)  # Neither waits for a GPU.
+        half = torch.linalg.solve_triangular(factor, y.double(), upper=False)
+        solved = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+        return solved.masked_fill((failure != 0).view(-1, 1, 1), math.nan)
 
 
 def _episodes(values: Tensor) -> Tensor:
