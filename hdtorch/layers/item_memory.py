@@ -1,17 +1,49 @@
+import copy
+import functools
 import json
 import numbers
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+import os
+import threading
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from hdtorch._core.inputs import as_count, as_rows, as_tensor, like_rows, widen
 from hdtorch._core.limits import MAX_DIM
+from hdtorch._core.modes import is_plain_eager
 from hdtorch._core.state.roles import Roles
 from hdtorch._module import Module
 
 Label = str | int
+F = TypeVar("F", bound=Callable[..., Any])
+# All memories share it, since a module that holds a lock cannot be copied. Searches run outside it.
+_LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
+
+
+def _atomic(method: F) -> F:
+    """No other thread sees the method half done, and an error or Ctrl-C undoes it."""
+
+    @functools.wraps(method)
+    def run(self: "ItemMemory", *args: Any, **kwargs: Any) -> Any:
+        with _LOCK:
+            self._notice_writes()
+            before = {
+                name: copy.copy(vars(self)[name]) for name in ("_buffers", "_guarded_constants")
+            }
+            try:
+                return method(self, *args, **kwargs)
+            except BaseException:
+                vars(self).update(before)
+                self._refresh()
+                raise
+
+    return cast(F, run)
 
 
 class ItemMemory(Module):
@@ -53,11 +85,12 @@ class ItemMemory(Module):
         self._store(words=words, _spelled=_to_json([]))
 
     def __len__(self) -> int:
-        return self.words.shape[0]
+        return self._keys().shape[0]
 
     def __contains__(self, label: object) -> bool:
-        self._notice_writes()
-        return label in self._places
+        with _LOCK:
+            self._notice_writes()
+            return label in self._places
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, items={len(self)}"
@@ -65,12 +98,14 @@ class ItemMemory(Module):
     @property
     def labels(self) -> list[Label]:
         """One for each of `words`, and so for each position that `forward` gives."""
-        self._notice_writes()
-        return list(self._labels)
+        with _LOCK:
+            self._notice_writes()
+            return list(self._labels)
 
+    @_atomic
     def add(self, words: Any, labels: Label | Iterable[Label]) -> "ItemMemory":
         """Stores words [n, W] under n strings or integers, or [W] under one. Returns the memory."""
-        words, labels = self._checked(words), _as_labels(labels)
+        words, labels = self._checked(words, self.words), _as_labels(labels)
         if words.dim() > 2 or len(as_rows(words)) != len(labels):
             raise ValueError(
                 f"words must be one vector for each of {len(labels)} labels, "
@@ -91,6 +126,7 @@ class ItemMemory(Module):
         self._labels += labels
         return self
 
+    @_atomic
     def remove(self, labels: Label | Iterable[Label]) -> "ItemMemory":
         """Forgets every vector with one of these labels; the rest move up. Returns the memory."""
         gone = set(self._known_labels(labels))
@@ -100,7 +136,8 @@ class ItemMemory(Module):
 
     def lookup(self, labels: Label | Iterable[Label]) -> Tensor:
         """The vector that was last added under each label: [n, W], or [W] for a single label."""
-        words = self.words[[self._places[label] for label in self._known_labels(labels)]]
+        with _LOCK:
+            words = self.words[[self._places[label] for label in self._known_labels(labels)]]
         return words[0] if _is_single(labels) else words
 
     def query(self, words: Any, k: int = 1) -> tuple[list[Any], Tensor]:
@@ -108,10 +145,12 @@ class ItemMemory(Module):
 
         Similarities descend from at most 1, and of equal ones the older item comes first.
         """
-        places, similarities = self.search(words, k)
+        with _LOCK:  # Later changes only append to these two, or replace them.
+            keys, labels = self.words, self._labels
+        places, similarities = self._search(words, keys, k)
 
         def named(found: Any) -> Any:
-            return list(map(named, found)) if isinstance(found, list) else self._labels[found]
+            return list(map(named, found)) if isinstance(found, list) else labels[found]
 
         return named(places.tolist()), similarities
 
@@ -122,24 +161,38 @@ class ItemMemory(Module):
     @torch.jit.export
     def search(self, words: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
         """The positions and the similarities of the k nearest items: [..., W] -> two [..., k]."""
-        words = self._checked(words)
+        return self._search(words, self._keys(), k)
+
+    def _keys(self) -> Tensor:
+        if not torch.jit.is_scripting():
+            if is_plain_eager():
+                return self._keys_between_changes()
+        return self.words
+
+    @torch.jit.unused
+    def _keys_between_changes(self) -> Tensor:
+        with _LOCK:
+            return self.words
+
+    def _search(self, words: Tensor, keys: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        words = self._checked(words, keys)
         if not torch.jit.is_scripting():
             k = as_count(k, "k")
-        if not torch.jit.is_tracing() and (k < 1 or k > self.words.shape[0]):
-            raise ValueError(f"k is {k}, but the memory holds {self.words.shape[0]} items")
-        distances, places = self._topk(as_rows(words), self.words, k)
+        if not torch.jit.is_tracing() and (k < 1 or k > keys.shape[0]):
+            raise ValueError(f"k is {k}, but the memory holds {keys.shape[0]} items")
+        distances, places = self._topk(as_rows(words), keys, k)
         similarities = torch.rsub(distances, self.dim, alpha=2).to(widen(self._like).dtype)
         similarities = (similarities / self.dim).to(self._like.dtype)
         return like_rows(places, words), like_rows(similarities, words)
 
-    def _checked(self, words: Tensor) -> Tensor:
+    def _checked(self, words: Tensor, keys: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
-            words = as_tensor(words, "words", self.words.device)
+            words = as_tensor(words, "words", keys.device)
         if words.dtype != torch.int64 or words.dim() == 0:
             raise ValueError("words must be packed words of dtype int64, as hd.packed.pack gives")
-        if not torch.jit.is_tracing() and words.shape[-1] != self.words.shape[1]:
+        if not torch.jit.is_tracing() and words.shape[-1] != keys.shape[1]:
             raise ValueError(
-                f"words must have {self.words.shape[1]} words a row for dim {self.dim}, "
+                f"words must have {keys.shape[1]} words a row for dim {self.dim}, "
                 f"got {words.shape[-1]}"
             )
         # A permutation by zero refuses set bits past dim.
@@ -173,18 +226,25 @@ class ItemMemory(Module):
         room[len(old) : size] = more
         return room[:size]
 
+    @_atomic
     def _trim(self) -> None:
         """Frees the spare capacity, which a file would otherwise hold too."""
         if self._rooms:
             self._store(words=self.words, _spelled=self._spelled)
 
     def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
-        self._trim()
-        super()._save_to_state_dict(*args)
+        with _LOCK:
+            self._trim()
+            super()._save_to_state_dict(*args)
+
+    def _load_from_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+        with _LOCK:
+            super()._load_from_state_dict(*args)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._trim()
-        return super().__getstate__()
+        with _LOCK:
+            self._trim()
+            return super().__getstate__() | {"_buffers": dict(self._buffers)}
 
     def __prepare_scriptable__(self) -> "ItemMemory":
         self._trim()

@@ -1,6 +1,10 @@
+import contextlib
 import copy
 import io
+import itertools
 import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -101,3 +105,41 @@ def test_a_bad_call_is_refused_and_changes_nothing(call, cause):
     with pytest.raises(ValueError, match=cause):
         call(memory := filled())
     assert memory.labels == LABELS and len(memory) == 6
+
+
+@pytest.mark.parametrize("change", ["add", "remove", "state_dict"])
+def test_ctrl_c_anywhere_leaves_labels_with_their_vectors(change):
+    words = hd.packed.pack(torch.randn(5, 128))
+    arguments = {"add": (words[3:], [3, 4]), "remove": (0,), "state_dict": ()}[change]
+    for last in itertools.count(0, 3):
+        memory, lines = hd.ItemMemory(128).add(words[:3], range(3)), itertools.count()
+
+        def tracer(frame, event, _, last=last, lines=lines):
+            if event == "line" and frame.f_code.co_name != "run" and next(lines) == last:
+                raise KeyboardInterrupt
+            return (
+                tracer if frame.f_code.co_filename.endswith(("memory.py", "constants.py")) else None
+            )
+
+        sys.settrace(tracer)
+        with contextlib.suppress(KeyboardInterrupt):
+            getattr(memory, change)(*arguments)
+        sys.settrace(None)
+        for one in memory, copy.deepcopy(memory).add(words[4], 4):
+            assert one.words.equal(words[one.labels]) and one.query(words[2])[0] == [2]
+        if next(lines) <= last:
+            break
+    assert last > 30
+
+
+def test_threads_may_change_and_search_one_memory():
+    words = hd.packed.pack(torch.randn(401, 128))
+    memory = hd.ItemMemory(128).add(words[:200], range(200)).add(words[400], 400)
+
+    def work(i):
+        memory.remove(i).add(words[200 + i], 200 + i)
+        return memory.query(words[[400, 200 + i]])[0] == [[400], [200 + i]]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(work, range(200)))
+    assert memory.words.equal(words[memory.labels]) and len(memory) == 201

@@ -293,7 +293,8 @@ class Constants:
         """Takes (private copy, buffer) of constants that grew. It reads only the new rows."""
         for name, (value, buffer) in grown.items():
             more = value[len(self.values[name]) :]
-            self._checksums[name] = checksums.of_tensor(more, self._checksums[name])
+            checksum = checksums.of_tensor(more, self._checksums[name])
+            self._checksums = self._checksums | {name: checksum}  # A shallow copy stays as it was.
             self.values, owner.buffers[name] = self.values | {name: value}, buffer
         with torch.inference_mode(False):
             self._stamp(owner, buffer.device, False)
