@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <cstdio>
 #include <initializer_list>
 #include <optional>
 
@@ -63,10 +64,16 @@ inline void check_memory(const Tensor& like, double bytes, const char* name) {
   if (bytes < 0x1p28 || !like.is_cpu()) return;
   rlimit cap{RLIM_INFINITY, RLIM_INFINITY};
   getrlimit(RLIMIT_AS, &cap);
-  const double installed = double(sysconf(_SC_PHYS_PAGES)) * double(sysconf(_SC_PAGESIZE));
-  const double limit = fmin(installed, double(cap.rlim_cur));
+  long mapped = 0, resident = 0, of_files = 0;  // The pages in use, on Linux.
+  if (FILE* file = fopen("/proc/self/statm", "r")) {
+    if (fscanf(file, "%ld %ld %ld", &mapped, &resident, &of_files) != 3) mapped = resident = 0;
+    fclose(file);
+  }
+  const double page = double(sysconf(_SC_PAGESIZE));
+  const double limit = fmin(page * double(sysconf(_SC_PHYS_PAGES) - resident + of_files),
+                            double(cap.rlim_cur) - page * double(mapped));
   require(bytes <= limit, name, " would need ", bytes / 0x1p30,
-          " GiB of memory; the limit here is ", limit / 0x1p30, " GiB");
+          " GiB of memory; the limit here is ", limit / 0x1p30, " GiB, after what is in use");
 }
 
 inline Tensor dense(const Tensor& t, const char* name) {

@@ -25,6 +25,8 @@ for call in [
     lambda: hd.RidgeRegressor(wide, solver="primal").fit(x, x),
     lambda: hd.CentroidClassifier(wide).fit(x, torch.arange(len(x))),
     lambda: hd.NGramEncoder(128, 3, 64).tokenize(["a" * 1_000_000] + [""] * 10_000),
+    lambda: wide(x[:270]),  # Within the cap, but not beside what is in use.
+    lambda: hd.RidgeRegressor(wide, 1.0).fit(x[:9], x[:9]).sample_functions(10**5),
 ]:
     try:
         call()
@@ -48,7 +50,7 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it caps memory as Linux does")
 def test_sizes_past_a_memory_cap_are_refused():
-    assert forked(REFUSALS).stdout.split() == ["refused"] * 12
+    assert forked(REFUSALS).stdout.split() == ["refused"] * 14
 
 
 def test_an_interrupted_fit_leaves_the_model_as_it_was():

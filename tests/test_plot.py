@@ -109,3 +109,12 @@ def test_progress_bars_show_and_turn_off(monkeypatch, capsys):
         hd.show_progress(enabled)
         hd.IterativeRegressor(interval(), epochs=2).fit([0.1, 0.5], [1, 2])
         assert ("epochs" in capsys.readouterr().err) == enabled
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_progress_bars_stay_out_of_logs(monkeypatch, capsys, is_terminal):
+    monkeypatch.setattr(_progress, "DELAY", 0)
+    monkeypatch.setattr(_progress, "_enabled", None)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    hd.IterativeRegressor(interval(), epochs=2).fit([0.1, 0.5], [1, 2])
+    assert ("epochs" in capsys.readouterr().err) == is_terminal

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hdtorch._core.limits import require_memory
 from hdtorch._core.modes import without_autocast
 from hdtorch._core.state.key_paths import KeyPath
 from hdtorch.encoders.shared.seeds import stream
@@ -92,6 +93,8 @@ class Posterior:
 
     def _drawn(self, count: int, seed: int) -> Draws:
         assert self.problem is not None
+        rows = self.problem.history
+        require_memory(32.0 * count * (rows.dim + rows.held), f"{count} draws", rows.total.device)
         with torch.inference_mode(False), torch.no_grad(), without_autocast():
             (vectors, intercepts), noise = self.problem.draw(count, seed)
             return Draws(vectors.to(self.dtype).contiguous(), intercepts, *noise)
