@@ -23,11 +23,31 @@ _LEAST_CHANCE = 1e-4  # Of success.
 # whose chance of success is under 60% of the average.
 _CAUTION, _PENALTY = 0.6, 1e6
 _FAILURE_ALPHAS = [0.01, 0.1, 1.0, 10.0, 100.0]
+_CONSTRAINT_ALPHAS = [10.0**e for e in range(-6, 2)]
+_VARIANCES = 1, 0.3, 0.03  # Of the Gaussians, for failures and for constraints.
+
+
+class _Belief:
+    """A ridge model's posterior."""
+
+    def __init__(self, model: RidgeRegressor) -> None:
+        draws: Any = model.sample_functions(FIXED)
+        self.encoder = model.encoder
+        self.vectors = torch.cat([model.hypervector[None], draws.hypervector])  # The mean is first.
+        self.intercepts = torch.cat([model.bias[None], draws.bias])
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Its mean and its standard deviation at each row."""
+        values = self.encoder.score_rows(x, self.vectors) + self.intercepts
+        return values[:, 0], (values[:, 1:] - values[:, :1]).square().mean(1).sqrt().clamp(
+            min=1e-12
+        )
 
 
 class ExpectedImprovement:
     """A failed or running trial is given the loss that the others predict for it. That removes the
-    variance there, so the search moves on. A second model learns where trials fail.
+    variance there, so the search moves on. Further models learn where trials fail, and the
+    value of each constraint.
 
     Only an improvement of more than `margin` standard deviations of the losses counts.
     """
@@ -42,31 +62,37 @@ class ExpectedImprovement:
     ) -> None:
         x, known = torch.from_numpy(space.features(record.points)), record.has_loss
         losses = torch.from_numpy(settings.bent(evidence.excess_of(record.losses[known])))
-        self.encoder = _encoder(settings.lengths[space.owners], settings.variances, rng)
-        model = RidgeRegressor(self.encoder, settings.alpha)
+        encoder = _encoder(settings.lengths[space.owners], settings.variances, rng)
+        model = RidgeRegressor(encoder, settings.alpha)
         means = model.fit(x[known], losses)(x)
         if not known.all():
             model.fit(x, means.masked_scatter(torch.from_numpy(known), losses))
-        draws: Any = model.sample_functions(FIXED)
-        self.vectors = torch.cat([model.hypervector[None], draws.hypervector])  # The mean is first.
-        self.intercepts = torch.cat([model.bias[None], draws.bias])
+        self.loss = _Belief(model)
         good, ended = ~record.is_failed, ~record.is_running
-        best = means[good].min() if good.any() else means.max()
+        feasible = good & (record.violations == 0)
+        best = means[feasible].min() if feasible.any() else means.max()
         self.goal = float(best - margin * losses.std())
-        self.success = None
+        self.success, self.constraints = None, []
+        lengths = np.full(x.shape[1], 0.5 * math.sqrt(len(space.axes)))
+        for values in torch.from_numpy(record.constraints).T:
+            if (values > 0).any() and (known := ~values.isnan()).sum() >= 3:
+                # Only the sign matters, so values far from 0 are damped.
+                damped = (values[known] / values[known & (values != 0)].abs().median()).asinh()
+                model = RidgeRegressor(_encoder(lengths, _VARIANCES, rng), _CONSTRAINT_ALPHAS)
+                self.constraints.append(_Belief(model.fit(x[known], damped)))
         if not good[ended].all():
             # If failures are random, leave-one-out picks a large α, and they change nothing.
-            lengths = np.full(x.shape[1], 0.5 * math.sqrt(len(space.axes)))
-            model = RidgeRegressor(_encoder(lengths, [1, 0.3, 0.03], rng), _FAILURE_ALPHAS)
+            model = RidgeRegressor(_encoder(lengths, _VARIANCES, rng), _FAILURE_ALPHAS)
             self.success = model.fit(x[ended], good[ended].astype(float))
         self.least_chance = _CAUTION * float(good[ended].mean())
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
-        """The log of the expected improvement times the chance of success."""
+        """The log of the expected improvement times the chance of a feasible success."""
         x = torch.from_numpy(features)
-        values = self.encoder.score_rows(x, self.vectors) + self.intercepts
-        std = (values[:, 1:] - values[:, :1]).square().mean(1).sqrt().clamp(min=1e-12)
-        logs = std.log() + _log_improvement((self.goal - values[:, 0]) / std)
+        mean, std = self.loss(x)
+        logs = std.log() + _log_improvement((self.goal - mean) / std)
+        for mean, std in (constraint(x) for constraint in self.constraints):
+            logs += torch.special.log_ndtr(-mean / std)
         if self.success is not None:
             chances = self.success(x).clamp(_LEAST_CHANCE, 1)
             logs += chances.log() - _PENALTY * (self.least_chance - chances).clamp(min=0)

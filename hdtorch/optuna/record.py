@@ -8,6 +8,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from hdtorch.optuna.space import Space
 
+CONSTRAINTS = "constraints"  # Optuna's key in `system_attrs`, for a list or before ":" and a name.
 _BEST, _LATEST, _MOST = 96, 64, 256  # Trials in the model. Judgements that bound a proposal's time.
 
 
@@ -16,7 +17,8 @@ class Record:
     points: np.ndarray
     numbers: np.ndarray
     losses: np.ndarray  # NaN where there is none.
-    is_failed: np.ndarray  # Ended with no loss, or broke a constraint.
+    constraints: np.ndarray  # [n, c], with NaN where one is not known.
+    is_failed: np.ndarray  # Ended with no loss.
     is_running: np.ndarray
 
     @classmethod
@@ -32,10 +34,11 @@ class Record:
         pruned = (states == TrialState.PRUNED).nonzero()[0]
         losses[pruned] = _imputed([trials[i] for i in pruned], complete, losses[is_complete], sign)
         losses[~np.isfinite(losses)] = np.nan
-        breaks = [any(c > 0 for c in getattr(t, "constraints", {}).values()) for t in trials]
-        is_failed = ~is_running & (np.isnan(losses) | breaks)
+        is_failed = ~is_running & np.isnan(losses)
         numbers = np.array([trial.number for trial in trials])
-        return cls(space.points(trials), numbers, losses, is_failed, is_running)
+        return cls(
+            space.points(trials), numbers, losses, _constraints(trials), is_failed, is_running
+        )
 
     def __getitem__(self, rows: np.ndarray) -> "Record":
         return Record(*(field[rows] for field in vars(self).values()))
@@ -44,15 +47,29 @@ class Record:
     def has_loss(self) -> np.ndarray:
         return ~np.isnan(self.losses)
 
+    @property
+    def violations(self) -> np.ndarray:
+        return np.nan_to_num(self.constraints).clip(min=0).sum(1)
+
     def ranked(self) -> np.ndarray:
-        """The rows' indices, best first. Failed and running trials come last."""
-        return np.lexsort([self.losses, self.is_failed | self.is_running])
+        """The rows' indices, best first. Infeasible trials follow, and then failed and running."""
+        return np.lexsort([self.losses, self.violations, self.is_failed | self.is_running])
 
     def subsample(self, rng: np.random.Generator) -> "Record":
         """The best, the latest, the running, and a sample of the rest, to bound the cost."""
         keys = rng.random(len(self.losses))
         keys[self.ranked()[:_BEST]] = keys[-_LATEST:] = keys[self.is_running] = -1
         return self[np.sort(keys.argsort()[: max(_MOST, (keys < 0).sum())])]
+
+
+def _constraints(trials: Sequence[FrozenTrial]) -> np.ndarray:
+    each = [
+        dict(enumerate(trial.system_attrs.get(CONSTRAINTS) or ()))
+        | {key: c for key, c in trial.system_attrs.items() if key.startswith(CONSTRAINTS + ":")}
+        for trial in trials
+    ]
+    names = dict.fromkeys(name for own in each for name in own)
+    return np.array([[own.get(name, np.nan) for name in names] for own in each]).clip(-1e150, 1e150)
 
 
 def _imputed(

@@ -1,6 +1,8 @@
 """Adapts the search in `strategy` to Optuna's interface."""
 
+import contextlib
 import zlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,8 @@ from optuna.trial import FrozenTrial, TrialState
 from hdtorch._core.defaults import torch_defaults
 from hdtorch._core.inputs import as_count
 from hdtorch.optuna.axes import axis_of
-from hdtorch.optuna.record import Record
+from hdtorch.optuna.proposal import untried
+from hdtorch.optuna.record import CONSTRAINTS, Record
 from hdtorch.optuna.space import Space, distributions
 from hdtorch.optuna.strategy import Strategy
 
@@ -27,6 +30,8 @@ class HDSampler(BaseSampler):
     Args:
         seed: Makes a study with one worker repeatable. Workers may share a seed.
         n_startup_trials: Trials are random until so many have a value.
+        constraints_func: From a finished trial to numbers that must all be at most 0, as for
+            Optuna's own samplers. From Optuna 5, `trial.set_constraint` does the same.
 
     >>> import optuna
     >>> study = optuna.create_study(sampler=HDSampler(seed=0))
@@ -35,7 +40,16 @@ class HDSampler(BaseSampler):
     2.0
     """
 
-    def __init__(self, seed: int | None = None, *, n_startup_trials: int = 10) -> None:
+    _constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None
+
+    def __init__(
+        self,
+        seed: int | None = None,
+        *,
+        n_startup_trials: int = 10,
+        constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
+    ) -> None:
+        self._constraints_func = constraints_func
         seed = None if seed is None else as_count(seed, "seed", 0, 1 << 64)
         self._entropy = np.random.SeedSequence(seed).entropy
         self._n_startup_trials = as_count(n_startup_trials, "n_startup_trials", 0)
@@ -67,6 +81,15 @@ class HDSampler(BaseSampler):
         wanted = {param_name: param_distribution}
         return self._sample(study, trial, wanted, is_joint=False)[param_name]
 
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        if self._constraints_func and state in (TrialState.COMPLETE, TrialState.PRUNED):
+            found = tuple(map(float, self._constraints_func(trial)))
+            if np.isnan(found).any():
+                raise ValueError("constraints_func gave NaN")
+            study._storage.set_trial_system_attr(trial._trial_id, CONSTRAINTS, found)
+
     @torch_defaults()
     def _sample(
         self, study: Study, trial: FrozenTrial, wanted: dict[str, BaseDistribution], is_joint: bool
@@ -82,15 +105,21 @@ class HDSampler(BaseSampler):
             return found
         space = Space(ranges | varying)
         record = Record.of(others, space, -1 if study.direction == StudyDirection.MAXIMIZE else 1)
-        if record.has_loss.sum() < self._n_startup_trials:
-            return found
-        fixed = _given(space, trial)
+        fixed = _point(space, trial.system_attrs.get("fixed_params", {}) | trial.params)
         if is_joint:  # What is not wanted was fixed from outside, presumably as in the last trial.
             fixed = np.where(np.isin(space.names, list(wanted)), fixed, record.points[-1])
-        if (point := self._strategy.point(space, record, fixed, trial.number, rng)) is not None:
-            for name, axis, x in zip(space.names, space.axes, point):
-                if name in varying:
-                    found[name] = axis.value(x)
+        point = None
+        if record.has_loss.sum() >= self._n_startup_trials:
+            point = self._strategy.point(space, record, fixed, trial.number, rng)
+        if point is None:
+            space.learn_conditions(record.points, record.numbers, record.has_loss)
+            drawn = np.where(np.isnan(fixed), _point(space, found), fixed)
+            point = untried(space, record, drawn, fixed, trial.number, rng)
+            if point is drawn:
+                return found
+        for name, axis, x in zip(space.names, space.axes, point):
+            if name in varying:
+                found[name] = axis.value(x)
         return found
 
 
@@ -106,8 +135,11 @@ def _at_random(distribution: BaseDistribution, rng: np.random.Generator) -> Any:
     return axis.value(axis.sample(1, rng)[0])
 
 
-def _given(space: Space, trial: FrozenTrial) -> np.ndarray:
-    """What the trial has been given already, or was enqueued with; NaN for the rest."""
-    values = trial.system_attrs.get("fixed_params", {}) | trial.params
-    pairs = zip(space.names, space.axes)
-    return np.array([axis.points([values[n]])[0] if n in values else np.nan for n, axis in pairs])
+def _point(space: Space, values: dict[str, Any]) -> np.ndarray:
+    """With NaN for the parameters that have no value."""
+    given = np.full(len(space.names), np.nan)
+    for j, (name, axis) in enumerate(zip(space.names, space.axes)):
+        # A branch that will not be taken may have been enqueued with a placeholder, such as None.
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            given[j] = axis.points([values[name]])[0]
+    return given

@@ -41,7 +41,7 @@ class Strategy:
         self, space: Space, record: Record, fixed: np.ndarray, number: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         """The result of `propose`, or None while the losses are too few or all equal."""
-        count, record, mode = int(record.has_loss.sum()), record.subsample(rng), number % 3
+        every, record, mode = record, record.subsample(rng), number % 3
         if not _can_fit(record):
             return None
         space.learn_conditions(record.points, record.numbers, record.has_loss)
@@ -51,7 +51,9 @@ class Strategy:
             distances = np.linalg.norm(x - centre, axis=1)
             if _can_fit(near := _normal_scores(record[distances <= _radius(distances, _MODELLED)])):
                 modelled, radius = near, max(_radius(distances, _SEARCHED), _LEAST_RADIUS)
-        settings = self._settings(space, modelled, count, modelled is not record, rng)
+        settings = self._settings(
+            space, modelled, int(every.has_loss.sum()), modelled is not record, rng
+        )
         margin = _LEAST_MARGIN ** rng.random() if mode == BOLD else 0.0
 
         def acquisition(features: np.ndarray) -> np.ndarray:
@@ -60,7 +62,7 @@ class Strategy:
 
         with torch.no_grad():
             improvement = ExpectedImprovement(modelled, space, settings, margin, rng)
-            return propose(acquisition, space, record, fixed, number, rng)
+            return propose(acquisition, space, every, fixed, number, rng)
 
     def _settings(
         self, space: Space, record: Record, count: int, is_local: bool, rng: np.random.Generator

@@ -190,3 +190,43 @@ def test_the_slopes_of_the_likelihood():
 
     expected = optimize.approx_fprime(logs, lambda logs: surprise(logs)[0], 1e-6)
     np.testing.assert_allclose(surprise(logs)[1], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("startup", [2, 100])
+def test_no_point_of_a_conditional_grid_comes_twice(startup):
+    def objective(trial):
+        depth = trial.suggest_int("depth", 1, 4)
+        return depth + (trial.suggest_categorical("skips", [0, 1, 2]) if depth > 2 else 0)
+
+    study = optuna.create_study(sampler=HDSampler(0, n_startup_trials=startup))
+    for depth in 1, 3:  # These show it the branches.
+        study.enqueue_trial({"depth": depth})
+    study.optimize(objective, n_trials=8)
+    assert len({str(one) for one in params(study)}) == 8
+
+
+@pytest.mark.parametrize("placeholder", [None, "n/a", math.nan, 0])
+def test_placeholders_for_other_branches_are_ignored(placeholder):
+    def objective(trial):
+        if trial.suggest_int("way", 0, 1):
+            return trial.suggest_float("rate", 0.1, 1, log=True) + trial.suggest_categorical(
+                "k", [1, 2]
+            )
+        return bowl(trial)
+
+    study = optuna.create_study(sampler=HDSampler(0, n_startup_trials=3))
+    for way in 1, 0, 1, 0:
+        study.enqueue_trial({"way": way} | dict.fromkeys(["rate", "k"] * (1 - way), placeholder))
+    study.optimize(objective, n_trials=4)
+    assert set(params(study)[-1]) == {"way", "x", "y"}
+
+
+@pytest.mark.slow
+def test_it_finds_a_minimum_on_the_edge_of_a_small_feasible_region():
+    def constraints(trial):
+        return [math.dist([trial.params["x"], trial.params["y"]], [0.2, 0.8]) - 0.12]
+
+    study = optuna.create_study(sampler=HDSampler(0, constraints_func=constraints))
+    study.optimize(bowl, n_trials=40)
+    least = (math.dist([0.7, 0.2], [0.2, 0.8]) - 0.12) ** 2
+    assert least <= study.best_value < least + 0.02
