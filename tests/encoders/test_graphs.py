@@ -141,3 +141,12 @@ def test_models_and_layers_take_lists_of_graphs():
     assert hd.Head(ENCODER, 3)(some).shape == (40, 3)
     assert torch.allclose(hd.Transform(ENCODER)(some), ENCODER(some).mean(0), atol=1e-6)
     assert hd.mmd_test(ENCODER, some[::2], some[1::2])[1] < 0.01
+
+
+@pytest.mark.parametrize("name", ["z", "label", "edge_type"])
+def test_geometric_labels_that_are_not_read_are_named(name):
+    from torch_geometric.data import Data
+
+    graph = Data(edge_index=torch.tensor([[0, 1], [1, 0]]), num_nodes=2, **{name: torch.arange(2)})
+    with pytest.warns(UserWarning, match=f"'{name}'.* not read"):
+        hd.GraphEncoder(64).packed([graph])

@@ -126,8 +126,23 @@ def _parts(graph: Any, i: int, directed: bool) -> tuple[Any, Any, Any]:
     edges, nodes = graph.edge_index, getattr(graph, "x", None)
     if edges is None and hasattr(graph, "adj_t"):
         raise ValueError(f"graph {i} must hold its edges in edge_index, and not in adj_t")
-    nodes = graph.num_nodes if nodes is None else nodes
-    return [] if edges is None else edges, nodes, getattr(graph, "edge_attr", None)
+    labels = getattr(graph, "edge_attr", None)
+    if nodes is None or labels is None:
+        _warn_of_unread(graph, nodes is None, labels is None)
+    return [] if edges is None else edges, graph.num_nodes if nodes is None else nodes, labels
+
+
+def _warn_of_unread(graph: Any, lacks_x: bool, lacks_edge_attr: bool) -> None:
+    """Of the attributes in which PyTorch Geometric's data sets and converters leave labels."""
+    for lacks, name, others in (
+        (lacks_x, "x", ("z", "label", "node_label", "node_type", "atom_type", "element")),
+        (lacks_edge_attr, "edge_attr", ("edge_label", "edge_type", "bond_type")),
+    ):
+        if lacks and (found := [other for other in others if hasattr(graph, other)]):
+            message = (
+                f"a graph's labels in {found} are not read; if they matter, set {name} to them"
+            )
+            warnings.warn(message, stacklevel=2)
 
 
 def _of_networkx(graph: Any, directed: bool) -> tuple[Any, Any, Any]:
