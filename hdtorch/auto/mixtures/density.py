@@ -20,7 +20,9 @@ from hdtorch._core.modes import is_transformed
 from hdtorch._core.state.constants import HEADER
 from hdtorch._core.state.roles import Roles
 from hdtorch._module import Module
-from hdtorch.auto.mixtures import inputs, joint, learning, splines
+from hdtorch.auto.mixtures import atoms, inputs, joint, learning, splines
+from hdtorch.auto.mixtures.imputation import Imputer
+from hdtorch.auto.mixtures.rows import trimmed
 from hdtorch.auto.observations import Observations
 from hdtorch.encoders.shared import seeds
 from hdtorch.encoders.shared.inputs import flatten
@@ -70,7 +72,7 @@ class MixtureDensity(Module):
         tensors = {"_seed": torch.tensor([seed], device="cpu")}
         for name, axes in joint.AXES.items():
             dtype = torch.int64 if name in joint.INTEGERS else torch.float64
-            shape = [2 if axis == "2" else 0 for axis in axes]
+            shape = [int(axis) if axis.isdigit() else 0 for axis in axes]
             tensors[name] = torch.zeros(shape, dtype=dtype, device="cpu")
         self._store(**tensors)
 
@@ -83,6 +85,7 @@ class MixtureDensity(Module):
         bounds: Any = None,
         categories: Iterable[int] | Mapping[int, int] = (),
         dim: int = DEFAULT_DIM,
+        trim: float = 0.0,
     ) -> "MixtureDensity":
         """Chooses the clusters and the length scales, and fits them. The work is done on the CPU.
 
@@ -93,6 +96,8 @@ class MixtureDensity(Module):
                 with one for each column, or {column: (low, high)}. None leaves an end open.
             categories: The columns that hold codes 0, 1, 2, …, or {column: number of codes}.
             dim: D of the one-column transforms.
+            trim: The share of the rows, under a half, to leave out as the most isolated. Outliers
+                that are fewer than this then cannot hide each other in the training rows' scores.
 
         Returns:
             The model.
@@ -103,8 +108,12 @@ class MixtureDensity(Module):
         if not isinstance(x, Observations):  # As `HDDensity` makes them from a table.
             x = inputs.observations(x, sample_weight, bounds, categories, self.allow_nan)
         limits, dim = inputs.bounds_tensor(bounds, x.x.shape[1]), as_count(dim, "dim", 1, MAX_DIM)
-        grid, clusters = learning.fit_mixture(x, limits, dim, seeds.generator(int(self._seed)))
-        self._store(**joint.completed(grid._asdict() | clusters._asdict()))
+        if not (isinstance(trim, int | float) and 0 <= trim < 0.5):
+            raise ValueError(f"trim must be a share from 0 to under 0.5, got {trim!r}")
+        x = trimmed(x, trim, generator := seeds.generator(int(self._seed)))
+        grid, clusters = learning.fit_mixture(x, limits, dim, generator)
+        tensors = joint.completed(grid._asdict() | clusters._asdict())
+        self._store(**tensors | {"atoms": atoms.of(x, tensors, generator)})
         return self.to(device)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -120,6 +129,8 @@ class MixtureDensity(Module):
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Draws independent rows. Only a column that had NaN in training has any.
 
+        A value that filled 8% or more of its column is drawn exactly, with that share.
+
         Args:
             n: The number of rows.
             generator: For repeatable draws, on the CPU.
@@ -128,10 +139,54 @@ class MixtureDensity(Module):
             [n, F], or [n] for one column. They are float64 where float32 would be too coarse.
         """
         tensors = {name: tensor.cpu() for name, tensor in self._fitted_tensors().items()}
-        require_memory(8.0 * as_count(n, "n", 0) * (self.width + 3), f"n = {n} rows")
+        require_memory(8.0 * as_count(n, "n", 0) * (12 * self.width + 6), f"n = {n} rows")
         x = joint.draw(tensors, n, generator).squeeze(1)
         is_far = (self.origins.abs() > _FAR * self.reach).any()
         return x.to(self._like.device, x.dtype if is_far else widen(self._like).dtype)
+
+    @torch.no_grad()
+    def impute(self, x: Any, *, codes: Mapping[int, int] | None = None) -> Tensor:
+        """Fills each NaN given the rest of its row: with a number's mean, or the likeliest code.
+
+        Args:
+            x: [n, F]. No gradient reaches it.
+            codes: For any categorical columns, how many of the first codes may be filled in.
+
+        Returns:
+            [n, F], in the dtype of x and at least float32.
+        """
+        imputer, given = (
+            Imputer(self._fitted_tensors()),
+            widen(as_tensor(x, "x", self._like.device)),
+        )
+        rows = flatten(given[:, None] if given.dim() == 1 == self.width else given, 1, self.width)[
+            0
+        ]
+        rows, gaps = rows.to(torch.float64, copy=True), rows.isnan()
+        if self._check_rows(torch.where(gaps, self._valid_row(), rows), "x").any():
+            raise ValueError("x holds a value outside the bounds, where there is no density")
+        counts = gaps[:, self.numbers].sum(1).masked_fill(~gaps.any(1), -1)
+        for count in counts[counts >= 0].unique().tolist():
+            size = (self.width + count**2 + len(joint.SPREADS)) * self.log_weights.shape[1]
+            for some in (counts == count).nonzero()[:, 0].split(max(_CHUNK // size, 1)):
+                rows[some] = self._imputed(imputer, rows[some], codes or {})
+        return rows.to(given.dtype).view(given.shape)
+
+    def _imputed(self, imputer: Imputer, rows: Tensor, codes: Mapping[int, int]) -> Tensor:
+        """For rows that all lack as many numbers."""
+        numbers, symbols = rows[:, self.numbers], rows[:, self.symbols]
+        gaps, (residuals, log_slopes) = numbers.isnan(), self._residuals(numbers)
+        of_symbols = self.log_symbols[symbols.nan_to_num().long() + self.starts]
+        logs = (self.log_gaps[0] + log_slopes).masked_fill(gaps[:, :, None], 0).sum(1)
+        logs += of_symbols.masked_fill(symbols.isnan()[:, :, None], 0).sum(1)
+        residuals = residuals.masked_fill(gaps[:, :, None], 0).permute(2, 0, 1)
+        missing = gaps.nonzero()[:, 1].view(len(rows), int(gaps[0].sum()))
+        means, clusters = imputer.numbers(logs, residuals, missing)
+        rows.scatter_(1, self.numbers[missing], means)
+        chances = (clusters @ self.log_symbols.exp().T).split(self.levels.tolist(), 1)
+        for j, own in zip(self.symbols.tolist(), chances):
+            rows[:, j] = rows[:, j].where(~rows[:, j].isnan(), own[:, : codes.get(j)].argmax(1))
+        return rows
 
     def marginal(self, keep: int | Iterable[int]) -> "MixtureDensity":
         """The density of the columns `keep`, in that order."""
@@ -145,8 +200,7 @@ class MixtureDensity(Module):
         free = [j for j in range(self.width) if j not in given]
         if not free:
             raise ValueError("values must leave at least one column free")
-        # The free columns get valid values, which are not used.
-        row = self.origins.new_zeros(1, self.width).index_copy(1, self.numbers, self.origins[None])
+        row = self._valid_row()  # The values of the free columns are not used.
         row[0, given] = cells.to(row)
         if self._check_rows(row, "values").any():
             raise ValueError("values lie outside the bounds, where there is no density")
@@ -171,6 +225,9 @@ class MixtureDensity(Module):
     def _require_fitted(self) -> None:
         if self.width == 0:
             raise RuntimeError("this model is not fitted; call fit first")
+
+    def _valid_row(self) -> Tensor:
+        return self.origins.new_zeros(1, self.width).index_copy(1, self.numbers, self.origins[None])
 
     def _log_prob(self, x: Tensor) -> Tensor:
         self._require_fitted()
@@ -290,17 +347,22 @@ class MixtureDensity(Module):
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: dict[str, Any], prefix: str, *args: Any
     ) -> None:
-        """The network of an older `HDDensity` had no header and no seed."""
+        """The network of an older `HDDensity` had no header, no seed and no atoms."""
+        knots = state_dict.get(prefix + "knots")
+        if knots is not None and state_dict.keys().isdisjoint({prefix + HEADER, prefix + "atoms"}):
+            state_dict = state_dict | {prefix + "atoms": knots.new_zeros(3, len(knots), 0)}
         super()._load_from_state_dict(state_dict, prefix, *args)
         missing_keys, newer = args[2], {prefix + HEADER, prefix + "_seed"}
         if newer <= set(missing_keys) and prefix + "knots" in state_dict:
             missing_keys[:] = [key for key in missing_keys if key not in newer]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Gives the network of an older `HDDensity` its header and its seed."""
+        """Gives the network of an older `HDDensity` its header, its seed and its atoms."""
         super().__setstate__(state)
         if HEADER not in self._buffers:
             self.allow_nan, self._guarded_constants.settings = True, {"class": self._kind()}
             self.register_buffer(HEADER, None)
             self._set_constants(_seed=torch.zeros(1, dtype=torch.int64, device="cpu"))
             self._become_like(self.knots)
+        if "atoms" not in self._buffers:
+            self._store(atoms=self.knots.new_zeros(3, len(self.knots), 0))

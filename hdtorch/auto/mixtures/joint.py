@@ -1,7 +1,8 @@
 """The tensors of a fitted `MixtureDensity`. Saved files hold their names, so those cannot change.
 
 There are K clusters, each at S spreads. N numeric columns have G knots each, and M of them had
-missing values in training. C categorical columns have L codes in all.
+missing values in training. C categorical columns have L codes in all. A numeric column has up to A
+values that many rows share.
 """
 
 from collections.abc import Mapping
@@ -44,6 +45,7 @@ class Clusters(NamedTuple):
 AXES = {
     **dict(zip(ColumnGrid._fields, ("N", "M", "C", "C", "N", "NG", "N", "2N"))),
     **dict(zip(Clusters._fields, ("SK", "NGK", "NK", "NNK", "2NK", "LK"))),
+    "atoms": "3NA",  # Each such value, and the ends between which a draw becomes it.
     "spreads": "S",
     "precisions": "KNN",
     "log_sizes": "K",  # The log-determinants of the covariances.
@@ -61,6 +63,7 @@ def completed(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     factors = torch.linalg.cholesky(tensors["covariances"].permute(2, 0, 1))
     finite = {name: tensors[name].clamp(-_INFINITY, _INFINITY) for name in UNBOUNDED}
     derived = {
+        "atoms": tensors.get("atoms", factors.new_zeros(3, factors.shape[1], 0)),
         "spreads": factors.new_tensor(SPREADS),
         "precisions": torch.cholesky_inverse(factors),
         "log_sizes": 2 * factors.diagonal(dim1=1, dim2=2).log().sum(1),
@@ -87,13 +90,21 @@ def select_columns(tensors: Mapping[str, Tensor], keep: list[int]) -> dict[str, 
 
 def inconsistency(tensors: Mapping[str, Tensor]) -> str:
     """Why loaded tensors do not fit together; empty if they do."""
-    sizes = {"2": 2, "L": int(tensors["levels"].sum())}
+    sizes = {"2": 2, "3": 3, "L": int(tensors["levels"].sum())}
     for name, axes in AXES.items():
         shape = list(tensors[name].shape)
         if len(shape) != len(axes) or shape != list(map(sizes.setdefault, axes, shape)):
             return f"the shape {shape} of {name} does not suit the other tensors"
     columns = sorted(tensors["numbers"].tolist() + tensors["symbols"].tolist())
     return "" if columns == list(range(len(columns))) else "it names a column twice or not at all"
+
+
+def snapped(numbers: Tensor, atoms: Tensor) -> Tensor:
+    """Numbers [..., N], with those in the spike of a common value moved onto it."""
+    moved = numbers
+    for value, low, high in atoms.permute(2, 0, 1):
+        moved = torch.where((low <= numbers) & (numbers <= high) & (low < high), value, moved)
+    return moved
 
 
 def draw(tensors: Mapping[str, Tensor], n: int, generator: torch.Generator | None) -> Tensor:
@@ -113,7 +124,7 @@ def draw(tensors: Mapping[str, Tensor], n: int, generator: torch.Generator | Non
         noise = noise * tensors["spreads"][spread[rows]].sqrt()
         z = clusters.means[:, k] + noise @ torch.linalg.cholesky(clusters.covariances[:, :, k]).T
         values = splines.inverse(grid.knots, clusters.scores[:, :, k, None], grid.reach, z)
-        values = (values + grid.origins).clamp(*grid.bounds)
+        values = snapped((values + grid.origins).clamp(*grid.bounds), tensors["atoms"])
         is_missing = torch.rand(values.shape, generator=generator) < missing_rates[:, k]
         x[rows, grid.numbers] = values.masked_fill(is_missing, torch.nan)
         for j, logs in zip(grid.symbols, clusters.log_symbols[:, k].split(grid.levels.tolist())):

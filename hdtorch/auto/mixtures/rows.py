@@ -18,6 +18,9 @@ _MOST_CELLS, _LEAST_ROWS, _MOST_ROWS = 2e5, 3000, 20_000
 _SPIKE_WIDTH = 1e-3  # Of a value that recurs in a continuous column, in interquartile ranges.
 _POSSIBLE_ROWS = 30  # Rows recur by chance if at most this many are possible for each one seen.
 _IMPUTATION_SWEEPS = 3
+# For trimming: the rows that each is compared with, and what is added to the variance of each
+# principal axis of the standardised columns.
+_NEIGHBOURS, _LEAST_VARIANCE = 4096, 1e-3
 
 
 class DensityRows(NamedTuple):
@@ -57,6 +60,29 @@ def prepare(
     flagged = missing.any(0).nonzero()[:, 0]
     grid = ColumnGrid(numbers, flagged, symbols, levels, origins, positions, reach, bounds)
     return DensityRows(values, missing, data.x[:, symbols][drawn].long(), weights), grid
+
+
+def trimmed(data: Observations, share: float, generator: torch.Generator) -> Observations:
+    """Without that share of the rows whose numbers are the most isolated.
+
+    A row is judged by the distance within which that same share of the rows lies. So a smaller
+    clump of outliers is isolated, however tight it is.
+    """
+    x = data.x[:, [field.start for field in data.fields if not field.levels]]
+    x = (x - x.nanmedian(0).values).nan_to_num()
+    x = x / x.abs().amax(0).clamp(min=1e-300) if x.numel() else x
+    if not (x.any() and share * len(data) >= 1):
+        return data
+    x = x / x.std(0).clamp(min=1e-300)
+    variances, axes = torch.linalg.eigh(x.T.cov().view(x.shape[1], -1))
+    x = (x @ axes / (variances + _LEAST_VARIANCE).sqrt()).float()
+    others = x[data.weights.multinomial(_NEIGHBOURS, True, generator=generator)]
+    rank = math.ceil(share * _NEIGHBOURS)
+    distances = torch.cat(
+        [torch.cdist(some, others).kthvalue(rank).values for some in x.split(1024)]
+    )
+    order = distances.argsort(descending=True, stable=True)
+    return data[order[data.shares[order].cumsum(0) > share].sort().values]
 
 
 def _subsample(
