@@ -2,6 +2,8 @@
 
 import json
 import os
+import shutil
+import uuid
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -24,16 +26,38 @@ def write(estimator: Any, path: str | os.PathLike[str]) -> None:
     text = json.dumps(flatten(estimator, tensors, type(estimator).__name__), separators=(",", ":"))
     tensors[_TREE] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
     notes = {"hdtorch": str(FORMAT), "checksum": _checksum(tensors)}
-    Path(path).write_bytes(safetensors.torch.save(tensors, notes))
+    _replace(Path(path), safetensors.torch.save(tensors, notes))
+
+
+def _replace(path: Path, data: bytes) -> None:
+    """At any moment the path holds the whole of the old file, or the whole of the new."""
+    if path.exists() and not path.is_file():  # A pipe or a device must stay what it is.
+        path.write_bytes(data)
+        return
+    target = path.resolve()  # A link stays a link.
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                os.close(os.open(target, os.O_WRONLY))  # Refuses a file that is read-only.
+                shutil.copymode(target, draft)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def read(path: str | os.PathLike[str]) -> Any:
+    data = Path(path).read_bytes()  # In one go, since another process may replace the file.
     try:
-        with safetensors.safe_open(os.fspath(path), "pt") as file:
-            notes, names = file.metadata() or {}, file.keys()
-            tensors = {name: file.get_tensor(name).clone() for name in names}
+        tensors = {name: t.clone() for name, t in safetensors.torch.load(data).items()}
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is cut short, or is no safetensors file: {error}") from None
+    notes = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")]).get("__metadata__") or {}
     if not notes.get("hdtorch", "").isdigit() or _TREE not in tensors:
         raise ValueError(f"{path} was not written by an estimator's save")
     if (version := int(notes["hdtorch"])) > FORMAT:

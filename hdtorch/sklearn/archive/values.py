@@ -8,7 +8,6 @@ import datetime as dt
 import decimal
 import fractions
 import uuid
-import zoneinfo
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -65,15 +64,19 @@ def _zone_name(zone: dt.tzinfo) -> list[Any]:
 
 
 def _zone(name: str | dt.timedelta) -> dt.tzinfo:
-    return zoneinfo.ZoneInfo(name) if isinstance(name, str) else dt.timezone(name)
+    """A name gives the kind of zone that this pandas uses itself."""
+    return pd.Timestamp(0, tz=name).tz if isinstance(name, str) else dt.timezone(name)
 
 
 def _timestamp(time: np.datetime64, zone: dt.tzinfo | None) -> pd.Timestamp:
     return pd.Timestamp(time).tz_localize("UTC").tz_convert(zone)
 
 
-def _string_dtype(is_nan: bool) -> pd.StringDtype:
-    return pd.StringDtype(na_value=np.nan) if is_nan else pd.StringDtype()
+def _string_dtype(is_nan: bool) -> Any:
+    try:
+        return pd.StringDtype(na_value=np.nan) if is_nan else pd.StringDtype()
+    except TypeError:  # Before pandas 2.3, such strings were objects.
+        return np.dtype(object)
 
 
 # A value is saved as the first kind that matches it.
