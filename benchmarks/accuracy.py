@@ -31,6 +31,7 @@ from benchmarks.estimators import sizes, tables, texts
 from benchmarks.heads import SETS, calibration_error, head_intervals, heads, updates
 from benchmarks.optimisation import SAMPLERS, regrets, trial_costs
 from benchmarks.printing import row
+from benchmarks.projects import later_rows, rare_classes
 from benchmarks.structures import factors, graphs, images, signals
 from benchmarks.timing import cpu_name, timed
 from benchmarks.tuning import tuned
@@ -204,6 +205,8 @@ _RACES = (
     head_intervals,
     tables,
     sizes,
+    later_rows,
+    rare_classes,
     texts,
     signals,
     images,

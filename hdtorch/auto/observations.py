@@ -32,6 +32,7 @@ class Observations:
     inputs: Tensor  # Equal for rows with equal x.
     fields: Sequence[Field]
     groups: Tensor | None = None  # Numbered from 0. The rows of a group are held out together.
+    times: Tensor | None = None  # Ranks. Rows are held out in order, and predicted by earlier ones.
 
     def __post_init__(self) -> None:
         self.weights = self.weights * (self.repeats.sum() / self.weights.sum())
@@ -47,6 +48,11 @@ class Observations:
     def count(self) -> float:
         """The number of independent observations."""
         return float(self.repeats.sum())
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether leaving out one row at a time would be too hopeful."""
+        return self.groups is not None or self.times is not None
 
     @property
     def shares(self) -> Tensor:

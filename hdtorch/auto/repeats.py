@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hdtorch.auto.dependence import Dependence
 from hdtorch.auto.observations import Field, Observations
 from hdtorch.auto.rounding import levels
 
@@ -43,6 +44,7 @@ class Merged:
     weights: np.ndarray  # The total weight of each.
     repeats: np.ndarray  # How many independent observations share that weight; at least 1.
     order: list[int]  # The columns, in an order that depends only on their contents.
+    dependence: Dependence  # Of the table's rows.
 
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """How much of an observation each of the table's rows is."""
@@ -52,7 +54,8 @@ class Merged:
         """Joins the distinct rows x with their targets, taken from those of the table, y [n]."""
         arrays = y[self.first], self.weights, self.repeats, self.inputs
         targets, weights, counts, inputs = map(torch.from_numpy, arrays)
-        return Observations(x, targets, weights, counts, inputs, fields)
+        more = {name: torch.from_numpy(v[self.first]) for name, v in self.dependence.items()}
+        return Observations(x, targets, weights, counts, inputs, fields, **more)
 
 
 class _Column(NamedTuple):
@@ -79,10 +82,16 @@ class _Column(NamedTuple):
 
 
 def merge(
-    keys: np.ndarray, scales: Sequence[Scale], y: np.ndarray, y_scale: Scale, weights: np.ndarray
+    keys: np.ndarray,
+    scales: Sequence[Scale],
+    y: np.ndarray,
+    y_scale: Scale,
+    weights: np.ndarray,
+    dependence: Dependence | None = None,
 ) -> Merged:
-    """Merges rows [n, F] with their targets [n] and positive weights."""
+    """Merges rows [n, F] with their targets [n] and positive weights, within a group or a time."""
     columns = [_Column(*levels(column), scale) for column, scale in zip(keys.T, scales)]
+    columns += [_Column(*levels(ranks), Scale.CODES) for ranks in (dependence or {}).values()]
     target = _Column(*levels(y), y_scale)
     order = _order(columns, target, weights)
     inputs = _row_ranks([columns[j].ranks for j in order])
@@ -93,7 +102,8 @@ def merge(
     counts = totals / min(weights.mean(), 1.0)
     varying = [c._replace(ranks=c.ranks[first]) for c in columns if len(c.values) > 1]
     repeats = _repeats(varying, target._replace(ranks=target.ranks[first]), inputs[first], counts)
-    return Merged(first, which, inputs[first], totals, repeats, order)
+    order = [j for j in order if j < keys.shape[1]]
+    return Merged(first, which, inputs[first], totals, repeats, order, dependence or {})
 
 
 def _order(columns: Sequence[_Column], target: _Column, weights: np.ndarray) -> list[int]:

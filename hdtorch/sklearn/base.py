@@ -3,11 +3,12 @@
 import copy
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
+from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_consistent_length, check_random_state
 from sklearn.utils.validation import check_is_fitted
@@ -18,6 +19,7 @@ from hdtorch._core.inputs import as_count
 from hdtorch._core.limits import MAX_DIM
 from hdtorch._core.state.upgrades import upgrade
 from hdtorch._module import device_of
+from hdtorch.auto import dependence
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.repeats import Scale
 from hdtorch.auto.tuning.predictive import Networks
@@ -31,8 +33,22 @@ from hdtorch.sklearn.tables.table import Table
 from hdtorch.sklearn.tables.training import Training
 from hdtorch.sklearn.text_probe import RidgeProbe
 
+_ROUTED = ("fit", "predict", "score")  # The methods that take metadata.
 M = TypeVar("M", bound=nn.Module)
 FitNetwork = Callable[[Observations, Search, torch.device], Any]
+
+
+class RowData(NamedTuple):
+    """What `fit` is told of each row, beside X and y."""
+
+    sample_weight: Any
+    groups: Any = None
+    times: Any = None
+
+    def read(self, count: int) -> tuple[np.ndarray, dependence.Dependence]:
+        """The weights of all rows, and the dependence of those that have any."""
+        w = _weights(self.sample_weight, count)
+        return w, dependence.read(w > 0, *map(frames.to_pandas, (self.groups, self.times)))
 
 
 class Estimator(BaseEstimator):
@@ -76,9 +92,18 @@ class Estimator(BaseEstimator):
 
     @torch_defaults()
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the fitted estimator to a safetensors file, for `load`. It holds no pickle."""
+        """Writes the fitted estimator to a safetensors file, for `load`. It holds no pickle.
+
+        If it fails, or is interrupted, an older file at that path stays whole.
+        """
         check_is_fitted(self)
-        file.write(self, path)
+        plain = copy.copy(self)
+        if requests := (held := plain.__dict__).pop(
+            "_metadata_request", None
+        ):  # From `set_fit_request` etc.
+            methods = (name for name in _ROUTED if hasattr(self, f"set_{name}_request"))
+            held["_requests"] = {m: dict(getattr(requests, m).requests) for m in methods}
+        file.write(plain, path)
 
     def _readings(self) -> Readings:
         assert self._table is not None
@@ -119,30 +144,32 @@ class Estimator(BaseEstimator):
         return pd.DataFrame(x, copy=False), False
 
     def _training(
-        self, X: Any, y: np.ndarray | None, scale: Scale, sample_weight: Any, as_text: bool = False
+        self, X: Any, y: np.ndarray | None, scale: Scale, given: RowData, as_text: bool = False
     ) -> tuple[Training, np.ndarray]:
         """Reads the rows of positive weight, and gives their targets [n, k]."""
         frame, labelled = self._frame(X, 1)
         check_consistent_length(frame, y)
-        w = _weights(sample_weight, len(frame))
+        w, related = given.read(len(frame))
         if not (kept := w > 0).all():
             frame, y, w = frame[kept], None if y is None else y[kept], w[kept]
         targets = np.zeros((len(w), 1)) if y is None else y
-        return Training(frame, labelled, y, scale, w, RidgeProbe, as_text), targets
+        return Training(frame, labelled, y, scale, w, RidgeProbe, related, as_text), targets
 
     def _fit_networks(
-        self, X: Any, y: np.ndarray, scale: Scale, sample_weight: Any, fit: FitNetwork
+        self, X: Any, y: np.ndarray, scale: Scale, given: RowData, fit: FitNetwork
     ) -> None:
         """Reads a table or structures, and fits a network to each column of y."""
         training: Training | structures.StructureTraining
         dim, table, structure, networks = self._dim(), None, None, []
         if structures.is_structures(X):
             check_consistent_length(range(len(items := structures.listed(X))), y)
-            w = _weights(sample_weight, len(items))
-            training = structures.StructureTraining(items, w, scale, dim, self._generator())
+            w, related = given.read(len(items))
+            training = structures.StructureTraining(
+                items, w, scale, dim, self._generator(), related
+            )
             y, structure = y[w > 0], training.structure
         else:
-            training, y = self._training(X, y, scale, sample_weight)
+            training, y = self._training(X, y, scale, given)
             table = training.table
         for data in map(training.observations, y.T):
             generator = self._generator()
@@ -177,6 +204,9 @@ def load(path: str | os.PathLike[str], device: Any = None) -> Any:
     """
     if not isinstance(estimator := file.read(path), Estimator):
         raise ValueError(f"{path} holds no estimator")
+    with config_context(enable_metadata_routing=True):
+        for method, requests in estimator.__dict__.pop("_requests", {}).items():
+            getattr(estimator, f"set_{method}_request")(**requests)
     if device is not None:
         estimator.module_.to(_usable(device))
     return estimator.set_params(device=device)

@@ -18,7 +18,7 @@ from hdtorch.auto.repeats import Scale
 from hdtorch.auto.tuning import supervised
 from hdtorch.encoders.bag import BagEncoder
 from hdtorch.models.classification.ridge import RidgeClassifier
-from hdtorch.sklearn.base import Estimator, as_targets, as_texts, on_cpu, require_targets
+from hdtorch.sklearn.base import Estimator, RowData, as_targets, as_texts, on_cpu, require_targets
 from hdtorch.sklearn.structures import is_structures
 from hdtorch.sklearn.tables import frames, targets, text
 from hdtorch.sklearn.tables.column import Readings
@@ -53,19 +53,28 @@ class HDClassifier(ClassifierMixin, Estimator):
     _text: text.Text  # How a list of texts is read, where there is no table.
 
     @torch_defaults()
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDClassifier":
-        """Tunes and fits on n rows X, labels [n], and any weights [n]. Returns self."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, times: Any = None
+    ) -> "HDClassifier":
+        """Tunes and fits, and returns self.
+
+        Args:
+            X: n rows.
+            y: Labels [n].
+            sample_weight: [n]. A weight counts as that many copies of its row.
+            groups: [n], equal for rows that belong together, as a subject's do. The model is then
+                tuned and calibrated for new groups.
+            times: Numbers or dates [n], in place of groups. It is then calibrated for later rows.
+        """
         require_targets(y, self)
         classes, labels = np.unique(_labels(y), return_inverse=True)
-        codes = labels[:, None].astype(np.float64)
+        codes, given = labels[:, None].astype(np.float64), RowData(sample_weight, groups, times)
         if is_structures(X) or (texts := as_texts(X)) is None:
             fit = partial(supervised.classifier, classes=len(classes))
-            self._fit_networks(X, codes, Scale.CODES, sample_weight, fit)
+            self._fit_networks(X, codes, Scale.CODES, given, fit)
         else:
             self._device()  # Refuses a bad one before the work.
-            training, codes = self._training(
-                texts.to_frame(), codes, Scale.CODES, sample_weight, True
-            )
+            training, codes = self._training(texts.to_frame(), codes, Scale.CODES, given, True)
             strings, data = training.texts(codes[:, 0])
             module = text_classifier.fit(
                 strings, data, len(classes), self._dim(), self._generator()
@@ -144,5 +153,7 @@ def _labels(y: Any) -> np.ndarray:
     y = y.to_numpy() if isinstance(y, pd.Series | pd.DataFrame) else y
     y = targets.labels(column_or_1d(y, warn=True))
     assert_all_finite(y, input_name="y")
-    check_classification_targets(y)
+    # Integers too long for 64 bits are objects, which the check would refuse.
+    if y.dtype != object or pd.api.types.infer_dtype(y) != "integer":
+        check_classification_targets(y)
     return y

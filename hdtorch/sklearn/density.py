@@ -13,8 +13,9 @@ from hdtorch._core.defaults import torch_defaults
 from hdtorch.auto.mixtures.density import DEFAULT_DIM, MixtureDensity
 from hdtorch.auto.mixtures.inputs import bounds_per_column
 from hdtorch.auto.repeats import Scale
-from hdtorch.sklearn.base import Estimator, on_cpu
+from hdtorch.sklearn.base import Estimator, RowData, on_cpu
 from hdtorch.sklearn.tables import samples
+from hdtorch.sklearn.tables.category import Category
 from hdtorch.sklearn.tables.cells import is_number
 from hdtorch.sklearn.tables.column import Column
 from hdtorch.sklearn.tables.date import Date
@@ -33,6 +34,8 @@ class HDDensity(DensityMixin, Estimator):
         dim: D of the one-column transforms, by default 16,384.
         random_state: Makes the fit repeatable.
         device: Where it scores rows. It is fitted, and draws samples, on the CPU.
+        trim: The share of the rows to leave out as the most isolated. To find outliers among the
+            training rows, set it above their share, say to 0.02. They then cannot hide each other.
 
     Attributes:
         columns_: How each column was read.
@@ -44,6 +47,7 @@ class HDDensity(DensityMixin, Estimator):
     """
 
     module_: MixtureDensity
+    trim: float = 0.0  # For those that were saved without one.
 
     def __init__(
         self,
@@ -51,18 +55,20 @@ class HDDensity(DensityMixin, Estimator):
         dim: int | None = None,
         random_state: Any = None,
         device: Any = None,
+        trim: float = 0.0,
     ) -> None:
         super().__init__(dim, random_state, device)
         self.bounds = bounds
+        self.trim = trim
 
     @torch_defaults()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "HDDensity":
         """Tunes and fits on an array or a DataFrame; y is ignored."""
         self._device()  # Refuses a bad one before the work.
-        training, zeros = self._training(X, None, Scale.CODES, sample_weight)
+        training, zeros = self._training(X, None, Scale.CODES, RowData(sample_weight))
         bounds, dim = self._bounds(training.table), self._dim() or DEFAULT_DIM
         density = MixtureDensity(seed=self._generator().initial_seed(), allow_nan=True).double()
-        density.fit(training.observations(zeros[:, 0]), bounds=bounds, dim=dim)
+        density.fit(training.observations(zeros[:, 0]), bounds=bounds, dim=dim, trim=self.trim)
         self._adopt(density.eval(), training.table)
         return self
 
@@ -102,6 +108,26 @@ class HDDensity(DensityMixin, Estimator):
 
         x = samples.draw(self._table, draw, n_samples)
         return self._table.to_frame(x) if as_frame else x
+
+    @torch_defaults()
+    def impute(self, X: Any) -> Any:
+        """X with each missing cell filled in, given the rest of its row: by the mean of a number or
+        a time, or by the likeliest category. A frame gives a pandas DataFrame."""
+        (table, density), x = self._table_and_module(), self.to_tensor(X).clone()
+        codes = {j: len(c.values) for j, c in enumerate(table.columns) if isinstance(c, Category)}
+        for j, code in codes.items():
+            x[x[:, j] == code, j] = torch.nan
+        gaps, filled = x.isnan().cpu().numpy(), density.impute(x, codes=codes).cpu().numpy()
+        frame, labelled = self._frame(X, 0)
+        if not labelled and all(dtype.kind == "f" for dtype in frame.dtypes):
+            return np.where(gaps, filled, frame)
+        frame, matched = frame.copy(), table.matched(frame, labelled, type(self).__name__)
+        for j in np.flatnonzero(gaps.any(0)).tolist():
+            given, found = matched[j], table.columns[j].restore(filled[:, j]).astype(object)
+            cells = given.astype(object).mask(gaps[:, j], found.to_numpy()).infer_objects()
+            is_declared = isinstance(given.dtype, pd.CategoricalDtype)
+            frame[given.name] = cells.astype("category") if is_declared else cells
+        return frame if labelled else frame.to_numpy()
 
     @torch_defaults()
     def marginal(self, keep: Hashable | Iterable[Hashable]) -> "HDDensity":

@@ -13,7 +13,7 @@ from hdtorch._core.defaults import torch_defaults
 from hdtorch.auto.repeats import Scale
 from hdtorch.auto.tuning import supervised
 from hdtorch.auto.tuning.predictive import Network, Networks
-from hdtorch.sklearn.base import Estimator, as_targets, as_texts, require_targets
+from hdtorch.sklearn.base import Estimator, RowData, as_targets, as_texts, require_targets
 from hdtorch.sklearn.tables.targets import Target
 
 
@@ -50,15 +50,27 @@ class HDRegressor(RegressorMixin, Estimator):
         return tags
 
     @torch_defaults()
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HDRegressor":
-        """Tunes and fits on n rows X, targets [n] or [n, k], and any weights [n]. Returns self."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, times: Any = None
+    ) -> "HDRegressor":
+        """Tunes and fits, and returns self.
+
+        Args:
+            X: n rows.
+            y: Targets [n] or [n, k].
+            sample_weight: [n]. A weight counts as that many copies of its row.
+            groups: [n], equal for rows that belong together, as a subject's do. The model is then
+                tuned and calibrated for new groups.
+            times: Numbers or dates [n], in place of groups. It is then calibrated for later rows.
+        """
         require_targets(y, self)
         columns = _columns(y)
         targets = [Target.learn(column) for column in columns]
         if len(targets) > 1 and any(target.is_time for target in targets):
             raise ValueError("y may hold dates or durations only if it is one column")
         numbers = np.stack([t.numbers(column) for t, column in zip(targets, columns)], 1)
-        self._fit_networks(X, numbers, Scale.NUMBERS, sample_weight, supervised.regressor)
+        given = RowData(sample_weight, groups, times)
+        self._fit_networks(X, numbers, Scale.NUMBERS, given, supervised.regressor)
         self._targets, self._stand_in = targets, None
         return self
 

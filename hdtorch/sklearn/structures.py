@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hdtorch._core.notices import warn_caller
 from hdtorch.auto import repeats
+from hdtorch.auto.dependence import Dependence
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.repeats import Scale
 from hdtorch.auto.tuning import dims
@@ -18,7 +20,6 @@ from hdtorch.encoders.graph import GraphEncoder
 from hdtorch.encoders.graphs import reading
 from hdtorch.encoders.image import ImageEncoder
 from hdtorch.encoders.signal import SignalEncoder
-from hdtorch.sklearn.tables.notices import warn_caller
 
 # The settings that are tried for signals and for images, the usual one first. They were judged on
 # training rows of the sets in docs/benchmarks.md.
@@ -85,6 +86,7 @@ class StructureTraining:
         scale: What the targets are.
         dim: D, if it was given.
         generator: For the seed of the graphs' encoder.
+        dependence: The groups or times of the items that are read.
     """
 
     structure: Grids | Graphs
@@ -96,8 +98,9 @@ class StructureTraining:
         scale: Scale,
         dim: int | None,
         generator: torch.Generator,
+        dependence: Dependence,
     ) -> None:
-        kept = weights > 0
+        kept, self._dependence = weights > 0, dependence
         self._weights, self._scale = weights[kept], scale
         if isinstance(items, Tensor):
             self.structure = Grids(_checked_shape(items))
@@ -114,7 +117,9 @@ class StructureTraining:
 
     def observations(self, y: np.ndarray) -> Observations:
         """For one target of the items that have any weight."""
-        merged = repeats.merge(self._keys, [Scale.PROSE], y, self._scale, self._weights)
+        merged = repeats.merge(
+            self._keys, [Scale.PROSE], y, self._scale, self._weights, self._dependence
+        )
         return merged.observations(self._x[torch.from_numpy(merged.first)], y, [])
 
 

@@ -14,6 +14,7 @@ from hdtorch.solvers.problem import LeftOut
 
 _FLOORS = (0.001, 0.01, 0.03, 0.1, 0.3)  # Those that are tried, under `Link`'s logarithm.
 _LEAST_GAIN = 2.0  # In log-likelihood: one for each further parameter, as Akaike has it.
+_LEAST_SCALE = 0.01  # Where a shift of the scores must carry the odds.
 _MOST_SCORES = 1 << 19  # On which a link is fitted. A judgement that bounds the time.
 
 
@@ -73,6 +74,14 @@ def blend(scores: Sequence[Tensor], data: Observations) -> list[float]:
     """The factors on two models' scores [n, k] of unseen rows that make the best logits."""
     terms = torch.stack([by_class(one, one.shape[1] == 1) for one in scores], 2)
     return _fit_factors(terms, _smoothed(data, terms.shape[1]), data.weights)[1].tolist()
+
+
+def with_shift(scores: Tensor, data: Observations, raised: Tensor) -> tuple[Tensor, Tensor]:
+    """The best scale, and by how much to first raise the scores of the classes in a mask [C]."""
+    scores = by_class(scores, len(raised) == 2)
+    terms = torch.stack([scores, raised.expand_as(scores)], 2)
+    scale, offset = _fit_factors(terms, _smoothed(data, len(raised)), data.weights)[1]
+    return scale.clamp(min=_LEAST_SCALE), offset / scale.clamp(min=_LEAST_SCALE)
 
 
 def _smoothed(data: Observations, classes: int) -> Tensor:

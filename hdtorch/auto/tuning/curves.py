@@ -17,15 +17,16 @@ class Curve(NamedTuple):
     scores: Tensor
 
 
-def standardising(column: Tensor, weights: Tensor) -> Curve:
+def standardising(column: Tensor, weights: Tensor, is_straight: bool = False) -> Curve:
     """A straight line, or for a skewed or heavy-tailed column one through its quantiles.
 
     Wide gaps are closed first, so that a few values such as 999999 do not flatten the others.
+    `is_straight` rules out both.
     """
     values, places = column.unique(return_inverse=True)
     shares = places.bincount(weights) / weights.sum()
     gaps = (values / 2).diff()  # Halves cannot overflow.
-    wide = wide_gaps(gaps, shares)
+    wide = places[:0] if is_straight else wide_gaps(gaps, shares)
     gaps[wide] = 0
     gaps[wide] = 2 * gaps.sum() / max(len(wide), 1)
     closed = torch.cat([gaps.new_zeros(1), (gaps / gaps.max()).cumsum(0)])
@@ -33,7 +34,7 @@ def standardising(column: Tensor, weights: Tensor) -> Curve:
     z = z / (shares @ z**2).sqrt()
     picks = torch.tensor([0, len(values) - 1])
     is_uneven = (shares @ z**3).abs() > _MOST_SKEWNESS or shares @ z**4 > _MOST_KURTOSIS
-    if len(values) >= _QUANTILES and is_uneven:
+    if len(values) >= _QUANTILES and is_uneven and not is_straight:
         picks = torch.linspace(0, len(values) - 1, _QUANTILES, dtype=z.dtype).round().long()
         z = torch.special.ndtri(0.01 + 0.98 * (shares.cumsum(0) - shares / 2))
     picks = torch.cat([picks, wide, wide + 1]).unique()

@@ -34,8 +34,9 @@ def allot(components: Sequence[Component], rows: int, dim: int | None) -> None:
 def fill(components: list[Component], dim: int) -> None:
     """Makes the total exactly `dim`, which `allot` misses by rounding."""
     del components[dim:]
-    largest = max(components, key=lambda c: c.dim)
-    largest.dim += dim - sum(c.dim for c in components)
+    while excess := sum(c.dim for c in components) - dim:
+        largest = max(components, key=lambda c: c.dim)
+        largest.dim = max(largest.dim - excess, 1)
 
 
 def trim(components: Sequence[Component], rows: int, outputs: int) -> None:

@@ -13,6 +13,7 @@ from hdtorch import packed
 from hdtorch.auto.gaussian_process import GaussianProcess
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.fourier import FourierEncoder
+from hdtorch.encoders.identity import IdentityEncoder
 from hdtorch.encoders.interval import IntervalEncoder
 from hdtorch.encoders.ngram import CODE_POINTS, NGramEncoder
 from hdtorch.encoders.product import ProductEncoder
@@ -198,6 +199,18 @@ def _exponents(a: Tensor, b: Tensor) -> Tensor:
     return (a @ b.mT).sub_(of_a).sub_(of_b).clamp_(least, 0)
 
 
+class Lines(Component):
+    """A slope for each column. Its `dim` is their number."""
+
+    is_packed = False
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        return a[..., self.columns] @ b[..., self.columns].mT / self.dim
+
+    def encoder(self, seed: int) -> Encoder:
+        return IdentityEncoder(self.dim)
+
+
 @dataclass
 class Symbols(Component):
     """An effect of its own for each category of one column."""
@@ -272,7 +285,7 @@ class Kernel:
         """How much each column counts in a distance: by its inverse length scales, up to 4."""
         total = torch.zeros(width, dtype=torch.float64)
         for c in self.components:
-            if not isinstance(c, Symbols | Grams):
+            if not isinstance(c, Symbols | Grams | Lines):
                 total[c.columns] += c.variance**0.25 * c.inverse_scales.clamp(max=4.0)
         return total
 

@@ -100,6 +100,7 @@ class LikelihoodSearch:
     bipolar: bool  # Whether all terms must be packed.
     prior_width: float  # Of the Cauchy prior on a term's log length scales, around their mean.
     generator: torch.Generator
+    prior_weight: float = 1.0
 
     @property
     def smooth(self) -> type[Gaussian]:
@@ -218,7 +219,13 @@ class LikelihoodSearch:
         share, growth = c.varying_share()
         crowding = -growth * freedom / (2 * (freedom + c.dim * share))
         offsets = c.log_scales - c.log_scales.mean()
-        prior = 2 * offsets / (self.prior_width**2 + offsets.square()) / inputs.count
+        prior = (
+            2
+            * self.prior_weight
+            * offsets
+            / (self.prior_width**2 + offsets.square())
+            / inputs.count
+        )
         return gradient + crowding + prior - prior.mean()
 
     def _prune(self, kernel: Kernel, inputs: _Inputs) -> None:

@@ -1,6 +1,6 @@
 """From a table's numbers to columns on one scale."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import torch
@@ -37,9 +37,10 @@ class ScaledColumns(NamedTuple):
 class Scaler(Module):
     """Maps [n, F], with NaN for missing values and integer codes for categories, to finite columns.
 
-    These come in three groups. Numbers are standardised along a curve each. Flags mark missing
-    values and the commonest categories. Last come codes: of the columns that have more categories
-    than flags, or with `codes_all` more than two, and then of the characters of texts.
+    These come in three groups. Numbers are standardised along a curve each, which is a line
+    for the columns in `straight`. Flags mark missing values and the commonest categories. Last come
+    codes: of the columns that have more categories than flags, or with `codes_all` more than two,
+    and then of the characters of texts.
     """
 
     __jit_ignored_attributes__ = ["layout"]
@@ -51,7 +52,9 @@ class Scaler(Module):
     marks: Tensor
     coded: Tensor
 
-    def __init__(self, data: Observations, codes_all: bool = False) -> None:
+    def __init__(
+        self, data: Observations, codes_all: bool = False, straight: Container[int] = ()
+    ) -> None:
         super().__init__()
         x, numbers, lines, flagged, marks, coded = data.x, [], [], [], [], []
         uncovered = []
@@ -72,7 +75,8 @@ class Scaler(Module):
                 marks.append(_MISSING)
             if not is_constant(column.numpy()):
                 numbers.append(field.start)
-                lines.append(curves.standardising(column[known], data.repeats[known]))
+                is_straight = field.start in straight
+                lines.append(curves.standardising(column[known], data.repeats[known], is_straight))
         if not numbers and not flagged:  # Nothing varies, but an encoder needs a column.
             flagged, marks = [0], [_MISSING]
         texts = [field for field in data.fields if field.tokens]

@@ -1,11 +1,13 @@
 """How large the errors are at each row: a ridge fit to the sizes of held-out residuals."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from hdtorch.auto.observations import Observations
+from hdtorch.auto.tuning import holdout
 from hdtorch.encoders.fourier import FourierEncoder
 from hdtorch.models.fitting.batch import Repeated
 from hdtorch.models.fitting.fit import Fit
@@ -36,6 +38,8 @@ class _Relevance(NamedTuple):
 
 
 _TRIED = (_Relevance(0.0, 0.0), _Relevance(0.5, 0.0), _Relevance(0.3, 0.7), _Relevance(0.5, 2.0))
+# A row's columns would tell which spans of time went well, and that says nothing of the next.
+_TRIED_IN_TIME = (_Relevance(0.3, 0.0, 0.0),)
 
 
 class _Sizes(NamedTuple):
@@ -119,13 +123,20 @@ def fit(
     seed = int(torch.randint(1 << 62, (), generator=generator))
     encoder = FourierEncoder(features.shape[1], _DIM, seed=seed).double()
     features, target = features - centre, (sizes + 0.05).log() + 0.4  # About unbiased.
+    folds = _apart(data, generator)
 
     def attempt(relevance: Tensor, target: Tensor, alpha: Alpha) -> _Sizes:
         x, regressor = features * relevance, RidgeRegressor(encoder, alpha)
         fitted = regressor.fit(x, target, sample_weight=weights)(x)
         assert regressor.loo_predictions is not None
         limits = float(fitted.min()), float(fitted.max()) + 0.5
-        left_out = regressor.loo_predictions.clamp(*limits)
+        left_out = regressor.loo_predictions.clone()
+        for held in folds:
+            others = RidgeRegressor(encoder, regressor.alpha_)
+            left_out[held] = others.fit(x[~held], target[~held], sample_weight=data.weights[~held])(
+                x[held]
+            )
+        left_out = left_out.clamp(*limits)
         # At the best factor on the scale, which later rounds find.
         loss = float(shares @ left_out + (shares @ (sizes / left_out.exp())).log()) + 1
         return _Sizes(loss, regressor, relevance, fitted, left_out, limits)
@@ -134,7 +145,7 @@ def fit(
         root = max(columns, 1) ** 0.5
         relevances = (
             features.new_tensor([variance, level, level, *[row / root] * columns]) / spread
-            for level, row, variance in _TRIED
+            for level, row, variance in (_TRIED if data.times is None else _TRIED_IN_TIME)
         )
         best = min((attempt(one, target, _ALPHAS) for one in relevances), key=lambda one: one.loss)
         for step in range(3):  # Fisher scoring. The second round chooses α anew.
@@ -147,6 +158,15 @@ def fit(
             return Smooth(logs, centre, best.relevance, limits), best.left_out.exp()
     logs = with_fit(Functions(encoder), Fit(sizes.new_zeros(_DIM)))
     return Smooth(logs, centre, 0 * spread, sizes.new_zeros(2)), torch.ones_like(sizes)
+
+
+def _apart(data: Observations, generator: torch.Generator) -> list[Tensor]:
+    """Masks of the rows to leave out together, if they are dependent: groups, or runs of time."""
+    if data.times is not None:
+        places = data.times.argsort(stable=True).argsort() * holdout.FOLDS // len(data)
+        data = replace(data, groups=places, times=None)
+    folds = holdout.folds(data, holdout.FOLDS, generator) if data.is_dependent else []
+    return [fold > 0 for fold in folds if not fold.all()]
 
 
 def _student_step(ratios: Tensor, shares: Tensor) -> Tensor:

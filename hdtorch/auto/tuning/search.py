@@ -4,7 +4,7 @@ It runs on the CPU, in steps too small for a GPU.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,11 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from hdtorch.auto.observations import Observations
-from hdtorch.auto.tuning import dims, warps
+from hdtorch.auto.tuning import dims, trend, warps
 from hdtorch.auto.tuning.details import CandidateColumn
 from hdtorch.auto.tuning.encoding import Encoding
-from hdtorch.auto.tuning.kernels import Component, Gaussian, Kernel
+from hdtorch.auto.tuning.holdout import ExactFolds
+from hdtorch.auto.tuning.kernels import Component, Gaussian, Kernel, Lines, Triangles
 from hdtorch.auto.tuning.likelihood import MOST_TRIANGLES, LikelihoodSearch
+from hdtorch.auto.tuning.rarity import Rarity
 from hdtorch.auto.tuning.scaler import Scaler
 from hdtorch.auto.tuning.selection import least_error
 from hdtorch.encoders.base import Encoder
@@ -35,6 +37,12 @@ _COMPARED, _RADII, _LOG_NOISE = 1500, (0.7, 1.0, 1.5), -4.0
 _LEAST_ROWS, _MOST_REPEATS = 10, 1.5
 # As a hedge it has this share of the tuned variance, which falls beyond so many observations.
 _HEDGE, _FEW, _HEDGE_DIM = 0.5, 400, 1024
+# For few rows of rare classes: the weight of the prior in a second tuning; each hedge's variance
+# over a tuning's, which falls beyond so many rare rows; and α, where such a row has weight 1. They
+# were judged with the constants of rarity.py.
+_STRONG_PRIOR, _RARE_HEDGE, _FEW_RARE, _RARE_ALPHA = 4.0, 1.5, 30, 0.3
+# The trends' prior variance over the target's, and the least share that they are taken to leave.
+_TREND, _LEAST_LEFT = 1.0, 1e-4
 # For given encoders: the rows compared, the standard errors by which the first must be beaten, and
 # the least α that a search on all the rows starts from.
 _ENCODED, _MARGIN, _LEAST_ALPHA = 800, 1.5, 1e-3
@@ -46,6 +54,7 @@ class Tuned(NamedTuple):
     data: Observations  # With x as the scaler gives it.
     numbers: int = 0  # How many of the first columns the size of an error may depend on.
     columns: Sequence[CandidateColumn] = ()  # Those in which many rows may show further terms.
+    rarity: Rarity | None = None  # If the rare rows are few.
 
 
 @dataclass
@@ -58,6 +67,8 @@ class TableSearch:
 
     def for_target(self, data: Observations) -> tuple[Tuned, warps.Warp]:
         """For one numeric target [n], with the warp under which it is best modelled."""
+        if effects := trend.find(data):
+            return self._with_trends(data, effects)
         (scaler, data), search = _scaled(data), self._search(_PRIOR_FOR_NUMBERS)
         kernel = search.sketch(warps.candidates(data)[0].applied(data), scaler.layout)
         warp = warps.choose(kernel, data, self.generator)
@@ -76,16 +87,46 @@ class TableSearch:
 
     def for_classes(self, data: Observations, classes: int) -> Tuned:
         (scaler, data), search = _scaled(data), self._search(_PRIOR_FOR_LABELS)
-        signs, layout = replace(data, y=signed(data.one_hot(classes))), scaler.layout
-        kernel = search.sketch(signs, layout)
-        search.refine(kernel, signs)
-        if len(data) >= _LEAST_ROWS and data.count <= _MOST_REPEATS * len(data):
+        is_distinct = data.count <= _MOST_REPEATS * len(data)
+        rarity, layout = Rarity.of(data) if is_distinct else None, scaler.layout
+
+        def tuned(search: LikelihoodSearch) -> Kernel:
+            some = rarity.to_tune(data, self.generator) if rarity else data
+            signs = _signs(some, classes)
+            kernel = search.sketch(signs, layout)
+            search.refine(kernel, signs)
+            return kernel
+
+        kernel = tuned(search)
+        if rarity and rarity.are_few:
+            kernels = kernel, tuned(replace(search, prior_weight=_STRONG_PRIOR))
+            kernel = self._averaged(kernels, search.smooth, data, layout.numbers, rarity.others)
+            return self._tuned(kernel, scaler, data)._replace(columns=(), rarity=rarity)
+        if len(data) >= _LEAST_ROWS and is_distinct:
             # Flags for categories make no table wide.
             if len(scaler.numbers) > MOST_TRIANGLES and not layout.symbols and not layout.texts:
-                kernel = self._simplified(kernel, search.smooth, signs, layout.numbers)
+                kernel = self._simplified(
+                    kernel, search.smooth, _signs(data, classes), layout.numbers
+                )
             if len(data) <= dims.MOST_EXACT:
                 kernel = self._hedged(kernel, search.smooth, data, layout.numbers)
         return self._tuned(kernel, scaler, data)
+
+    def _with_trends(
+        self, data: Observations, effects: dict[int, Tensor]
+    ) -> tuple[Tuned, warps.Warp]:
+        """Tunes a kernel to what the trends leave, and adds a term for them."""
+        (scaler, data), search = _scaled(data, effects), self._search(_PRIOR_FOR_NUMBERS)
+        warp = warps.Warp.of(data, warps.PLAIN)
+        left = replace(data, y=(warp(data.y) - sum(effects.values()))[:, None])
+        search.refine(kernel := search.sketch(left, scaler.layout), left)
+        columns = torch.isin(scaler.numbers, torch.tensor(list(effects))).nonzero()[:, 0]
+        lines = Lines.of(columns, variance=_TREND / max(float(left.y.var()), _LEAST_LEFT))
+        lines.dim = len(columns)
+        if self.dim:
+            dims.fill(kernel.components, max(self.dim - lines.dim, len(kernel.components)))
+        kernel.components.append(lines)
+        return self._tuned(kernel, scaler, data), warp
 
     def _search(self, prior_width: float) -> LikelihoodSearch:
         return LikelihoodSearch(self.dim, self.bipolar, prior_width, self.generator)
@@ -132,10 +173,44 @@ class TableSearch:
             dims.allot(terms, len(data), self.dim)
         return Kernel(terms, tuned.log_noise + math.log1p(share) / 2)
 
+    def _averaged(
+        self,
+        tuned: Sequence[Kernel],
+        smooth: type[Gaussian],
+        data: Observations,
+        width: int,
+        rare: int,
+    ) -> Kernel:
+        """For few rare rows, on which a tuning is mostly luck: several tunings, and two hedges.
 
-def _scaled(data: Observations) -> tuple[Scaler, Observations]:
-    scaler = Scaler(data, codes_all=len(data) > dims.MOST_EXACT)
+        One hedge has a single length scale, and the other is nearly additive.
+        """
+        terms = [
+            replace(c, logs=torch.cat([c.logs[:1] - math.log(kernel.variance), c.log_scales]))
+            for kernel in tuned
+            for c in kernel.components
+        ]
+        variance, columns = _RARE_HEDGE * min(_FEW_RARE / rare, 1.0), torch.arange(width)
+        hedges = [
+            smooth.of(columns, variance, [float(_radius(data.x[:, :width]))] * width),
+            Triangles.of(columns, variance, [2.0 * width] * width),
+        ]
+        for term in hedges:
+            term.dim = _HEDGE_DIM * (8 if term.is_packed else 2)
+        kernel = Kernel(terms + hedges, data.x.new_zeros(()))
+        if self.dim:
+            dims.allot(kernel.components, len(data), self.dim)
+        kernel.log_noise.fill_(math.log(_RARE_ALPHA * kernel.variance))
+        return kernel
+
+
+def _scaled(data: Observations, straight: Container[int] = ()) -> tuple[Scaler, Observations]:
+    scaler = Scaler(data, len(data) > dims.MOST_EXACT, straight)
     return scaler, replace(data, x=torch.cat([scaler(rows) for rows in data.x.split(1 << 16)]))
+
+
+def _signs(data: Observations, classes: int) -> Observations:
+    return replace(data, y=signed(data.one_hot(classes)))
 
 
 def _radius(x: Tensor) -> Tensor:
@@ -176,7 +251,7 @@ class EncoderSearch:
         return Tuned(kernel, nn.Identity(), data), warps.choose(kernel, data, self.generator)
 
     def for_classes(self, data: Observations, classes: int) -> Tuned:
-        kernel = self._best(replace(data, y=signed(data.one_hot(classes))))
+        kernel = self._best(_signs(data, classes))
         return Tuned(kernel, nn.Identity(), data)
 
     def _best(self, data: Observations) -> Kernel:
@@ -187,8 +262,12 @@ class EncoderSearch:
             term.demand = term.dim = encoder.dim  # So α is searched anew on all the rows.
             kernels.append(kernel := Kernel([term], data.y.new_zeros(())))
             blocks = Encoding(kernel, data, 0, torch.device("cpu")).blocks(data.y, data.weights)
-            found = dual.solve(blocks, None, len(data))
+            found = (system := dual.System(blocks)).solve(None, len(data))
             assert found.left_out is not None
             kernel.log_noise.fill_(math.log(max(found.alpha, _LEAST_ALPHA)))
-            errors.append((found.left_out.predictions - data.y).square().sum(1))
-        return kernels[least_error(errors, data.shares, data.count, _MARGIN)]
+            unseen, squares = data, (found.left_out.predictions - data.y).square().sum(1)
+            if data.is_dependent:
+                folds = ExactFolds(system, data, torch.Generator().manual_seed(0))
+                unseen, (_, squares) = folds.unseen, folds.search(data.y, kernel.alpha)
+            errors.append(squares)
+        return kernels[least_error(errors, unseen.shares, unseen.count, _MARGIN)]

@@ -26,7 +26,7 @@ from hdtorch.solvers.problem import Solution
 _FACTORS = (1 / 3, 1, 3)  # On the likelihood's α, for leave-one-out to choose from.
 _MOST_TRIED = 60_000  # Rows on which the choices are made.
 # Up to so many rows, one fold has too few residuals for a regressor's noise. So all take turns.
-_MOST_CROSSED, _FOLDS = 10_000, 7
+_MOST_CROSSED = 10_000
 _TOLERANCE = 1e-3  # Of the last fit.
 _MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 80, 20, 2e7  # The work is steps times rows times outputs.
 _MOST_OUTPUTS, _MIXTURES = 10, 2  # With more outputs, a few random mixtures of them choose α.
@@ -91,10 +91,20 @@ def solve(
     scores = torch.stack([factor * fit.scores[places] for factor, fit in zip(factors, fits)]).sum(0)
     posterior = None
     if with_variance:
-        if len(data) <= _MOST_CROSSED and (crossed := ridge.cross_validated(_FOLDS, generator)):
-            places, unseen, scores = crossed
-        blocks = encoding.blocks(y[tried], encoding.data.weights)
-        posterior = variance.sampled(blocks, ridge.alpha, places, generator)
+        if len(data) <= _MOST_CROSSED or data.is_dependent:
+            folds = holdout.folds(encoding.data, holdout.FOLDS, generator)
+            if (crossed := ridge.cross_validated(folds)) is not None:
+                (places, unseen), scores = holdout.all_of(encoding.data, folds), crossed
+
+        def drawn(weights: Tensor, places: Tensor) -> variance.PosteriorVariance:
+            return variance.sampled(
+                encoding.blocks(y[tried], weights), ridge.alpha, places, generator
+            )
+
+        posterior = drawn(encoding.data.weights, places)
+        if data.is_dependent:  # A row is unseen only where those that it depends on are too.
+            each = (drawn(holdout.rest(encoding.data, f), f.nonzero()[:, 0]).unseen for f in folds)
+            posterior = posterior._replace(unseen=torch.cat(list(each)))
 
     if len(tried) < len(data):
         encoding = encoding.moved_to(data)
@@ -137,11 +147,15 @@ def _exactly(
     kernel, data = encoding.kernel, encoding.data
     alphas = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in _FACTORS]
     system = dual.System(encoding.blocks(y, data.weights))
-    found = system.solve(alphas, len(data))
-    assert found.left_out is not None
-    scores = found.left_out.predictions.cpu()
-    places = scores.isfinite().all(1).nonzero()[:, 0]
-    posterior = variance.exact(system, places, generator) if with_variance else None
+    folds = holdout.ExactFolds(system, data, generator) if data.is_dependent else None
+    found = system.solve([folds.search(y, kernel.alpha)[0]] if folds else alphas, len(data))
+    if folds:
+        places, unseen, scores = folds.places, folds.unseen, folds.predicted(y, found.alpha)
+    else:
+        assert found.left_out is not None
+        scores = found.left_out.predictions.cpu()
+        places = scores.isfinite().all(1).nonzero()[:, 0]
+        unseen, scores = data[places], scores[places]
+    posterior = variance.exact(system, places, folds, generator) if with_variance else None
     solution = Solution(found.vectors.cpu(), found.intercept.cpu(), found.alpha, None)
-    centre = encoding.centre()
-    return Solved(encoding.encoder, solution, centre, data[places], scores[places], posterior)
+    return Solved(encoding.encoder, solution, encoding.centre(), unseen, scores, posterior)

@@ -4,16 +4,20 @@ A search gives the kernel. All the rows are then encoded and solved for on `devi
 answer in double precision, and compute in that of their encoder.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from hdtorch._core.limits import require_memory
 from hdtorch.auto.observations import Observations
-from hdtorch.auto.tuning import dims, solving
-from hdtorch.auto.tuning.calibration import calibrated
+from hdtorch.auto.tuning import dims, holdout, solving
+from hdtorch.auto.tuning.calibration import Calibration, calibrated, with_shift
+from hdtorch.auto.tuning.copies import warn_of_near_copies
 from hdtorch.auto.tuning.noise import Outcome
 from hdtorch.auto.tuning.predictive import Network
+from hdtorch.auto.tuning.rarity import Rarity
 from hdtorch.auto.tuning.search import EncoderSearch, TableSearch, Tuned
 from hdtorch.auto.tuning.solving import Solved
 from hdtorch.models.classification.ridge import RidgeClassifier
@@ -24,6 +28,7 @@ from hdtorch.models.regression.ridge import RidgeRegressor
 
 Search = TableSearch | EncoderSearch
 _MOST_LOGISTIC = 8  # A judgement: with more classes, minimising the cross-entropy takes too long.
+_SCORE_BYTES = 100.0  # For each row and class: a fit holds about a dozen such tensors of doubles.
 
 
 @torch.no_grad()
@@ -44,7 +49,13 @@ def classifier(
     data: Observations, search: Search, device: torch.device, classes: int
 ) -> nn.Sequential:
     """Tunes, solves for all the rows, and calibrates the probabilities."""
+    require_memory(_SCORE_BYTES * len(data) * classes, f"{len(data)} rows of {classes} classes")
+    data = holdout.testable(data)
     tuned, one_hot, labels = search.for_classes(data, classes), data.one_hot(classes), None
+    if tuned.rarity:
+        return nn.Sequential(
+            tuned.scaler, _of_few(tuned, tuned.rarity, search, device, classes)
+        ).eval()
     if len(data) > dims.MOST_EXACT:
         solving.raise_label_noise(tuned.kernel)
         if classes <= _MOST_LOGISTIC:
@@ -53,9 +64,28 @@ def classifier(
     return nn.Sequential(tuned.scaler, calibrated_model(solved, classes, labels is None)).eval()
 
 
+def _of_few(
+    tuned: Tuned, rarity: Rarity, search: Search, device: torch.device, classes: int
+) -> RidgeClassifier:
+    """Fits at even odds, and calibrates at the true ones."""
+    even = holdout.testable(rarity.to_fit(tuned.data, search.generator))
+    tuned.kernel.log_noise += even.weights[even.y != rarity.common].mean().log()
+    solved = _solved(tuned._replace(data=even), signed(even.one_hot(classes)), search, device)
+    is_common = torch.arange(classes) == rarity.common
+    weights = solved.unseen.weights * rarity.odds(tuned.data) ** (solved.unseen.y == rarity.common)
+    scale, shift = with_shift(solved.scores, replace(solved.unseen, weights=weights), is_common)
+    shifts = shift * is_common.double()
+    solved.solution.intercept += shifts.diff() if classes == 2 else shifts
+    return _classifier(solved, classes, Calibration(scale, None))
+
+
 def calibrated_model(solved: Solved, classes: int, is_ridge: bool) -> RidgeClassifier:
     """Holds what was solved for. The scores are ridge's, or else close to logits already."""
-    scale, link = calibrated(solved.scores, solved.unseen, classes, is_ridge)
+    return _classifier(solved, classes, calibrated(solved.scores, solved.unseen, classes, is_ridge))
+
+
+def _classifier(solved: Solved, classes: int, calibration: Calibration) -> RidgeClassifier:
+    scale, link = calibration
     fit = _fit(solved, classes_=torch.arange(classes), scale_=scale)
     fit.notes["_link"] = link
     if classes == 1:  # Its one score is no contrast of two.
@@ -66,6 +96,7 @@ def calibrated_model(solved: Solved, classes: int, is_ridge: bool) -> RidgeClass
 def _solved(
     tuned: Tuned, y: Tensor, search: Search, device: torch.device, **options: Any
 ) -> Solved:
+    warn_of_near_copies(tuned, y)
     solved = solving.solve(tuned, y, solving.draw_seed(search.generator), device, **options)
     if isinstance(search, EncoderSearch):  # In place of a stack of one.
         solved.encoder = tuned.kernel.components[0].encoder(0)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hdtorch.auto.observations import Observations
 from hdtorch.auto.tuning import details, holdout
 from hdtorch.auto.tuning.encoding import Encoding
 from hdtorch.solvers.conjugate import Descent, Estimate
@@ -71,25 +70,20 @@ class HoldoutFit:
         self.alpha, self.estimate = holdout.search(at, self.alpha)
         return self
 
-    def cross_validated(
-        self, count: int, generator: torch.Generator
-    ) -> tuple[Tensor, Observations, Tensor] | None:
-        """Predicts all the observations in `count` folds. Returns their indices, the observations
-        themselves, and their scores.
+    def cross_validated(self, folds: Sequence[Tensor]) -> Tensor | None:
+        """The scores of each fold's rows, by a fit to the rest.
 
         Each fit starts afresh, since no estimate may have seen its fold. None if one of them does
-        not converge, as its errors would then be greater than the last fit's.
+        not converge on independent rows, as its errors would then be greater than the last fit's.
         """
-        data, parts = self.encoding.data, []
-        for fold in holdout.folds(data, count, generator):
-            blocks = self.encoding.blocks(self.y, data.weights * (1 - fold))
-            descent, places = self.descent.over(blocks), fold.nonzero()[:, 0]
+        data, scores = self.encoding.data, []
+        for fold in folds:
+            descent = self.descent.over(self.encoding.blocks(self.y, holdout.rest(data, fold)))
             estimate = descent.run(descent.start(), self.alpha, _TOLERANCE, _MOST_FOLD_STEPS)
-            if not estimate.is_converged:
+            if not (estimate.is_converged or data.is_dependent):
                 return None
-            parts.append((places, fold[places], estimate.scores.cpu()[places]))
-        places, shares, scores = map(torch.cat, zip(*parts))
-        return places, holdout.part(data[places], shares), scores
+            scores.append(estimate.scores.cpu()[fold > 0])
+        return torch.cat(scores)
 
     def _error(self, estimate: Estimate) -> float:
         losses = self.descent.loss.values(estimate.scores, self.descent.y)

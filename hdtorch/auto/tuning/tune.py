@@ -1,14 +1,13 @@
 import warnings
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from hdtorch._core.defaults import torch_defaults
 from hdtorch._core.inputs import as_count, as_tensor, require_finite
 from hdtorch._core.limits import MAX_DIM, require_memory
+from hdtorch.auto import dependence
 from hdtorch.auto.observations import Field, Observations
 from hdtorch.auto.repeats import Scale, merge
 from hdtorch.auto.tuning import dims, solving
@@ -93,20 +92,13 @@ def _observations(x: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[Obse
     x, y, weights = x[kept], y[kept], weights[kept]
     y, classes = (_standardised(y, weights), 0) if y.is_floating_point() else _numbered(y)
 
-    keys, scales = x, [Scale.NUMBERS] * x.shape[1]
-    if groups is not None:
-        groups = _group_numbers(groups, kept)
-        keys, scales = torch.column_stack([x, groups]), [*scales, Scale.CODES]
     # Several outputs are equal where a generic mix of them is.
     target = y if classes else y @ torch.arange(y.shape[1]).double().cos()
     scale = Scale.CODES if classes else Scale.NUMBERS
-    merged = merge(keys.numpy(), scales, target.numpy(), scale, weights.numpy())
-    first, fields = (
-        torch.from_numpy(merged.first),
-        [Field(j) for j in merged.order if j < x.shape[1]],
-    )
-    data = merged.observations(x[first], y.numpy(), fields)
-    return replace(data, groups=None if groups is None else groups[first]), classes
+    scales, related = [Scale.NUMBERS] * x.shape[1], dependence.read(kept.numpy(), groups)
+    merged = merge(x.numpy(), scales, target.numpy(), scale, weights.numpy(), related)
+    rows = x[torch.from_numpy(merged.first)]
+    return merged.observations(rows, y.numpy(), [Field(j) for j in merged.order]), classes
 
 
 def _standardised(y: Tensor, weights: Tensor) -> Tensor:
@@ -138,18 +130,6 @@ def _look_like_quantities(labels: Tensor, sizes: Tensor) -> bool:
     """A judgement: there are over ten values, and they skip numbers or a tenth of them are rare."""
     has_gaps = labels[-1] - labels[0] + 1 > 1.5 * len(labels)
     return len(labels) > 10 and bool(has_gaps or (sizes <= 2).double().mean() >= 0.1)
-
-
-def _group_numbers(groups: Any, kept: Tensor) -> Tensor:
-    names = np.asarray(groups.detach().cpu() if isinstance(groups, Tensor) else groups)
-    if names.shape not in ((len(kept),), (len(kept), 1)):
-        raise ValueError(f"groups must be [{len(kept)}], got {list(names.shape)}")
-    if any(name is None or name != name for name in names.flat):
-        raise ValueError("groups holds a missing value")
-    distinct, numbers = np.unique(names.flatten()[kept.numpy()], return_inverse=True)
-    if len(distinct) < 2:
-        raise ValueError("groups must hold at least two groups")
-    return torch.from_numpy(numbers)
 
 
 def _on_all_columns(kernel: Kernel, tuned: Tuned, width: int) -> Tensor:

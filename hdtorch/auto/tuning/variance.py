@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hdtorch.auto.tuning.holdout import ExactFolds
 from hdtorch.solvers import dual
 from hdtorch.solvers.posterior import Deviations, Prior
 from hdtorch.solvers.problem import Block, Solution, score, targets
@@ -21,10 +22,16 @@ class PosteriorVariance(NamedTuple):
     unseen: Tensor  # Their mean square at rows that they have not seen.
 
 
-def exact(system: dual.System, places: Tensor, generator: torch.Generator) -> PosteriorVariance:
-    """For a system that has been solved, with the rows at `places` left out in turn."""
+def exact(
+    system: dual.System, places: Tensor, folds: ExactFolds | None, generator: torch.Generator
+) -> PosteriorVariance:
+    """For a system that has been solved, with the rows at `places` left out in turn or in folds."""
     prior, fit = _perturbed(system, generator)
-    return _on_host(prior.less(fit), _left_out(prior, fit), places)
+    found = _on_host(prior.less(fit), _left_out(prior, fit), places)
+    if folds is None:
+        return found
+    misses = prior.values.cpu()[places] - folds.predicted(prior.targets, fit.alpha)
+    return found._replace(unseen=misses.square().mean(1))
 
 
 def sampled(

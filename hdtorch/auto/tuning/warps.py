@@ -11,7 +11,7 @@ from hdtorch.auto.tuning.kernels import Kernel
 
 PLAIN, ROOT, LOG = 1.0, 0.5, 0.0  # As powers.
 # The limits are judgements. Targets that are less skewed, or fewer, are not warped.
-_LEAST_SKEWNESS, _LEAST_ROWS = 0.5, 50
+LEAST_SKEWNESS, _LEAST_ROWS = 0.5, 50
 # Undoing a warp finds the mean only where the errors have one shape throughout. They do not
 # among many zeros or few inputs, and the bias grows with the share that is left unexplained.
 _MOST_ZEROS, _MOST_REPEATS, _MOST_UNEXPLAINED = 0.05, 1.5, 0.5
@@ -97,7 +97,7 @@ def candidates(data: Observations) -> list[Warp]:
     plain = Warp.of(data, PLAIN)
     if inputs < _LEAST_ROWS or data.count > _MOST_REPEATS * inputs or y.min() < 0:
         return [plain]
-    if shares @ plain(y) ** 3 < _LEAST_SKEWNESS or shares[y == 0].sum() > _MOST_ZEROS:
+    if shares @ plain(y) ** 3 < LEAST_SKEWNESS or shares[y == 0].sum() > _MOST_ZEROS:
         return [plain]
     return [Warp.of(data, ROOT), plain] + (
         [Warp.of(data, LOG)] if y.min() > 1e-12 * y.max() else []
@@ -112,7 +112,8 @@ def choose(kernel: Kernel, data: Observations, generator: torch.Generator) -> Wa
     some = data[data.pick(_ROWS, generator)]
     shares, z = some.shares, torch.stack([w(some.y) for w in warps.values()], 1)
     losses, errors, unexplained = {}, {}, {}
-    for warp, target, left in zip(warps.values(), z.T, kernel.residuals(some.x, z, some.weights).T):
+    residuals = kernel.residuals(some.x, z, some.weights, some.groups)
+    for warp, target, left in zip(warps.values(), z.T, residuals.T):
         # Laplace's likelihood of y, which a few large errors do not sway.
         losses[warp.power] = float(
             (shares @ left.abs()).log() - shares @ warp.derivative(some.y).log()

@@ -26,6 +26,8 @@ PATHS = {
     "Duration": "sklearn.tables.duration.Duration",
     "Number": "sklearn.tables.number.Number",
     "NumberSpelling": "sklearn.tables.numerals.NumberSpelling",
+    "Tags": "sklearn.tables.lists.Tags",
+    "Vectors": "sklearn.tables.lists.Vectors",
     "Text": "sklearn.tables.text.Text",
     # Their networks
     "JointDensity": "auto.mixtures.density.MixtureDensity",
@@ -42,6 +44,7 @@ PATHS = {
     "ErrorDistribution": "auto.tuning.shapes.ErrorDistribution",
     "Unwarp": "auto.tuning.warps.Unwarp",
     "BagEncoder": "encoders.bag.BagEncoder",
+    "IdentityEncoder": "encoders.identity.IdentityEncoder",
     "StackEncoder": "encoders.stack.StackEncoder",
     "StackMember": "encoders.stack._Member",
     "Functions": "models.regression.posterior.Functions",

@@ -17,7 +17,8 @@ class Reading:
 
     Attributes:
         name: Its label, or its position in an array.
-        kind: "number", "boolean", "date", "duration", "category", "text", "identifier" or "empty".
+        kind: "number", "boolean", "date", "duration", "category", "text", "vector", "tags",
+            "identifier" or "empty".
         spelling: How its text is read; empty if it came typed.
         missing: The training cells that were taken as missing, and how often each occurs.
         dropped: Why it is not used; empty if it is.

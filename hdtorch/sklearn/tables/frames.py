@@ -1,5 +1,7 @@
 """Converts any kind of frame or array to pandas, and matches its labels to those of training."""
 
+import contextlib
+import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -14,12 +16,15 @@ from hdtorch.sklearn.tables.cells import canonical, group_by
 from hdtorch.sklearn.tables.notices import some, warn
 
 MOST_SPARSE_COLUMNS = 5000  # A judgement that bounds the time of a fit on the dense array.
+_UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+|")  # By pandas and by polars.
 
 
 def to_pandas(data: Any) -> Any:
     """Converts another library's frame or series, without pyarrow. Anything else passes through."""
     if isinstance(data, pd.DataFrame | pd.Series | np.ndarray | list | tuple):
         return data
+    if type(data).__name__ == "DuckDBPyRelation":  # narwhals would need pyarrow for it.
+        return data.df()
     found = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(found, nw.LazyFrame):
         found = found.collect()
@@ -36,6 +41,10 @@ def _series(column: Any) -> pd.Series:
         naive = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None) if zone else column
         found = pd.Series(naive.to_numpy())
         found = found.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else found
+    elif dtype.is_integer() and (dtype in (nw.Int128, nw.UInt128) or column.null_count()):
+        found = pd.Series(column.to_list(), dtype=object)  # Floats would round large ones.
+        with contextlib.suppress(OverflowError, TypeError):
+            found = found.astype("Int64" if column.null_count() else "int64")
     elif dtype.is_integer() or dtype.is_float():
         found = pd.Series(column.to_numpy())
     else:
@@ -72,6 +81,27 @@ def _are_positions(labels: Sequence[Hashable]) -> bool:
     return list(labels) == list(range(len(labels)))
 
 
+def misreading(
+    labels: Sequence[Hashable], expected: Sequence[Hashable] = (), has_levels: bool = False
+) -> str:
+    """What these labels suggest has gone wrong in reading a file, if anything.
+
+    Under a title with no separators, pandas makes one column, and an index that `has_levels`.
+    """
+    names = list(map(str, labels))
+    for mark in ";\t|,":
+        parts = {canonical(part.strip('"')) for name in names for part in name.split(mark)}
+        is_known = len(parts.intersection(map(canonical, expected))) > len(names)
+        if is_known or (len(names) == 1 and names[0].count(mark) > (mark in "|,")):
+            return f"The label {names[0]!r} suggests a wrong separator; try sep={mark!r}"
+    unnamed = sum(bool(_UNNAMED.fullmatch(name)) for name in names[1:])
+    if unnamed > max(len(names) / 2 - 1, 0) or (
+        len(names) == 1 and (len(expected) > 2 or has_levels)
+    ):
+        return f"The labels {some(names)} suggest a title row above the header; try skiprows=1"
+    return ""
+
+
 def match(
     known: Sequence[Hashable], given: Sequence[Hashable], optional: set[Hashable], owner: str
 ) -> list[int | None] | None:
@@ -92,7 +122,8 @@ def match(
         return None  # Training had no names. If a column was added, the others' numbers moved.
     if not _are_positions(given):
         if absent := [k for k, j in zip(known, places) if j is None and k not in optional]:
-            raise ValueError(f"X lacks the columns {absent}, which {owner} was fitted on")
+            message = f"X lacks the columns {absent}, which {owner} was fitted on"
+            raise ValueError(". ".join(filter(None, [message, misreading(given, known)])))
         return places
     if None not in places:
         return places

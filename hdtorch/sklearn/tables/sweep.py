@@ -23,6 +23,8 @@ def sweep_column(table: Table, x: Any, key: Hashable) -> tuple[Any, np.ndarray, 
     column, kind = table.columns[place], table.columns[place].reading.kind
     if column.reading.dropped:
         raise ValueError(f"the model does not use {column.label!r}: {column.reading.dropped}")
+    if kind in ("vector", "tags"):
+        raise ValueError(f"the column {column.label!r} holds lists, which no axis can show")
     values = _values(column, found[place])
     if values.empty:
         raise ValueError(f"x has no value in the column {column.label!r}")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hdtorch.sklearn.tables import frames, quantities
-from hdtorch.sklearn.tables.cells import Cells, tidy
+from hdtorch.sklearn.tables.cells import Cells, fold, group_by
 from hdtorch.sklearn.tables.column import Column
 from hdtorch.sklearn.tables.date import Date
 from hdtorch.sklearn.tables.duration import Duration
@@ -84,6 +84,8 @@ def labels(y: np.ndarray) -> np.ndarray:
             return series.infer_objects().to_numpy()
         if blank := [label for label in distinct if not label.strip()]:
             warn("y", f"the blank label {blank[0]!r} is a class; if it is missing, drop its rows")
-        if len({tidy(label) for label in distinct}) < len(distinct):
-            warn("y", f"labels that differ only in spaces or composition: {some(distinct, 6)}")
+        groups = group_by(range(len(distinct)), lambda i: fold(distinct[i])).values()
+        if alike := [distinct[i] for group in groups if len(group) > 1 for i in group]:
+            cause = "labels that differ only in spaces or composition, or in case"
+            warn("y", f"{cause}, are classes of their own: {some(alike, 6)}")
     return y

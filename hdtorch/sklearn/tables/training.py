@@ -15,15 +15,17 @@ import numpy as np
 import pandas as pd
 import torch
 
+from hdtorch._core.notices import warn_caller
+from hdtorch.auto.dependence import Dependence
 from hdtorch.auto.observations import Field, Observations
 from hdtorch.auto.repeats import Merged, Scale, merge
 from hdtorch.auto.rounding import is_constant, levels
-from hdtorch.sklearn.tables import category, effects, frames, quantities, text
+from hdtorch.sklearn.tables import category, effects, frames, lists, quantities, text
 from hdtorch.sklearn.tables.category import Category
 from hdtorch.sklearn.tables.cells import Cells, fold, is_blank, is_no_value
 from hdtorch.sklearn.tables.column import Column, Dropped, Presence, Reading
 from hdtorch.sklearn.tables.date import Date
-from hdtorch.sklearn.tables.notices import some, warn, warn_caller
+from hdtorch.sklearn.tables.notices import some, warn
 from hdtorch.sklearn.tables.number import Number
 from hdtorch.sklearn.tables.table import Table, convert, naming
 from hdtorch.sklearn.tables.text import Text
@@ -45,6 +47,7 @@ class Training:
         scale: What the targets are.
         weights: Of the rows.
         probe: The class that tests whether a column is useful as text.
+        dependence: The rows' groups or times.
         as_text: Whether the one column is known to be text.
     """
 
@@ -56,6 +59,7 @@ class Training:
         scale: Scale,
         weights: np.ndarray,
         probe: type[text.TextProbe],
+        dependence: Dependence | None = None,
         as_text: bool = False,
     ) -> None:
         labels = list(frame.columns)
@@ -63,8 +67,11 @@ class Training:
             if all(isinstance(label, str) for label in labels):
                 raise ValueError("X has two columns of one name")
             labels, labelled = list(range(len(labels))), False
+        if labelled and (cause := frames.misreading(labels, has_levels=frame.index.nlevels > 1)):
+            warn_caller(f"X may have been misread: {cause}")
         self._labelled, self._targets, self._scale = labelled, targets, scale
         self._weights, self._is_density, self._probe_class = weights, targets is None, probe
+        self._dependence = dependence
         self._series = [frames.plain(series) for _, series in frame.items()]
         columns = [self._read_alone(*pair, as_text) for pair in zip(labels, self._series)]
         self._keys = list(map(_keys, columns, self._series))
@@ -105,12 +112,19 @@ class Training:
         with naming(label):
             if as_text:
                 return text.learn(label, Cells.of(series), folded=True)
+            listed = lists.learn(label, series, self._weights)
+            if listed and not (self._is_density and lists.has_few_values(series)):
+                if self._is_density and not isinstance(listed, Dropped):
+                    warn(label, "it is dropped; for a density, make a column of each item")
+                    return Dropped(replace(listed.reading, dropped="a density cannot cover lists"))
+                return listed
             if (missing := _missing_if_empty(series)) is not None:
                 return Dropped(Reading(label, "empty", "", missing, "it holds no value"))
             found = None
             # Categories by dtype stay so, unless they are too many to have been meant.
             declared = isinstance(series.dtype, pd.CategoricalDtype)
-            if not declared or series.nunique() > max(self._weights.sum() / 2, _LEAST_IDENTIFIERS):
+            most = max(self._weights.sum() / 2, _LEAST_IDENTIFIERS)
+            if series.nunique() > most if declared else not _are_long_codes(series):
                 found = quantities.learn(label, series, self._weights, self._labelled)
             if found is None or (self._is_density and found.reading.kind == "boolean"):
                 return category.learn(label, series, self._weights, None, self._is_density)
@@ -120,6 +134,8 @@ class Training:
         label, values, series = column.label, self._keys[j][:, 0], self._series[j]
         if isinstance(column, Text):
             return self._text(j, label)
+        if isinstance(column, lists.Vectors | lists.Tags):
+            return column
         if isinstance(column, Category):
             if found := self._text_or_identifier(j, column):
                 return found
@@ -212,7 +228,9 @@ class Training:
 
     def _merge(self, columns: list[Column], keys: list[np.ndarray], y: np.ndarray) -> Merged:
         scales = _scales(columns, self._series)
-        return merge(np.concatenate(keys, 1), scales, y, self._scale, self._weights)
+        return merge(
+            np.concatenate(keys, 1), scales, y, self._scale, self._weights, self._dependence
+        )
 
 
 def _keys(column: Column, series: pd.Series) -> np.ndarray:
@@ -241,6 +259,13 @@ def _missing_if_empty(series: pd.Series) -> dict[str, int] | None:
     alone = len(cells.values) == 1 and cells.places.min() == 0
     is_empty = all(is_blank(v) or (alone and is_no_value(fold(v))) for v in cells.values)
     return cells.count_missing([True] * len(cells.values)) if is_empty else None
+
+
+def _are_long_codes(series: pd.Series) -> bool:
+    """Whether these are integers too long for doubles to tell them apart."""
+    if pd.api.types.infer_dtype(series) != "integer" or abs(int(series.dropna().max())) < 2**53:
+        return False
+    return 2 * series.dropna().astype(float).nunique() <= series.nunique()
 
 
 def _is_new_in_nearly_all(counts: np.ndarray) -> bool:

@@ -43,7 +43,7 @@ def fit(
     """For distinct texts, whose places are the observations' `inputs`."""
     order = torch.randperm(len(texts), generator=generator)
     texts = [texts[i] for i in order.tolist()]
-    data = replace(data, inputs=order.argsort()[data.inputs])
+    data = replace(holdout.testable(data), inputs=order.argsort()[data.inputs])
     most = min(max(_MOST_WEIGHTS // classes, _LEAST_GRAMS), _MOST_GRAMS)
     counted = texts[: _count_within(texts, _MOST_COUNTED)]
     encoder = BagEncoder.of((tokens for _, tokens in bags.chunks(counted)), most, dim)
@@ -53,7 +53,7 @@ def fit(
     tried = margins.Ascent(blocks[: _MOST_TRIED // size], outputs)
     some = data[data.inputs < len(tried)]
     folds = holdout.folds(some, _FOLDS if len(some) < _FEW_ROWS else 1, generator)
-    unseen = holdout.part(some[torch.arange(len(some)).repeat(len(folds))], torch.cat(folds))
+    _, unseen = holdout.all_of(some, folds)
     ascents = [tried, *(margins.Ascent(tried.blocks, outputs) for _ in folds[1:])]
 
     def trial(alpha: float) -> tuple[float, Tensor]:
@@ -122,6 +122,6 @@ def _unseen(
     ascent: margins.Ascent, held: Tensor, data: Observations, classes: int, alpha: float
 ) -> Tensor:
     """The scores of the held-out rows, after a fit without them."""
-    table, intercept = ascent.run(*_by_text(data, data.weights * (1 - held), classes), alpha)
+    table, intercept = ascent.run(*_by_text(data, holdout.rest(data, held), classes), alpha)
     scores = torch.cat([bags.times(block, table) for block in ascent.blocks]) + intercept
     return scores[data.inputs[held > 0]].double()

@@ -70,10 +70,11 @@ def test_more_classes_get_their_probabilities(classes):
 
 
 @pytest.mark.slow
-def test_targets_with_nothing_to_learn():
+def test_targets_with_nothing_to_learn(monkeypatch):
     x = np.random.default_rng(0).random((ROWS, 2))
     np.testing.assert_allclose(HDRegressor().fit(x, np.full(ROWS, 3.0)).predict(x[:5]), 3)
     assert (HDClassifier().fit(x, ["a"] * ROWS).predict_proba(x[:5]) == 1).all()
+    monkeypatch.undo()  # So few rare rows are solved for exactly.
     rare = HDClassifier(random_state=0).fit(x, np.arange(ROWS) == 0).predict_proba(x)
     assert rare[:, 1].mean() < 0.005
 

@@ -5,6 +5,7 @@ import decimal
 import enum
 import json
 import pickle
+from unittest import mock
 
 import dateutil.tz
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import safetensors.torch
+import sklearn
 import torch
 from sklearn.exceptions import NotFittedError
 
@@ -182,3 +184,38 @@ def test_files_name_classes_by_names_that_outlast_a_move(path):
     model.save(path)
     assert b"hdtorch." not in path.read_bytes()
     assert (load(path).predict(x) == model.predict(x)).all()
+
+
+@pytest.fixture
+def small():
+    return HDRegressor(64, 0).fit(np.arange(9)[:, None], range(9))
+
+
+@pytest.mark.parametrize("error", [OSError(28, "No space left on device"), KeyboardInterrupt()])
+def test_a_save_that_fails_leaves_the_folder_as_it_was(small, path, monkeypatch, error):
+    path.write_text("older")
+    monkeypatch.setattr(file.os, "fsync", mock.Mock(side_effect=error))
+    with pytest.raises(type(error), match=path.name if isinstance(error, OSError) else None):
+        small.save(path)
+    assert path.read_text() == "older" and list(path.parent.iterdir()) == [path]
+
+
+def test_saving_keeps_links_and_permissions_and_spares_a_reader(small, path):
+    path.write_text("older")
+    path.chmod(0o600)
+    (link := path.with_name("latest")).symlink_to(path)
+    with path.open() as reader:
+        small.save(link)
+        assert reader.read() == "older"
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600 and load(path).dim == 64
+    for unreadable in path.parent, path.with_name("absent"):
+        with pytest.raises(OSError, match=unreadable.name):
+            load(unreadable)
+
+
+def test_metadata_requests_are_kept(small, path):
+    with sklearn.config_context(enable_metadata_routing=True):
+        small.set_fit_request(groups="site", sample_weight=False).set_score_request(
+            sample_weight=True
+        )
+    assert str(again(small, path).get_metadata_routing()) == str(small.get_metadata_routing())
