@@ -3,6 +3,9 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 OLDEST_TORCH := torch==2.10.0
+# The minimums of pyproject.toml, and a numpy that suits them.
+MINIMUMS := scikit-learn==1.6.0 pandas==2.0.0 narwhals==1.30.0 scipy==1.11.1 safetensors==0.4.5 \
+	optuna==4.2.0 'numpy<2'
 JOBS ?= 2
 SLOW ?= slow
 BIN := .venv/bin
@@ -16,7 +19,7 @@ export HDTORCH_STRICT_BUILD := 1
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint format bench gpu-counts accuracy accuracy-signals paper docs build clean \
-	test-oldest test-native test-triton test-examples test-routes test-install test-slow
+	test-oldest test-minimums test-native test-triton test-examples test-routes test-install test-slow
 .PRECIOUS: .venv/%.extra
 
 demo: build .venv/sklearn.extra
@@ -28,6 +31,11 @@ test: build .venv/test.extra
 # The same tests and the same libraries, beside the oldest torch that we claim.
 test-oldest: build .venv/test.extra build/oldest/ready
 	build/oldest/bin/python -m pytest -n $(JOBS)
+
+# The front ends, beside the oldest libraries that they claim.
+test-minimums: build .venv/test.extra build/minimums/ready
+	PYTHONPATH=build/minimums $(PYTEST) -n $(JOBS) tests/stored/test_release.py tests/sklearn/archive \
+		tests/sklearn/tables tests/optuna/test_studies.py
 
 # Sanitizers, the CUDA emulator, nvcc and QEMU.
 test-native: build .venv/test.extra
@@ -109,6 +117,10 @@ build/oldest/ready: .venv/installed
 	build/oldest/bin/python -m pip install --quiet --no-compile 'setuptools>=77' '$(OLDEST_TORCH)'
 	printf '%s\n' "$(CURDIR)" "$(CURDIR)"/.venv/lib/*/site-packages \
 		> "$$(echo build/oldest/lib/*/site-packages)/borrowed.pth"
+	touch $@
+
+build/minimums/ready: .venv/installed
+	$(PIP) --upgrade --no-warn-conflicts --target build/minimums $(MINIMUMS)
 	touch $@
 
 clean:
