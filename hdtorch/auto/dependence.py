@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-Dependence = dict[
-    str, np.ndarray
-]  # A rank for each row, under the name of a field of `Observations`.
+# A rank for each row, under the name of a field of `Observations`.
+Dependence = dict[str, np.ndarray]
 
 
 def read(kept: np.ndarray, groups: Any = None, times: Any = None) -> Dependence:

@@ -39,9 +39,8 @@ class _Belief:
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Its mean and its standard deviation at each row."""
         values = self.encoder.score_rows(x, self.vectors) + self.intercepts
-        return values[:, 0], (values[:, 1:] - values[:, :1]).square().mean(1).sqrt().clamp(
-            min=1e-12
-        )
+        std = (values[:, 1:] - values[:, :1]).square().mean(1).sqrt()
+        return values[:, 0], std.clamp(min=1e-12)
 
 
 class ExpectedImprovement:

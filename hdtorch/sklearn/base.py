@@ -98,11 +98,11 @@ class Estimator(BaseEstimator):
         """
         check_is_fitted(self)
         plain = copy.copy(self)
-        if requests := (held := plain.__dict__).pop(
-            "_metadata_request", None
-        ):  # From `set_fit_request` etc.
+        # What `set_fit_request` and its like have set is stored as plain dicts.
+        if requests := plain.__dict__.pop("_metadata_request", None):
             methods = (name for name in _ROUTED if hasattr(self, f"set_{name}_request"))
-            held["_requests"] = {m: dict(getattr(requests, m).requests) for m in methods}
+            stored = {name: dict(getattr(requests, name).requests) for name in methods}
+            plain.__dict__["_requests"] = stored
         file.write(plain, path)
 
     def _readings(self) -> Readings:

@@ -1,7 +1,6 @@
 import copy
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
@@ -12,6 +11,7 @@ from hdtorch._core.defaults import torch_defaults
 from hdtorch._core.inputs import as_count, widen
 from hdtorch._core.limits import require_memory
 from hdtorch._core.modes import keeping_autocast, without_autocast
+from hdtorch._core.notices import warn_caller
 from hdtorch._module import replace_constants
 from hdtorch.auto.head import rows, settings
 from hdtorch.auto.head.calibration import ABSENT, DRAWS, solution
@@ -142,10 +142,9 @@ class KernelHead(Predictor):
         past = self._past("partial_fit") if self._is_fitted() else None
         self._update([Given(x, y, sample_weight)], past)
         if past is None and self._statistics and self._statistics.count < _FEW_ROWS:
-            warnings.warn(
+            warn_caller(
                 f"the first partial_fit fixes the length scale, and had only "
-                f"{self._statistics.count} rows to do so. Start with {_FEW_ROWS} or more",
-                stacklevel=2,
+                f"{self._statistics.count} rows to do so. Start with {_FEW_ROWS} or more"
             )
         return self
 
@@ -190,7 +189,7 @@ class KernelHead(Predictor):
         """
         weight = widen(self.weight.detach())
         if not weight.is_meta and self._has_values():
-            warnings.warn("1-bit weights may lose most of a fit to values; check it", stacklevel=2)
+            warn_caller("1-bit weights may lose most of a fit to values; check it")
         scales = weight.abs().mean(1)
         if self._statistics is not None:
             with torch.no_grad(), without_autocast():
@@ -200,10 +199,9 @@ class KernelHead(Predictor):
                 assert ridge.factor is not None
                 weight = ridge.factor.nearest_signs(weight / scales[:, None].clamp(min=1e-30))
         elif not weight.is_meta and self._is_fitted():
-            warnings.warn(
+            warn_caller(
                 "this head holds no statistics, so its 1-bit copy is less accurate. Binarize it "
-                "before saving, or save it with save_statistics=True",
-                stacklevel=2,
+                "before saving, or save it with save_statistics=True"
             )
         return OneBitHead(self, weight, scales)
 
@@ -245,7 +243,7 @@ class KernelHead(Predictor):
             least = max(min(statistics.count, _FEW_ROWS) // 2, 1 if statistics.has_classes else 2)
             if statistics.count and len(statistics.kept.rows) < least:
                 message = "this head holds too few distinct rows to calibrate its distributions"
-                warnings.warn(message, stacklevel=3)
+                warn_caller(message)
             if not all(t.to(self.weight.dtype).isfinite().all() for t in tensors.values()):
                 raise ValueError("the fit overflowed; scale y and sample_weight down")
             if encoder is not self.encoder:
@@ -279,10 +277,9 @@ class KernelHead(Predictor):
         with torch_defaults():
             chosen = settings.choose(first := rows.joined(seen), self.encoder.bipolar)
         if first.has_classes and rows.look_like_quantities(first):
-            warnings.warn(
+            warn_caller(
                 "y holds integers, so it is read as classes, though many of them are rare. If it "
-                "holds quantities, such as counts or prices, pass it as floats",
-                stacklevel=4,
+                "holds quantities, such as counts or prices, pass it as floats"
             )
         chosen = ranks.gather(chosen)[0] if ranks else chosen  # Ranks may round differently.
         like, offset = first[:0].to(self._like.device), chosen.offset.to(self._like.device)

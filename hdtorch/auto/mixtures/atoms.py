@@ -38,6 +38,5 @@ def _common(column: Tensor, data: Observations) -> tuple[Tensor, Tensor]:
     weights = places.bincount(data.weights[known]).double()
     shares = weights / weights.sum()
     is_common = (shares >= _LEAST_SHARE) & (weights >= _LEAST_COUNT)
-    return values[is_common], torch.stack([shares.cumsum(0) - shares, shares.cumsum(0)])[
-        :, is_common
-    ]
+    up_to = shares.cumsum(0)[is_common]
+    return values[is_common], torch.stack([up_to - shares[is_common], up_to])

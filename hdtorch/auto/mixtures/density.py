@@ -155,13 +155,10 @@ class MixtureDensity(Module):
         Returns:
             [n, F], in the dtype of x and at least float32.
         """
-        imputer, given = (
-            Imputer(self._fitted_tensors()),
-            widen(as_tensor(x, "x", self._like.device)),
-        )
-        rows = flatten(given[:, None] if given.dim() == 1 == self.width else given, 1, self.width)[
-            0
-        ]
+        imputer = Imputer(self._fitted_tensors())
+        given = widen(as_tensor(x, "x", self._like.device))
+        is_column = given.dim() == 1 and self.width == 1
+        rows, _ = flatten(given[:, None] if is_column else given, 1, self.width)
         rows, gaps = rows.to(torch.float64, copy=True), rows.isnan()
         if self._check_rows(torch.where(gaps, self._valid_row(), rows), "x").any():
             raise ValueError("x holds a value outside the bounds, where there is no density")

@@ -68,11 +68,13 @@ def trimmed(data: Observations, share: float, generator: torch.Generator) -> Obs
     A row is judged by the distance within which that same share of the rows lies. So a smaller
     clump of outliers is isolated, however tight it is.
     """
+    if share * len(data) < 1:
+        return data
     x = data.x[:, [field.start for field in data.fields if not field.levels]]
     x = (x - x.nanmedian(0).values).nan_to_num()
-    x = x / x.abs().amax(0).clamp(min=1e-300) if x.numel() else x
-    if not (x.any() and share * len(data) >= 1):
+    if not x.any():
         return data
+    x = x / x.abs().amax(0).clamp(min=1e-300)
     x = x / x.std(0).clamp(min=1e-300)
     variances, axes = torch.linalg.eigh(x.T.cov().view(x.shape[1], -1))
     x = (x @ axes / (variances + _LEAST_VARIANCE).sqrt()).float()

@@ -31,11 +31,13 @@ def warn_of_near_copies(tuned: Tuned, y: Tensor) -> None:
         if (clumps >= 0).sum() < _MOST_COMPARED:
             clumps[distinct[nearest[number, : ends[number] + 2]]] = number
     some, y, clumps = data[clumps >= 0], y[clumps >= 0], clumps[clumps >= 0]
+    if len(clumps.unique()) < _LEAST_CLUMPS:
+        return
     alone, together = (
         float(some.shares @ tuned.kernel.residuals(some.x, y, some.weights, groups).square().sum(1))
         for groups in (None, clumps)
     )
-    if len(clumps.unique()) >= _LEAST_CLUMPS and together > _TOO_HOPEFUL * alone + 1e-3:
+    if together > _TOO_HOPEFUL * alone + 1e-3:
         warn_caller(
             "most rows of X have near-copies, and the error is "
             f"{(together / max(alone, 1e-12)) ** 0.5:.1f} times as large once those are left out "

@@ -219,13 +219,8 @@ class LikelihoodSearch:
         share, growth = c.varying_share()
         crowding = -growth * freedom / (2 * (freedom + c.dim * share))
         offsets = c.log_scales - c.log_scales.mean()
-        prior = (
-            2
-            * self.prior_weight
-            * offsets
-            / (self.prior_width**2 + offsets.square())
-            / inputs.count
-        )
+        pulls = 2 * offsets / (self.prior_width**2 + offsets.square())
+        prior = self.prior_weight * pulls / inputs.count
         return gradient + crowding + prior - prior.mean()
 
     def _prune(self, kernel: Kernel, inputs: _Inputs) -> None:

@@ -133,9 +133,8 @@ def fit(
         left_out = regressor.loo_predictions.clone()
         for held in folds:
             others = RidgeRegressor(encoder, regressor.alpha_)
-            left_out[held] = others.fit(x[~held], target[~held], sample_weight=data.weights[~held])(
-                x[held]
-            )
+            others.fit(x[~held], target[~held], sample_weight=data.weights[~held])
+            left_out[held] = others(x[held])
         left_out = left_out.clamp(*limits)
         # At the best factor on the scale, which later rounds find.
         loss = float(shares @ left_out + (shares @ (sizes / left_out.exp())).log()) + 1

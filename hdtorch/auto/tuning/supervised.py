@@ -51,11 +51,11 @@ def classifier(
     """Tunes, solves for all the rows, and calibrates the probabilities."""
     require_memory(_SCORE_BYTES * len(data) * classes, f"{len(data)} rows of {classes} classes")
     data = holdout.testable(data)
-    tuned, one_hot, labels = search.for_classes(data, classes), data.one_hot(classes), None
+    tuned = search.for_classes(data, classes)
     if tuned.rarity:
-        return nn.Sequential(
-            tuned.scaler, _of_few(tuned, tuned.rarity, search, device, classes)
-        ).eval()
+        model = _of_few(tuned, tuned.rarity, search, device, classes)
+        return nn.Sequential(tuned.scaler, model).eval()
+    one_hot, labels = data.one_hot(classes), None
     if len(data) > dims.MOST_EXACT:
         solving.raise_label_noise(tuned.kernel)
         if classes <= _MOST_LOGISTIC:

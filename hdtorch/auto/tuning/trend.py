@@ -74,9 +74,8 @@ def _flags(data: Observations) -> Tensor:
         flags.append(codes[:, None] == codes.bincount().argsort(descending=True)[:_MOST_FLAGS])
     every = torch.cat(flags, 1)
     scores = (data.y - data.y.mean()) @ every / (every.sum(0) + 1).sqrt()
-    return every[
-        :, scores.abs().argsort(descending=True, stable=True)[: int(scores.count_nonzero())]
-    ]
+    order = scores.abs().argsort(descending=True, stable=True)
+    return every[:, order[: int(scores.count_nonzero())]]
 
 
 def _least_squares(x: Tensor, y: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:

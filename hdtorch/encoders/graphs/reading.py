@@ -127,8 +127,7 @@ def _parts(graph: Any, i: int, directed: bool) -> tuple[Any, Any, Any]:
     if edges is None and hasattr(graph, "adj_t"):
         raise ValueError(f"graph {i} must hold its edges in edge_index, and not in adj_t")
     labels = getattr(graph, "edge_attr", None)
-    if nodes is None or labels is None:
-        _warn_of_unread(graph, nodes is None, labels is None)
+    _warn_of_unread(graph, nodes is None, labels is None)
     return [] if edges is None else edges, graph.num_nodes if nodes is None else nodes, labels
 
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,8 @@ from hdtorch.sklearn.tables.column import Column, Dropped, Reading
 from hdtorch.sklearn.tables.notices import some, warn
 
 _MOST_TAGS = 256  # That get a column each. A judgement that bounds the time of a fit.
-_MOST_NAMES, _ROWS_EACH = (
-    50,
-    4,
-)  # Judgements: so few distinct cells, each in so many rows, are names.
+# Judgements: so few distinct cells, each in so many rows, are names.
+_MOST_NAMES, _ROWS_EACH = 50, 4
 _QUOTED = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)\"""")
 
 
@@ -67,10 +66,8 @@ def learn(label: Hashable, column: pd.Series, weights: np.ndarray) -> Column | N
     """None unless its cells are lists."""
     if column.dtype.kind not in "OV" or isinstance(column.dtype, pd.CategoricalDtype):
         return None
-    if any(_items(cell) is None for cell in column):
-        return None
-    lists = _lists(column)
-    if not (filled := [items for items in lists if len(items)]):
+    lists: list[Any] = list(takewhile(lambda items: items is not None, map(_items, column)))
+    if len(lists) < len(column) or not (filled := [items for items in lists if len(items)]):
         return None
     # Bins such as "[0, 10]", and a few tuples, are categories.
     first = next(cell for cell, items in zip(column, lists) if len(items))

@@ -124,7 +124,8 @@ class Training:
             # Categories by dtype stay so, unless they are too many to have been meant.
             declared = isinstance(series.dtype, pd.CategoricalDtype)
             most = max(self._weights.sum() / 2, _LEAST_IDENTIFIERS)
-            if series.nunique() > most if declared else not _are_long_codes(series):
+            are_names = series.nunique() <= most if declared else _are_long_codes(series)
+            if not are_names:
                 found = quantities.learn(label, series, self._weights, self._labelled)
             if found is None or (self._is_density and found.reading.kind == "boolean"):
                 return category.learn(label, series, self._weights, None, self._is_density)
