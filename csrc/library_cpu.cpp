@@ -68,10 +68,37 @@ const char* hdtorch_cpu_features() {
   return features.c_str();
 }
 
-// Serves a shortcut of eager calls on the CPU, and so is no operator. See generic/cosines.h.
-void hdtorch_waves(float* values, const float* radii, const float* phases, int64_t rows,
-                   int64_t dim) {
-  hdtorch::selected_device().cosines(values, radii, phases, rows, dim);
+// These serve shortcuts of eager calls on the CPU, and so are no operators. See real_waves.h,
+// thin.h and triangles.h in cpu/generic.
+void hdtorch_wave_scores(const double* x, const uint64_t* seed, const float* waves,
+                         const float* vectors, float* out, int64_t rows, int64_t features,
+                         int64_t dim, int64_t k) {
+  hdtorch::selected_device().wave_scores(x, *seed, waves, {rows, features, dim}, vectors, k, out);
+}
+
+void hdtorch_wave_bytes(const double* x, const uint64_t* seed, const float* waves, int8_t* out,
+                        int64_t rows, int64_t features, int64_t dim) {
+  hdtorch::selected_device().wave_bytes(x, *seed, waves, {rows, features, dim}, out);
+}
+
+void hdtorch_thin_dots(const int8_t* x, const float* vectors, float* out, int64_t rows, int64_t dim,
+                       int64_t k) {
+  hdtorch::selected_device().thin_dots(x, vectors, {1, rows, dim, k}, out);
+}
+
+void hdtorch_thin_sums(const int8_t* x, const float* weights, float* out, int64_t rows, int64_t dim,
+                       int64_t k) {
+  hdtorch::selected_device().thin_sums(x, weights, {1, rows, dim, k}, out);
+}
+
+void hdtorch_triangles(const float* a, const float* b, float* out, int64_t n, int64_t m,
+                       int64_t columns) {
+  hdtorch::selected().load()->triangles(a, n, b, m, columns, out);
+}
+
+void hdtorch_triangle_slopes(const float* a, const float* weighted, double* out, int64_t n,
+                             int64_t columns) {
+  hdtorch::selected().load()->triangle_slopes(a, n, columns, weighted, out);
 }
 
 // Runs `steps` rounds of the vector instructions that count bits, with no memory traffic, and

@@ -49,6 +49,11 @@ HD_HOT Real<float> pick(Real<float> table, Bits index) {
   return _mm256_permutevar_ps(table, __m256i(index));
 }
 
+#define HD_WIDENS
+HD_HOT Real<float> widened(const int8_t* from) {
+  return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128(load<int64_t>(from))));
+}
+
 HD_HOT Word negative(Real<float> x) { return _mm256_movemask_ps(__m256(x < 0)); }
 HD_HOT Word negative(Real<double> x) { return _mm256_movemask_pd(__m256d(x < 0)); }
 HD_HOT Word zero(Real<float> x) { return _mm256_movemask_ps(__m256(x == 0)); }

@@ -44,6 +44,11 @@ HD_HOT Real<float> pick(Real<float> table, Bits index) {
   return _mm512_maskz_permutevar_ps(0xffff, table, __m512i(index));
 }
 
+#define HD_WIDENS
+HD_HOT Real<float> widened(const int8_t* from) {
+  return _mm512_maskz_cvtepi32_ps(0xffff, _mm512_maskz_cvtepi8_epi32(0xffff, load<__m128i>(from)));
+}
+
 HD_HOT Word negative(Real<float> x) { return _mm512_cmp_ps_mask(x, __m512{}, _CMP_LT_OQ); }
 HD_HOT Word negative(Real<double> x) { return _mm512_cmp_pd_mask(x, __m512d{}, _CMP_LT_OQ); }
 HD_HOT Word zero(Real<float> x) { return _mm512_cmp_ps_mask(x, __m512{}, _CMP_EQ_OQ); }

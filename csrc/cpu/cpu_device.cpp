@@ -216,6 +216,18 @@ void CpuDevice::accumulate(const Word* words, const double* weights, Product p, 
   accumulate_as(kernels_.f64, words, weights, p, out);
 }
 
+void CpuDevice::thin_dots(const int8_t* x, const float* vectors, Product p, float* out) {
+  split(p.rows, p.dim / 16.0 * (p.k + 2), [&](int64_t begin, int64_t end) {
+    kernels_.thin_dots(x + begin * p.dim, vectors, end - begin, p.dim, p.k, out + begin * p.k);
+  });
+}
+
+void CpuDevice::thin_sums(const int8_t* x, const float* weights, Product p, float* out) {
+  split_words(1, word_count(p.dim), 4.0 * p.rows * (p.k + 2), [&](int64_t, Span span) {
+    kernels_.thin_sums(x, weights, p.rows, p.dim, p.k, span, out);
+  });
+}
+
 void CpuDevice::encode_product(const double* x, const Column* columns, int64_t rows, int64_t fields,
                                int64_t dim, Word* out) {
   for (int64_t r = 0; r < rows; ++r) {

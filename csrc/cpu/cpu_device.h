@@ -19,7 +19,12 @@ class CpuDevice final : public Device {
 
 #include "../overrides.inc"
 
-  void cosines(float* values, const float* radii, const float* phases, int64_t rows, int64_t dim);
+  // These serve shortcuts of eager calls on the CPU, and so are no part of Device.
+  void wave_scores(const double* x, uint64_t seed, const float* waves, Shape shape,
+                   const float* vectors, int64_t k, float* out);
+  void wave_bytes(const double* x, uint64_t seed, const float* waves, Shape shape, int8_t* out);
+  void thin_dots(const int8_t* x, const float* vectors, Product p, float* out);
+  void thin_sums(const int8_t* x, const float* weights, Product p, float* out);
 
  private:
   int64_t shares(int64_t items, double cycles_each) const;

@@ -50,10 +50,20 @@ void CpuDevice::encode_hadamard(const double* x, const uint64_t* seed, const dou
   require(finite, "x holds NaN or infinity");
 }
 
-void CpuDevice::cosines(float* values, const float* radii, const float* phases, int64_t rows,
-                        int64_t dim) {
-  split(rows, double(dim), [&](int64_t begin, int64_t end) {
-    kernels_.cosines(values + begin * dim, radii, phases, end - begin, dim);
+void CpuDevice::wave_scores(const double* x, uint64_t seed, const float* waves, Shape shape,
+                            const float* vectors, int64_t k, float* out) {
+  split(
+      shape.rows, structured_cycles(shape) + shape.dim * k / 16.0, [&](int64_t begin, int64_t end) {
+        kernels_.wave_scores(x + begin * shape.features, seed, waves,
+                             {end - begin, shape.features, shape.dim}, vectors, k, out + begin * k);
+      });
+}
+
+void CpuDevice::wave_bytes(const double* x, uint64_t seed, const float* waves, Shape shape,
+                           int8_t* out) {
+  split(shape.rows, structured_cycles(shape), [&](int64_t begin, int64_t end) {
+    kernels_.wave_bytes(x + begin * shape.features, seed, waves,
+                        {end - begin, shape.features, shape.dim}, out + begin * shape.dim);
   });
 }
 

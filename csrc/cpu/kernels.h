@@ -12,6 +12,7 @@
 //   negative, zero          one bit for each lane of a Real
 //   Run                     if HD_RUNS: 32 floats, and a bit for each that is above a threshold
 //   four, pick              if HD_PICKS: a table of four floats, and a look-up in it for each lane
+//   widened                 if HD_WIDENS: a vector of floats from as many signed bytes
 //
 // Every standard header is included here, ahead of the target attribute, so that no inline
 // function that other files share gets compiled for a CPU that they may not have.
@@ -89,8 +90,17 @@ struct Kernels {
   // Renews the estimates in place, for the rows that it draws from `next`.
   void (*resonate)(const Word* words, const Word* keys, const Book* books, Resonance p,
                    std::atomic<int64_t>& next, Word* estimates, int64_t* indices);
-  void (*cosines)(float* values, const float* radii, const float* phases, int64_t rows,
-                  int64_t dim);
+  void (*wave_scores)(const double* x, uint64_t seed, const float* waves, Shape shape,
+                      const float* vectors, int64_t k, float* out);
+  void (*wave_bytes)(const double* x, uint64_t seed, const float* waves, Shape shape, int8_t* out);
+  void (*thin_dots)(const int8_t* x, const float* vectors, int64_t rows, int64_t dim, int64_t k,
+                    float* out);
+  void (*thin_sums)(const int8_t* x, const float* weights, int64_t rows, int64_t dim, int64_t k,
+                    Span span, float* out);
+  void (*triangles)(const float* a, int64_t n, const float* b, int64_t m, int64_t columns,
+                    float* out);
+  void (*triangle_slopes)(const float* a, int64_t n, int64_t columns, const float* weighted,
+                          double* out);
   int64_t (*peak_bits)(int64_t steps);
 };
 

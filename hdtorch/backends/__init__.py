@@ -50,6 +50,13 @@ def unavailable(name: str) -> str:
     return _no_cuda if name == "cuda" else ""
 
 
+def call(name: str, *args: torch.Tensor | int) -> None:
+    """Calls a C function of the CPU library. A tensor that it writes to must be contiguous."""
+    kept = [arg.contiguous() if isinstance(arg, torch.Tensor) else arg for arg in args]
+    function = getattr(cpu_library, f"hdtorch_{name}")
+    function(*(arg.data_ptr() if isinstance(arg, torch.Tensor) else arg for arg in kept))
+
+
 def _refusal(name: str, device: torch.device) -> str:
     """Why a back end cannot serve this GPU; empty if it can."""
     if (reason := unavailable(name)) or not torch.cuda.is_available():

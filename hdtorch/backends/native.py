@@ -43,7 +43,10 @@ def load_cpu() -> tuple[ctypes.CDLL | None, str]:
     library.hdtorch_peak_bits.argtypes = [ctypes.c_int64]
     # The C functions that are not operators, with a letter for the type of each argument.
     types: dict[str, Any] = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
-    plain = {"histogram": "ppiiddiipip", "waves": "pppii", "subtrees": "ppppppiiii"}
+    plain = {"histogram": "ppiiddiipip", "subtrees": "ppppppiiii"}
+    plain |= {"wave_scores": "pppppiiii", "wave_bytes": "ppppiii"}
+    plain |= {"thin_dots": "pppiii", "thin_sums": "pppiii"}
+    plain |= {"triangles": "pppiii", "triangle_slopes": "pppii"}
     for name, letters in plain.items():
         function = getattr(library, f"hdtorch_{name}")
         function.argtypes, function.restype = [types[letter] for letter in letters], None

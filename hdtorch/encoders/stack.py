@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hdtorch._core.inputs import in_chunks
 from hdtorch._core.state.roles import Roles
 from hdtorch._module import Module
 from hdtorch.encoders.base import Encoder
@@ -47,13 +46,6 @@ class _Member(Module):
         if sum(own) == 0:
             return self.dense(x).to(torch.float64)
         return self.gain * self.encoder.derive_rows(self(x), own, False)
-
-    def encoded(self, x: Tensor) -> Tensor:
-        """Words or floats."""
-        encoder = self.encoder
-        return in_chunks(
-            lambda rows: encoder.encode_rows(rows)[0].data, self(x), encoder.chunk_rows()
-        )
 
 
 class StackEncoder(Builtin):
@@ -112,14 +104,6 @@ class StackEncoder(Builtin):
         for member in self.members:
             for part in member.encoder.encode_rows(member(rows), gradient):
                 parts.append(Part(part.data, part.dim, member.gain * part.gain, part.offset))
-        return parts
-
-    def encode_further(self, rows: Tensor, known: Sequence[Part]) -> list[Part]:
-        """As `encode_rows`, for any number of rows, given the data of the first members."""
-        parts = []
-        for i, member in enumerate(self.members):
-            data = known[i].data if i < len(known) else member.encoded(rows)
-            parts.append(Part(data, member.encoder.dim, member.gain))
         return parts
 
     def _score(self, x: Tensor, vectors: Tensor) -> Tensor:

@@ -40,6 +40,7 @@ class Descent:
         self.y, self.w, self.u = targets(blocks)
         # The outputs share its cost, so that a larger preconditioner pays for more of them.
         size = 10 * len(self.w) ** 0.5 * self.y.shape[1] ** 0.3
+        size = min(size, 2 * blocks[0].rows.dim)
         self.sample = int(min(max(size, _LEAST_SAMPLE), _MOST_SAMPLE))
         self.preconditioner: Preconditioner | None = None
         self.steps = 0  # Of all runs.

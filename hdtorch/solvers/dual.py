@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -32,6 +33,7 @@ def require_room(count: int, device: torch.device) -> None:
 
 def gram_matrix(blocks: Sequence[Block], is_rough: bool = False) -> Tensor:
     """The lower triangle of X Xᵀ / D."""
+    blocks = [replace(block, rows=block.rows.with_floats(_unrounded)) for block in blocks]
     starts = [0, *itertools.accumulate(map(len, blocks))]
     matrix = blocks[0].w.new_zeros(starts[-1], starts[-1])
     step = min(max(starts[-1] // 8, _LEAST_BAND), _BAND)  # Each band overshoots the diagonal.
@@ -45,8 +47,15 @@ def gram_matrix(blocks: Sequence[Block], is_rough: bool = False) -> Tensor:
     return matrix
 
 
+def _unrounded(data: Tensor) -> Tensor:
+    return data if data.is_floating_point() else data.float()
+
+
 class System:
-    """(S K S + αI) c = S (y − u b), with S² = diag(w), for one set of targets after another."""
+    """(S K S + αI) c = S (y − u b), with S² = diag(w), for one set of targets after another.
+
+    With `is_rough`, float32 parts are multiplied in float32.
+    """
 
     inverses: Inverse
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hdtorch.solvers.dual import gram_matrix
 from hdtorch.solvers.factor import shifted_factor
-from hdtorch.solvers.problem import Block, merged, score, targets, weighted_sum
+from hdtorch.solvers.problem import Block, merged, narrowed, score, targets, weighted_sum
 
 # The sample misses some directions that the other rows fix. A larger α keeps those from getting
 # steps that are far too long; this factor took the fewest steps on five real tables.
@@ -48,8 +48,9 @@ class Preconditioner:
     def _compute_gram(self, is_rough: bool) -> None:
         gram = gram_matrix(self.sample, is_rough)
         self.prior = float(gram.diagonal().mean()) or 1.0  # The intercept's variance.
-        self.gram = gram.addr_(self.u, self.u, alpha=self.prior).mul_(self.root).mul_(self.root.T)
-        self.unit = float(self.gram.diagonal().mean()) or 1.0
+        gram.addr_(self.u, self.u, alpha=self.prior).mul_(self.root).mul_(self.root.T)
+        self.unit = float(gram.diagonal().mean()) or 1.0
+        self.gram = gram.div_(self.unit).to(torch.float32 if is_rough else torch.float64)
         self.alpha, self.factor, self.is_rough = -1.0, self.gram, is_rough
 
     def precision(self, alpha: float) -> torch.dtype:
@@ -62,9 +63,11 @@ class Preconditioner:
         if self.is_rough and dtype == torch.float64:
             self._compute_gram(is_rough=False)
         if alpha != self.alpha:
-            shift = max(_ALPHA_FACTOR * alpha, _LEAST_ALPHA * self.unit)
+            shift = max(_ALPHA_FACTOR * alpha / self.unit, _LEAST_ALPHA)
             self.alpha, self.factor = alpha, shifted_factor(self.gram, shift)[0]
         scores = score(self.sample, vectors, dtype) + self.prior * self.u[:, None] * intercept
-        half = torch.linalg.solve_triangular(self.factor, self.root * scores, upper=False)
-        c = self.root * torch.linalg.solve_triangular(self.factor.T, half, upper=True)
+        narrow, scales = narrowed(self.root * scores, 0, self.factor.dtype)
+        half = torch.linalg.solve_triangular(self.factor, narrow, upper=False)
+        c = torch.linalg.solve_triangular(self.factor.T, half, upper=True)
+        c = c * scales * (self.root / self.unit)
         return vectors - weighted_sum(self.sample, c, dtype), self.prior * (intercept - self.u @ c)

@@ -113,7 +113,7 @@ def targets(blocks: Sequence[Block]) -> Targets:
 
 def score(blocks: Sequence[Block], vectors: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """[k, D] -> [n, k]. The products are taken in `dtype`, if one is given."""
-    narrow, scales = _narrowed(vectors, 1, dtype)
+    narrow, scales = narrowed(vectors, 1, dtype)
     return torch.cat([block.rows.score(narrow) for block in blocks]) * scales.T
 
 
@@ -121,14 +121,14 @@ def weighted_sum(
     blocks: Sequence[Block], weights: Tensor, dtype: torch.dtype | None = None
 ) -> Tensor:
     """The weighted sums of the rows, [n, k] -> [k, D], with products in `dtype` as for `score`."""
-    narrow, scales = _narrowed(weights, 0, dtype)
+    narrow, scales = narrowed(weights, 0, dtype)
     total = weights.new_zeros(())
     for block, share in zip(blocks, narrow.split([len(block) for block in blocks])):
         total = total + block.rows.sum(share).to(weights.dtype)
     return total * scales.T
 
 
-def _narrowed(values: Tensor, axis: int, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
+def narrowed(values: Tensor, axis: int, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
     """Casts each output's values, scaled to at most 1 so that they fit. Also gives the scales."""
     if dtype in (None, values.dtype):
         return values, values.new_ones(1, 1)

@@ -36,6 +36,12 @@ inline Floats permute(Floats table, Lanes index) {
   return out;
 }
 
+inline Floats widen(__m128i bytes) {
+  Floats out;
+  for (int i = 0; i < 16; ++i) out[i] = __v16qs(bytes)[i];
+  return out;
+}
+
 }  // namespace loops
 
 #undef _mm512_ternarylogic_epi32
@@ -53,3 +59,5 @@ inline Floats permute(Floats table, Lanes index) {
 #define _mm512_cmp_ps_mask(a, b, predicate) loops::against_zero<loops::Floats>((a) - (b), predicate)
 #define _mm512_cmp_pd_mask(a, zero, predicate) loops::against_zero<loops::Doubles>(a, predicate)
 #define _mm512_maskz_permutevar_ps(all, table, index) loops::permute(table, loops::Lanes(index))
+#define _mm512_maskz_cvtepi8_epi32(all, bytes) loops::widen(bytes)
+#define _mm512_maskz_cvtepi32_ps(all, floats) (floats)

@@ -13,9 +13,12 @@
 #include "levels.h"
 #include "slopes.h"
 #include "hadamard.h"
+#include "lane_rounds.h"
 #include "quick_waves.h"
 #include "hadamard_signs.h"
-#include "cosines.h"
+#include "thin.h"
+#include "real_waves.h"
+#include "triangles.h"
 #include "dense.h"
 #include "windows.h"
 #include "resonator.h"
@@ -28,6 +31,7 @@
   Kernels {                                                                       \
     name, HD_REAL_KERNELS(float), HD_REAL_KERNELS(double), unpack, bind,          \
         transpose, bundle, hamming, encode_product, encode_record, encode_ngram,  \
-        count_windows, resonate, cosines, peak_bits                               \
+        count_windows, resonate, wave_scores, wave_bytes, thin_dots,              \
+        thin_sums, triangles, triangle_slopes, peak_bits                          \
   }
 // clang-format on

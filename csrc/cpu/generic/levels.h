@@ -5,16 +5,16 @@ HD_HOT V magnitude(V v) {
   return v < 0 ? -v : v;
 }
 
+// Adds to each lane the one that is Half away, and so on for ever nearer ones.
+template <typename T, int Half, size_t... Lane>
+HD_HOT Real<T> fold(Real<T> v, std::index_sequence<Lane...> lanes) {
+  if constexpr (Half > 0) return fold<T, Half / 2>(v + Real<T>{v[Lane ^ Half]...}, lanes);
+  return v;
+}
+
 template <typename T>
 HD_HOT T sum_lanes(Real<T> v) {
-  T lanes[kReals<T>];
-  store(lanes, v);
-  HD_UNROLL
-  for (int half = kReals<T> / 2; half > 0; half /= 2) {
-    HD_UNROLL
-    for (int i = 0; i < half; ++i) lanes[i] += lanes[i + half];
-  }
-  return lanes[0];
+  return fold<T, kReals<T> / 2>(v, std::make_index_sequence<kReals<T>>{})[0];
 }
 
 // The largest magnitude of a row; NaN if any of it is not finite.

@@ -135,9 +135,10 @@ void accumulate(const Word* words, const T* weights, int64_t rows, int64_t dim, 
   if (prefers_lookup<T>(rows, k)) {
     return accumulate_by_lookup(words, weights, rows, dim, k, span, out);
   }
-#if defined(HD_PICKS) && !defined(HD_MASKED_ADDS)
+#ifdef HD_PICKS
   if constexpr (sizeof(T) == 4) {
-    if (rows >= 128) {
+    // Masked additions are as fast while the rows are in the cache, but read them out of order.
+    if (rows >= 128 && (kBytes < 64 || rows * dim >= 1 << 23)) {
       for (int64_t j = 0; j < k; ++j) {
         accumulate_by_pairs(words, weights + j, k, rows, dim, span, out + j * dim);
       }

@@ -1,18 +1,13 @@
-// The signs of structured Fourier features in float32, with one row in each lane, so that no
-// butterfly crosses lanes. It knows where rounding may have decided a sign. The caller redoes
-// those blocks in doubles, so the bits are the ones that ../../projection.h defines.
+// The signs of structured Fourier features in float32. It knows where rounding may have decided a
+// sign. The caller redoes those blocks in doubles, so the bits are those of ../../projection.h.
 
 class QuickWaves {
  public:
   QuickWaves(uint64_t seed, const double* waves, Shape shape)
-      : shape_(shape), size_(block_size(shape.features)), blocks_(shape.dim / size_) {
-    for (int64_t h = 0; 32 * h < (2 + blocks_) * size_; ++h) {
-      const int64_t round = std::min<int64_t>(32 * h / size_, 2);
-      const uint32_t bits = round_signs(seed, int(round), h - round * size_ / 32);
-      for (int i = 0; i < 32; i += kLanes) {
-        store(&signs_[32 * h + i], signs(float{}, bits >> i & ((1 << kLanes) - 1)));
-      }
-    }
+      : shape_(shape),
+        size_(block_size(shape.features)),
+        blocks_(shape.dim / size_),
+        rounds_(seed, shape.features, blocks_) {
     // An angle is counted in half turns from where its cosine becomes positive.
     constexpr double kUnit = 2 / kRadiansATurn * (1 << kFraction);
     const double* const phases = waves + shape.dim;
@@ -28,11 +23,10 @@ class QuickWaves {
   // Writes the whole blocks of up to kLanes rows.
   void encode(const double* x, int64_t rows, Word* words) {
     std::fill_n(doubts_.data(), blocks_, ~Word{0});
-    if (!take(x, rows)) return;
-    for (int round = 0; round < 2; ++round) transform(&signs_[round * size_], shared_.data());
+    if (!set_slack(rounds_.share(x, rows, shared_.data()))) return;
     const int64_t width = word_count(shape_.dim);
     for (int64_t b = 0; b < blocks_; ++b) {
-      transform(&signs_[(2 + b) * size_], levels_.data());
+      rounds_.block(b, shared_.data(), levels_.data());
       Bits least = ~Bits{};
       for (int64_t i = 0; i < size_; i += 64) {
         const Bits low = half_word_at(b, i, least), high = half_word_at(b, i + 32, least);
@@ -55,23 +49,8 @@ class QuickWaves {
   // The bits after the point of an angle in half turns. An integer then holds 1,600 radians.
   static constexpr int kFraction = 22;
 
-  // Each word's 64 numbers are followed by a spare one. Long strides of a power of two would meet
-  // in a few sets of the cache.
-  static HD_HOT int64_t place(int64_t i) { return i + i / 64; }
-
   // Returns false if a row is so long that a third of its blocks would be in doubt, or not finite.
-  bool take(const double* x, int64_t rows) {
-    std::fill_n(shared_.data(), place(size_), V{});
-    V squares{};
-    for (int64_t f = 0; f < shape_.features; ++f) {
-      V column;
-      HD_UNROLL
-      for (int r = 0; r < kLanes; ++r) {
-        column[r] = float(x[std::min<int64_t>(r, rows - 1) * shape_.features + f]);
-      }
-      shared_[place(f)] = column;
-      squares += column * column;
-    }
+  bool set_slack(V squares) {
     for (int r = 0; r < kLanes; ++r) {
       // No angle's product exceeds `most`. It meets a rounding in each stride, and a few more.
       const double most = std::sqrt((squares[r] + kLeastSquare) * double(size_)) * most_radius_;
@@ -82,25 +61,10 @@ class QuickWaves {
     return true;
   }
 
-  // out = H (signs * shared)
-  void transform(const float* signs, V* out) const {
-    for (int64_t word = 0; word < place(size_); word += place(64)) {
-      for (int64_t first = word; first < word + 64; first += 8) {
-        V v[8];
-        HD_UNROLL
-        for (int i = 0; i < 8; ++i) v[i] = shared_[first + i] * *signs++;
-        across_vectors(v, 1, out + first);
-      }
-      butterfly_pass<8>(out + word, 64, 8);
-      out[word + 64] = V{};
-    }
-    wider_butterflies(out, place(size_), place(64));
-  }
-
   // The signs of 32 levels. `least` falls to twice the slack if one is that near its threshold.
   HD_HOT Bits half_word_at(int64_t block, int64_t first, Bits& least) const {
     const float *radii = &radii_[block * size_ + first], *phases = &phases_[block * size_ + first];
-    const V* levels = &levels_[place(first)];
+    const V* levels = &levels_[LaneRounds::place(first)];
     Bits half{};
     HD_PRAGMA(GCC unroll 32)
     for (int i = 31; i >= 0; --i) {
@@ -115,8 +79,9 @@ class QuickWaves {
 
   const Shape shape_;
   const int64_t size_, blocks_;
-  Scratch<float> signs_{(2 + blocks_) * size_}, radii_{blocks_ * size_}, phases_{blocks_ * size_};
-  Scratch<V> shared_{place(size_)}, levels_{place(size_)};
+  const LaneRounds rounds_;
+  Scratch<float> radii_{blocks_ * size_}, phases_{blocks_ * size_};
+  Scratch<V> shared_{LaneRounds::place(size_)}, levels_{LaneRounds::place(size_)};
   Scratch<Word> doubts_{blocks_};  // A bit for each row.
   Bits slack_{};                   // Each row's largest error, in fixed point.
   double most_radius_, most_phase_;

@@ -3,24 +3,34 @@
 import copy
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from hdtorch import backends
+from hdtorch._core.inputs import in_chunks
 from hdtorch._core.limits import require_memory
 from hdtorch._core.progress import progress
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.tuning import dims
-from hdtorch.auto.tuning.kernels import Kernel
-from hdtorch.encoders.shared.rows import Rows
+from hdtorch.auto.tuning.kernels import Gaussian, Kernel
+from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.shared.rows import Part, Rows
+from hdtorch.encoders.shared.waves import BYTE
 from hdtorch.encoders.stack import StackEncoder
 from hdtorch.solvers.problem import Block, weighted_sum
 
 _BLOCK_BYTES = 1 << 25  # Of the rows that are encoded at a time: about a processor's cache.
+# Judgements: doubles cost little up to so many rows, and are needed below this α.
+_MOST_PRECISE, _LEAST_ROUGH = 1000, 3e-3
 
 
 class Encoding:
-    """Floats are doubles where the fit is exact, and else take half the memory and time.
+    """Floats are doubles for a few rows or little noise, and else float32.
+
+    Conjugate gradients on a CPU wait for memory, and so get Fourier features rounded to bytes. That
+    adds noise of variance 10⁻⁵ to each, which averages out over the components.
 
     Args:
         kernel: Gives the encoder.
@@ -39,17 +49,35 @@ class Encoding:
         known: Sequence[Rows] = (),
     ) -> None:
         self.kernel, self.data, self.seed, self.device = kernel, data, seed, device
-        self.dtype = torch.float64 if len(data) <= dims.MOST_EXACT else torch.float32
+        self.is_rough = len(data) > dims.MOST_EXACT or (
+            len(data) > _MOST_PRECISE and kernel.alpha >= _LEAST_ROUGH * data.weights.max()
+        )
+        self.dtype = torch.float32 if self.is_rough else torch.float64
         self.encoder = StackEncoder(kernel.members(seed), data.x.shape[1]).to(self.dtype)
-        size = sum(part.data.nbytes for part in self.encoder.encode_rows(data.x[:1]))
-        require_memory(size * len(data), f"the encoding of {len(data)} rows", device)
-        step = len(known[0]) if known else max(_BLOCK_BYTES // size, 1)
         encoder = self.encoder if device.type == "cpu" else copy.deepcopy(self.encoder).to(device)
-        pieces = (x.to(device) for x in progress(data.x.split(step), "encode"))
+        size = self._encoded(encoder, data.x[:1], []).nbytes
+        require_memory(size * len(data), f"the encoding of {len(data)} rows", device)
+        pieces = data.x.split(len(known[0]) if known else max(_BLOCK_BYTES // size, 1))
         self.rows = [
-            Rows(encoder.encode_further(x, old.parts if old else []), x.new_ones(len(x)).double())
-            for x, old in itertools.zip_longest(pieces, known)
+            self._encoded(encoder, x, old.parts if old else [])
+            for x, old in itertools.zip_longest(progress(pieces, "encode"), known)
         ]
+
+    def _encoded(self, stack: StackEncoder, x: Tensor, known: Sequence[Part]) -> Rows:
+        x, parts = x.to(self.device), []
+        may_round = len(self.data) > dims.MOST_EXACT and x.is_cpu and backends.cpu_library
+        for member, term, old in itertools.zip_longest(
+            stack.members, self.kernel.components, known
+        ):
+            one, in_bytes = member.encoder, may_round and type(term) is Gaussian
+            if old:
+                data = old.data
+            elif in_bytes:
+                data = one._as_bytes(member(x))
+            else:
+                data = in_chunks(partial(_words_or_floats, one), member(x), one.chunk_rows())
+            parts.append(Part(data, one.dim, member.gain * (BYTE if in_bytes else 1)))
+        return Rows(parts, x.new_ones(len(x)).double())
 
     def moved_to(self, data: Observations) -> "Encoding":
         """The same encoder on other rows. It frees the present ones first."""
@@ -68,3 +96,7 @@ class Encoding:
         """The mean encoded row."""
         shares = self.data.shares.to(self.device)
         return weighted_sum(self.blocks(shares, shares), shares[:, None], self.dtype)[0].cpu()
+
+
+def _words_or_floats(encoder: Encoder, rows: Tensor) -> Tensor:
+    return encoder.encode_rows(rows)[0].data

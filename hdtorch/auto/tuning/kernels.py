@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hdtorch import packed
 from hdtorch.auto.gaussian_process import GaussianProcess
+from hdtorch.backends import triangles
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.fourier import FourierEncoder
 from hdtorch.encoders.identity import IdentityEncoder
@@ -92,37 +93,12 @@ class Triangles(Component):
     """A product of interval encodings: rough, local, and packed."""
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
-        kernel = torch.ones((), dtype=torch.float32)
-        for p, q in zip(self.scaled(a).float().unbind(-1), self.scaled(b).float().unbind(-1)):
-            kernel = (p[..., :, None] - q[..., None, :]).abs_().neg_().add_(1).relu_().mul_(kernel)
-        return kernel
+        return triangles.kernel(self.scaled(a), self.scaled(b))
 
     def on_block(self, x: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Pullback]:
-        u = self.scaled(x).float().T
-        u = u - u.amin(1, keepdim=True)
-        # A column of two values is a flag. The factors of all flags take one matrix product.
-        gaps = u.amax(1)
-        is_flag = ((u == 0) | (u == gaps[:, None])).all(1)
-        flags, gaps, u = (u[is_flag] > 0).float(), gaps[is_flag], u[~is_flag].contiguous()
-        kernel, flag_factors = u.new_ones(len(x), len(x)), (1 - gaps).clamp(min=1e-20)
-        ratios = []  # Of distance to factor. Column by column, the matrices stay in cache.
-        for column in u:
-            distances = (column[:, None] - column).abs_()
-            factors = (1 - distances).relu_()
-            kernel *= factors
-            ratios.append(distances.div_(factors.clamp_(min=1e-20)).flatten())
-        if len(flags):
-            one_way = (flags.T * flag_factors.log()) @ (1 - flags)
-            kernel *= (one_way + one_way.T).clamp_(min=_LEAST_SINGLE_EXPONENT).exp_()
-
-        def pullback(weights: Tensor) -> Tensor:
-            weighted, slopes = weights.float() * kernel, torch.empty(len(is_flag))
-            slopes[~is_flag] = u.new_tensor([float(r @ weighted.flatten()) for r in ratios])
-            differing = 2 * ((flags @ weighted) * (1 - flags)).sum(1)
-            slopes[is_flag] = differing * gaps / flag_factors * (gaps < 1)
-            return slopes
-
-        return kernel, pullback
+        u = self.scaled(x).float()
+        kernel = triangles.kernel(u, u)
+        return kernel, lambda weights: triangles.slopes(u, weights.float() * kernel)
 
     def drop_idle_columns(self) -> None:
         rates = self.inverse_scales

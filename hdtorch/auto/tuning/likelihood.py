@@ -8,6 +8,7 @@ does not grow with the number of rows.
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -88,6 +89,12 @@ class _Inputs:
         x, spare = x[torch.searchsorted(data.inputs, some)], totals(data.repeats) - 1
         return cls(x, means[some], totals(w)[some], spare[some], scatter[some], count)
 
+    @cached_property
+    def powers(self) -> Tensor:
+        """x² above x, [2F, n]. A weighted distance to a row is linear in these."""
+        columns = self.x.T.float()
+        return torch.cat([columns.square(), columns])
+
 
 @dataclass
 class LikelihoodSearch:
@@ -165,14 +172,15 @@ class LikelihoodSearch:
         term.dim, term.demand = effect.dim, effect.demand
         return term
 
-    def _block(self, kernel: Kernel, x: Tensor, size: int, is_local: bool) -> Tensor:
+    def _block(self, kernel: Kernel, inputs: _Inputs, size: int, is_local: bool) -> Tensor:
         """The indices of random rows, or of a random row's nearest neighbours."""
-        if len(x) <= size:
+        if len(x := inputs.x) <= size:
             return torch.arange(len(x))
         if not (is_local and (relevance := kernel.relevance(x.shape[1])).any()):
             return torch.randperm(len(x), generator=self.generator)[:size]
         centre = x[int(torch.randint(len(x), (), generator=self.generator))]
-        distances = (x - centre).square_() @ relevance.square()
+        squares = relevance.square()
+        distances = torch.cat([squares, -2 * squares * centre]).float() @ inputs.powers
         return distances.topk(size, largest=False).indices
 
     def _ascend(
@@ -186,7 +194,7 @@ class LikelihoodSearch:
         is_few = inputs.count <= _MOST_COMPARED
         known = [c.between(x, x) if is_few and isinstance(c, Grams) else None for c in terms]
         for step in progress(range(1, steps + 1), "tune"):
-            block = self._block(kernel, x, phase.block, is_local=step % 3 != 0)
+            block = self._block(kernel, inputs, phase.block, is_local=step % 3 != 0)
             size, noise = len(block), kernel.log_noise.exp() / inputs.w[block]
             is_noisy = noise.min() >= _SINGLE_NOISE * (1 + kernel.variance)
             dtype, some = torch.float32 if is_noisy else torch.float64, x.index_select(0, block)
@@ -227,7 +235,7 @@ class LikelihoodSearch:
         """Drops the terms that the likelihood does not miss, from the least variance up."""
         x, terms, size = inputs.x, kernel.components, _FINEST.block
         count = 4 if len(x) > size else 1
-        blocks = [self._block(kernel, x, size, is_local=i % 2 == 0) for i in range(count)]
+        blocks = [self._block(kernel, inputs, size, is_local=i % 2 == 0) for i in range(count)]
         matrices = [[(c, c.between(x[b], x[b]).double()) for c in terms] for b in blocks]
 
         def loss(kept: list[int], noise: float) -> float:

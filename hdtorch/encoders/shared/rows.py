@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hdtorch import backends
 from hdtorch.backends import gradients
 from hdtorch.backends.reference import matmul
 
@@ -17,7 +18,10 @@ _CACHED = 1 << 16  # On a CPU, the most floats for each output, so that a band s
 
 
 class Part(NamedTuple):
-    """Some components of encoded rows: gain · (data + offset), with packed or float data."""
+    """Some components of encoded rows: gain · (data + offset).
+
+    The data is packed, or floats. Where the CPU library serves, floats may be rounded to int8.
+    """
 
     data: Tensor
     dim: int
@@ -43,6 +47,10 @@ def times(part: Part, matrix: Tensor) -> Tensor:
     """data · matrixᵀ"""
     if is_packed(part.data):
         return gradients.linear(part.data[None], matrix[None])[0] * part.dim
+    if part.data.dtype == torch.int8 and matrix.dtype == torch.float32:
+        out = matrix.new_empty(len(part.data), len(matrix))
+        backends.call("thin_dots", part.data, matrix, out, *part.data.shape, len(matrix))
+        return out
     bands = part.data.split(_band(part, matrix, len(matrix)))
     return torch.cat([matmul(rows, matrix.T) for rows in bands])
 
@@ -51,6 +59,10 @@ def summed(part: Part, weights: Tensor) -> Tensor:
     """weightsᵀ · data"""
     if is_packed(part.data):
         return gradients.accumulate(part.data[None], weights[None], part.dim)[0]
+    if part.data.dtype == torch.int8 and weights.dtype == torch.float32:
+        out = weights.new_empty(weights.shape[1], part.dim)
+        backends.call("thin_sums", part.data, weights, out, *part.data.shape, len(out))
+        return out
     total = weights.new_zeros(weights.shape[1], part.dim)
     band = _band(part, weights, weights.shape[1])
     for rows, some in zip(part.data.split(band), weights.split(band)):

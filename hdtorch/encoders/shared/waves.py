@@ -1,5 +1,4 @@
-"""Scores many rows by structured Fourier features on a CPU, where torch's cosine is most of the
-cost. One pass in place replaces three that allocate."""
+"""Structured Fourier features of many rows on a CPU, in one pass that keeps no floats."""
 
 import math
 
@@ -7,12 +6,12 @@ import torch
 from torch import Tensor
 
 from hdtorch import backends
-from hdtorch._core.inputs import in_chunks, is_concrete
+from hdtorch._core.inputs import is_concrete
 from hdtorch._core.modes import is_tracked, is_transformed
-from hdtorch.backends.reference import matmul
 
-_FEWEST, _MOST = 1 << 15, 1 << 19  # Features that are worth it, and that stay in the cache.
-_MOST_ANGLE = 1 << 14  # The limit that csrc/cpu/generic/cosines.h states.
+BYTE = math.sqrt(2) / 127
+_FEWEST = 16  # Rows that are worth it, since the kernel takes a vector of them at a time.
+_MOST_ANGLE = 1 << 14  # The limit that csrc/cpu/generic/real_waves.h states.
 
 
 def applies(x: Tensor, vectors: Tensor, dim: int) -> bool:
@@ -20,22 +19,28 @@ def applies(x: Tensor, vectors: Tensor, dim: int) -> bool:
         return False
     if backends.cpu_library is None or not (x.is_cpu and vectors.is_cpu):
         return False
-    return len(x) * dim >= _FEWEST and vectors.dtype == torch.float32
+    return len(x) >= _FEWEST and vectors.dtype == torch.float32 and vectors.shape[1:] == (dim,)
 
 
 def scores(t: Tensor, seed: Tensor, waves: Tensor, vectors: Tensor) -> Tensor | None:
     """⟨√2 cos(radii · W t + phases), v⟩ [n, k], or None if an angle may be too large."""
-    (radii, phases), dim = waves.float().contiguous(), vectors.shape[1]
-
-    def chunk(some: Tensor) -> Tensor:
-        assert backends.cpu_library is not None
-        values = torch.ops.hdtorch.hadamard(some, seed, dim).contiguous()
-        pointers = values.data_ptr(), radii.data_ptr(), phases.data_ptr()
-        backends.cpu_library.hdtorch_waves(*pointers, len(values), dim)
-        return matmul(vectors, values.T).T  # MKL is a third faster with the rows last.
-
-    # The norm of a row of W is the square root of its padded width, which this bounds.
-    row_norm = math.sqrt(max(2 * t.shape[1], 256)) * float(radii.max())
-    if not float(t.norm(dim=1).max()) * row_norm + math.tau <= _MOST_ANGLE:
+    if not _is_in_range(t, waves):
         return None
-    return in_chunks(chunk, t.float(), max(_MOST // dim, 1)).contiguous() * (math.sqrt(2) / dim)
+    dim, out = waves.shape[1], vectors.new_empty(len(t), len(vectors))
+    backends.call("wave_scores", t, seed, waves.float(), vectors, out, *t.shape, dim, len(vectors))
+    return out.mul_(math.sqrt(2) / dim)
+
+
+def as_bytes(t: Tensor, seed: Tensor, waves: Tensor) -> Tensor | None:
+    """The features [n, D] as int8, in units of `BYTE`, or None as for `scores`."""
+    if not _is_in_range(t, waves):
+        return None
+    out = t.new_empty(len(t), waves.shape[1], dtype=torch.int8)
+    backends.call("wave_bytes", t, seed, waves.float(), out, *t.shape, waves.shape[1])
+    return out
+
+
+def _is_in_range(t: Tensor, waves: Tensor) -> bool:
+    # The norm of a row of W is the square root of its padded width, which this bounds.
+    row_norm = math.sqrt(max(2 * t.shape[1], 256)) * float(waves[0].max())
+    return float(t.norm(dim=1).max()) * row_norm + math.tau <= _MOST_ANGLE

@@ -1,7 +1,9 @@
 import pytest
 import torch
 
+from hdtorch import backends
 from hdtorch.auto.tuning import kernels
+from hdtorch.backends import triangles
 
 
 @pytest.mark.parametrize("kind", [kernels.Triangles, kernels.Gaussian, kernels.FourierSigns])
@@ -18,3 +20,17 @@ def test_the_tuner_knows_its_encoders_kernels_and_their_gradients(kind):
             for h in (1e-3, -1e-3)
         )
         assert abs(((up - down) * weights).sum() / 2e-3 - slope) < 0.01
+
+
+@pytest.mark.parametrize("count, columns", [(1, 1), (16, 3), (45, 20)])
+def test_triangles_are_the_same_without_the_library(monkeypatch, count, columns):
+    a, weights = torch.randn(count, columns) / columns, torch.randn(count, count)
+    a[0], a[-1, 0] = 0, 1  # A factor that is just zero.
+
+    def both():
+        weighted = (weights + weights.T) * triangles.kernel(a, a)
+        return triangles.kernel(a, 2 * a[:19]), triangles.slopes(a, weighted)
+
+    found = both()
+    monkeypatch.setattr(backends, "cpu_library", None)
+    torch.testing.assert_close(found, both(), atol=1e-4, rtol=1e-4)
