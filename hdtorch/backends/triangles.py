@@ -1,7 +1,7 @@
 """The kernel of a product of intervals, Π max(0, 1 − |a − b|) over the columns, in float32.
 
-Points are in units of the length scales. The CPU library does each in one pass; torch needs several
-for each column.
+Points are in units of the length scales. The CPU library needs one pass over the matrix, where
+torch needs several for each column.
 """
 
 import torch

@@ -14,9 +14,10 @@ from hdtorch.solvers.problem import Block, Solution, merged, ratio, score, targe
 # These are judgements, which trade the number of steps against their cost and the accuracy.
 _TOLERANCE = 1e-12  # The relative gain of a step at which ridge has converged.
 _LEAST_SAMPLE, _MOST_SAMPLE = 1000, 3000  # Rows for the preconditioner.
+_EASY_ALPHA = 0.1  # Over a row's weight. From there up, half that least sample will do.
 _PATIENCE = 2  # Steps in a row that must gain little.
 _NEWTON_STEPS = 8  # Of a line search.
-_RENEWALS = (4, 12, 28, 60)  # The steps at which the preconditioner is rebuilt for a new Hessian.
+_RENEWALS = (20, 60)  # The steps at which the preconditioner is rebuilt for a new Hessian.
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class Estimate:
     intercept: Tensor  # b [k]
     scores: Tensor  # Of the rows, [n, k].
     is_converged: bool = False
+
+    def times(self, factor: float) -> "Estimate":
+        return Estimate(factor * self.vectors, factor * self.intercept, factor * self.scores)
 
 
 class Descent:
@@ -38,10 +42,6 @@ class Descent:
     def __init__(self, blocks: Sequence[Block], loss: Squared) -> None:
         self.blocks, self.loss = blocks, loss
         self.y, self.w, self.u = targets(blocks)
-        # The outputs share its cost, so that a larger preconditioner pays for more of them.
-        size = 10 * len(self.w) ** 0.5 * self.y.shape[1] ** 0.3
-        size = min(size, 2 * blocks[0].rows.dim)
-        self.sample = int(min(max(size, _LEAST_SAMPLE), _MOST_SAMPLE))
         self.preconditioner: Preconditioner | None = None
         self.steps = 0  # Of all runs.
 
@@ -72,7 +72,9 @@ class Descent:
             mean = loss.mean(scores)
             if self.preconditioner is None or (not loss.is_quadratic and self.steps in _RENEWALS):
                 weights = self.w * loss.curvature(mean.detach())
-                self.preconditioner = Preconditioner(self.blocks, weights, self.sample)
+                self.preconditioner = Preconditioner(
+                    self.blocks, weights, self._sample(alpha, weights)
+                )
                 previous = None
             self.steps += 1
             dtype, errors = self.preconditioner.precision(alpha), w * (mean - self.y)
@@ -101,6 +103,12 @@ class Descent:
             if small_gains == _PATIENCE:
                 break
         return Estimate(vectors, intercept, scores, is_converged=small_gains == _PATIENCE)
+
+    def _sample(self, alpha: float, weights: Tensor) -> int:
+        """The preconditioner's rows. The outputs share its cost, and so pay for a larger one."""
+        size = min(10 * len(weights) ** 0.5 * self.y.shape[1] ** 0.3, 2 * self.blocks[0].rows.dim)
+        is_easy = alpha >= _EASY_ALPHA * float(weights.mean())
+        return int(min(max(size, _LEAST_SAMPLE / (2 if is_easy else 1)), _MOST_SAMPLE))
 
     def _inner(self, a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
         """The inner product of two pairs (M, b)."""

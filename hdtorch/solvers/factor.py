@@ -41,11 +41,12 @@ class Inverses:
     def diagonals(self, index: Tensor) -> Tensor:
         """Some diagonal entries of each inverse, [len(alphas), len(index)]."""
         bands = zip(self.d.split(_BLOCK, 1), self.half.split(_BLOCK))
-        return torch.stack([d @ half.square() for d, half in bands]).sum(0)[:, index]
+        return torch.stack([d @ half.square() for d, half in bands]).sum(0)[:, index].double()
 
     def solve(self, which: int, b: Tensor) -> Tensor:
         # By rows, since MKL is ten times slower with a transposed matrix before a thin one.
-        return ((b.T.contiguous() @ self.half.T * self.d[which]) @ self.half).T
+        rows = b.T.contiguous().to(self.half.dtype)
+        return ((rows @ self.half.T * self.d[which]) @ self.half).T.to(b.dtype)
 
 
 Inverse = Inverses | Cholesky

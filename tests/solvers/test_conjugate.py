@@ -54,7 +54,7 @@ def test_the_preconditioner_saves_most_steps():
     y, steps = (5 * x[:, :1]).sin() + 0.1 * torch.randn(4000, 1), []
     for sample in (1, 1000):
         descent = Descent(blocks(x, y, w, 2048), Squared())
-        descent.sample = sample
+        descent._sample = lambda *_, size=sample: size
         assert descent.run(descent.start(), 0.3, 1e-8, 500).is_converged
         steps.append(descent.steps)
     assert steps[1] < steps[0] / 2

@@ -30,7 +30,17 @@ void lookup_block(const Word* words, int64_t rows, int64_t depth, Strided<const 
   for (int64_t i = 0; i < rows * Count; ++i) sums[i] = V{};
   V table[8][16][Count];
   alignas(64) T group[32][Count * kReals<T>] = {};
+  // One cache line of each row at a time. Long rows would else miss the cache for every half word.
+  Scratch<Word> lines(8 * rows);
   for (int64_t h = 0; 32 * h < depth; ++h) {
+    for (int64_t r = 0; h % 16 == 0 && r < rows; ++r) {
+      const Word* const from = words + r * width + h / 2;
+      if (h / 2 + 8 <= width) {
+        memcpy(&lines[8 * r], from, 8 * sizeof(Word));
+      } else {
+        std::copy(from, words + (r + 1) * width, &lines[8 * r]);
+      }
+    }
     for (int64_t j = 0; j < k; ++j) {
       for (int64_t i = 0; i < 32; ++i) {
         group[i][j] = 32 * h + i < depth ? weight.at(32 * h + i, j) : T{0};
@@ -48,7 +58,11 @@ void lookup_block(const Word* words, int64_t rows, int64_t depth, Strided<const 
       }
     }
     for (int64_t r = 0; r < rows; ++r) {
-      const uint32_t bits = half_word(words + r * width, h);
+      const uint32_t bits = half_word(&lines[8 * r], h % 16);
+      const char* tables = reinterpret_cast<const char*>(table);
+      asm volatile(
+          ""
+          : "+r"(tables));  // Else each table's address takes a register, and they run out.
       V part[Count];
       HD_UNROLL
       for (int nibble = 0; nibble < 8; ++nibble) {
@@ -56,8 +70,7 @@ void lookup_block(const Word* words, int64_t rows, int64_t depth, Strided<const 
         constexpr int kShift = __builtin_ctz(sizeof table[0][0]);
         const int turn = (4 * nibble - kShift) & 31;
         const uint32_t offset = (bits >> turn | bits << (-turn & 31)) & 15 << kShift;
-        const V* entry =
-            reinterpret_cast<const V*>(reinterpret_cast<const char*>(table[nibble]) + offset);
+        const V* entry = reinterpret_cast<const V*>(tables + offset + nibble * sizeof table[0]);
         HD_UNROLL
         for (int c = 0; c < Count; ++c) part[c] = nibble == 0 ? entry[c] : part[c] + entry[c];
       }

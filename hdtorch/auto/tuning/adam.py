@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-import torch
+import numpy as np
 from torch import Tensor
 
 # 1 − β₁ and 1 − β₂. They are above the usual 0.1 and 0.001, since a run has only 60 steps.
@@ -20,16 +20,17 @@ class Adam:
     """
 
     def __init__(self, tensors: Sequence[Tensor], many: int) -> None:
-        self.tensors, self.many, self.steps = tensors, many, 0
-        self.means = [torch.zeros_like(t) for t in tensors]
-        self.squares = [torch.zeros_like(t) for t in tensors]
+        # numpy is several times as quick on arrays this small.
+        self.arrays, self.many, self.steps = [t.numpy() for t in tensors], many, 0
+        self.means = [np.zeros_like(a) for a in self.arrays]
+        self.squares = [np.zeros_like(a) for a in self.arrays]
 
-    def step(self, gradients: Sequence[Tensor], rate: float) -> None:
+    def step(self, gradients: Sequence[np.ndarray | float], rate: float) -> None:
         self.steps += 1
-        for tensor, g, mean, square in zip(self.tensors, gradients, self.means, self.squares):
-            mean.lerp_(g, _MEAN_RATE)
-            square.lerp_(g * g, _SQUARE_RATE)
-            typical = square + (square[1:].mean() if square.numel() > 1 + self.many else 0)
-            size = (typical / (1 - (1 - _SQUARE_RATE) ** self.steps)).sqrt() + 1e-7
-            tensor -= rate * mean / (1 - (1 - _MEAN_RATE) ** self.steps) / size
-            tensor.clamp_(_LEAST_LOG, _MOST_LOG)
+        for array, g, mean, square in zip(self.arrays, gradients, self.means, self.squares):
+            mean += _MEAN_RATE * (g - mean)
+            square += _SQUARE_RATE * (g * g - square)
+            typical = square + (square[1:].mean() if square.size > 1 + self.many else 0)
+            size = np.sqrt(typical / (1 - (1 - _SQUARE_RATE) ** self.steps)) + 1e-7
+            array -= rate / (1 - (1 - _MEAN_RATE) ** self.steps) * mean / size
+            array.clip(_LEAST_LOG, _MOST_LOG, out=array)

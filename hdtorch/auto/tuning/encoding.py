@@ -13,7 +13,6 @@ from hdtorch._core.inputs import in_chunks
 from hdtorch._core.limits import require_memory
 from hdtorch._core.progress import progress
 from hdtorch.auto.observations import Observations
-from hdtorch.auto.tuning import dims
 from hdtorch.auto.tuning.kernels import Gaussian, Kernel
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.shared.rows import Part, Rows
@@ -22,15 +21,11 @@ from hdtorch.encoders.stack import StackEncoder
 from hdtorch.solvers.problem import Block, weighted_sum
 
 _BLOCK_BYTES = 1 << 25  # Of the rows that are encoded at a time: about a processor's cache.
-# Judgements: doubles cost little up to so many rows, and are needed below this α.
-_MOST_PRECISE, _LEAST_ROUGH = 1000, 3e-3
 
 
 class Encoding:
-    """Floats are doubles for a few rows or little noise, and else float32.
-
-    Conjugate gradients on a CPU wait for memory, and so get Fourier features rounded to bytes. That
-    adds noise of variance 10⁻⁵ to each, which averages out over the components.
+    """Conjugate gradients on a CPU wait for memory, and so get Fourier features rounded to bytes.
+    That adds noise of variance 10⁻⁵ to each, which averages out over the components.
 
     Args:
         kernel: Gives the encoder.
@@ -38,6 +33,7 @@ class Encoding:
         seed: Of the encoder.
         device: Holds the encoded rows and their blocks. All else stays on the CPU.
         known: The rows as the kernel's first terms encode them, which need no encoding again.
+        dtype: Of the floats, for an exact fit. By default float32, or bytes where they serve.
     """
 
     def __init__(
@@ -47,12 +43,11 @@ class Encoding:
         seed: int,
         device: torch.device,
         known: Sequence[Rows] = (),
+        dtype: torch.dtype | None = None,
     ) -> None:
         self.kernel, self.data, self.seed, self.device = kernel, data, seed, device
-        self.is_rough = len(data) > dims.MOST_EXACT or (
-            len(data) > _MOST_PRECISE and kernel.alpha >= _LEAST_ROUGH * data.weights.max()
-        )
-        self.dtype = torch.float32 if self.is_rough else torch.float64
+        self.dtype = dtype or torch.float32
+        self.may_round = not dtype and device.type == "cpu" and backends.cpu_library is not None
         self.encoder = StackEncoder(kernel.members(seed), data.x.shape[1]).to(self.dtype)
         encoder = self.encoder if device.type == "cpu" else copy.deepcopy(self.encoder).to(device)
         size = self._encoded(encoder, data.x[:1], []).nbytes
@@ -65,18 +60,17 @@ class Encoding:
 
     def _encoded(self, stack: StackEncoder, x: Tensor, known: Sequence[Part]) -> Rows:
         x, parts = x.to(self.device), []
-        may_round = len(self.data) > dims.MOST_EXACT and x.is_cpu and backends.cpu_library
-        for member, term, old in itertools.zip_longest(
-            stack.members, self.kernel.components, known
-        ):
-            one, in_bytes = member.encoder, may_round and type(term) is Gaussian
-            if old:
-                data = old.data
-            elif in_bytes:
-                data = one._as_bytes(member(x))
+        for i, (member, term) in enumerate(zip(stack.members, self.kernel.components)):
+            encoder, is_rounded = member.encoder, self.may_round and type(term) is Gaussian
+            if i < len(known):
+                data = known[i].data
+            elif is_rounded:
+                data = encoder._as_bytes(member(x))
             else:
-                data = in_chunks(partial(_words_or_floats, one), member(x), one.chunk_rows())
-            parts.append(Part(data, one.dim, member.gain * (BYTE if in_bytes else 1)))
+                data = in_chunks(
+                    partial(_words_or_floats, encoder), member(x), encoder.chunk_rows()
+                )
+            parts.append(Part(data, encoder.dim, member.gain * (BYTE if is_rounded else 1)))
         return Rows(parts, x.new_ones(len(x)).double())
 
     def moved_to(self, data: Observations) -> "Encoding":

@@ -17,6 +17,7 @@ T = TypeVar("T")
 # A single fold's share of the observations, and its limits. Judgements: 800 give a mean squared
 # error to about 5%, and 6,000 to 2%.
 _SHARE, _LEAST, _MOST = 0.15, 800, 6000
+_ENOUGH = 2400  # Residuals for a regressor's noise. They give a 90% interval's coverage to 0.6%.
 _STRIDE, _MOST_STRIDES, _LEAST_GAIN = 3.0, 6, 1e-3  # Of the search for α. Judgements too.
 FOLDS = 7  # Of a cross-validation.
 # For rows with times, as quantiles of those: where each held-out span starts, and its length.
@@ -30,7 +31,7 @@ def folds(data: Observations, count: int, generator: torch.Generator) -> list[Te
     A row's independent repeats may go to different folds. Its copies go together, as does a group.
     Of rows with times, only the later half is held out, in spans that overlap.
     """
-    single = min(max(_SHARE * data.count, _LEAST), _MOST, data.count / 3) / data.count
+    single = _single_share(data)
     if data.times is not None:
         return _later_spans(data.times, [1 - single] if count == 1 else _ORIGINS)
     if data.groups is not None:
@@ -38,10 +39,29 @@ def folds(data: Observations, count: int, generator: torch.Generator) -> list[Te
         turns = (torch.randperm(len(groups), generator=generator) / len(groups))[numbers]
         places = (turns / (single if count == 1 else 1 / count)).long()
         return [(places == i).double() for i in places.unique()[:count]]
+    return _drawn(data, single if count == 1 else 1 / count, count, generator)
+
+
+def alike(data: Observations, generator: torch.Generator) -> list[Tensor]:
+    """A single fold. Independent rows get more of its size, until they show the noise."""
+    if data.is_dependent:
+        return folds(data, 1, generator)
+    share = _single_share(data)
+    count = max(round(_ENOUGH / (share * data.count)), 1)
+    return _drawn(data, share, min(count, int(1 / share)), generator)
+
+
+def _single_share(data: Observations) -> float:
+    return min(max(_SHARE * data.count, _LEAST), _MOST, data.count / 3) / data.count
+
+
+def _drawn(
+    data: Observations, share: float, count: int, generator: torch.Generator
+) -> list[Tensor]:
     whole = left = data.repeats.round().clamp(min=1)
     shares = []
     for i in range(count):
-        chance = torch.full_like(whole, single if count == 1 else 1 / (count - i))
+        chance = torch.full_like(whole, min(share / (1 - i * share) + 1e-12, 1))
         drawn = torch.binomial(left, chance, generator=generator)
         shares.append(drawn / whole)
         left = left - drawn

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,8 @@ _GRAM_DIM = 2048  # N-grams have no closed form, so an encoding with 2% of noise
 # Below these exponents, products of kernel values would be denormal numbers, which are slow.
 _LEAST_EXPONENT, _LEAST_SINGLE_EXPONENT = -60, -30
 _MOST_SINGLE_SQUARE = 200  # A row's squared norm up to which float32 keeps distances to 1e-4.
+# Judgements: doubles cost little up to so many rows, and are needed below this α.
+_MOST_PRECISE, _LEAST_SINGLE_ALPHA = 750, 3e-3
 _IDLE = 0.002  # A judgement: a column with less of a product's inverse length scales is dropped.
 # Below this distance the kernel of Fourier signs is a straight line, and above it three terms of
 # its series suffice, each to 1e-6.
@@ -77,7 +80,7 @@ class Component:
         """`between(x, x)` and its pullback. Neither need be more precise than `dtype`."""
         return self.between(x, x), no_slope
 
-    def varying_share(self) -> tuple[float, Tensor | float]:
+    def varying_share(self) -> tuple[float, np.ndarray | float]:
         """The share of the encoder's components that vary over standardised data, and the gradient
         of its logarithm in the log length scales."""
         return 1.0, 0.0
@@ -106,8 +109,9 @@ class Triangles(Component):
         self.columns = self.columns[kept]
         self.logs = torch.cat([self.logs[:1], self.log_scales[kept]])
 
-    def varying_share(self) -> tuple[float, Tensor | float]:
-        rates = 2 * self.inverse_scales  # Data spans about 4, and every other edge flips the sign.
+    def varying_share(self) -> tuple[float, np.ndarray | float]:
+        # Data spans about 4, and every other edge flips the sign.
+        rates = 2 * self.inverse_scales.numpy()
         share = -math.expm1(-float(rates.sum()))
         return share, rates * (1 - 1 / share)
 
@@ -153,9 +157,10 @@ class FourierSigns(Gaussian):
 
     is_packed = True
 
-    def varying_share(self) -> tuple[float, Tensor | float]:
-        squares = (4 / math.pi * self.inverse_scales).square()  # Data spans 4, and a half-wave π.
-        rate = float(squares.sum().sqrt())
+    def varying_share(self) -> tuple[float, np.ndarray | float]:
+        # Data spans 4, and a half-wave π.
+        squares = (4 / math.pi * self.inverse_scales.numpy()) ** 2
+        rate = math.sqrt(squares.sum())
         share = -math.expm1(-rate)
         return share, squares / rate * (1 - 1 / share)
 
@@ -255,7 +260,13 @@ class Kernel:
         """Of targets [n, k] with weights [n], as each row or each group is left out in turn."""
         covariance = self.between(x, x) + 1  # With the intercept's prior.
         covariance.diagonal().add_(self.alpha / w + 1e-4)
-        return GaussianProcess(covariance).left_out_residuals(y, groups)
+        process = GaussianProcess(covariance.to(dtype := self.precision(w)))
+        return process.left_out_residuals(y.to(dtype), groups).double()
+
+    def precision(self, w: Tensor) -> torch.dtype:
+        """In which to factorise its matrix, for rows with these weights."""
+        is_noisy = self.alpha >= _LEAST_SINGLE_ALPHA * float(w.max())
+        return torch.float32 if is_noisy and len(w) > _MOST_PRECISE else torch.float64
 
     def relevance(self, width: int) -> Tensor:
         """How much each column counts in a distance: by its inverse length scales, up to 4."""

@@ -9,8 +9,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -88,6 +89,10 @@ class _Inputs:
         x = data.x if data.groups is None else torch.column_stack([data.x, data.groups])
         x, spare = x[torch.searchsorted(data.inputs, some)], totals(data.repeats) - 1
         return cls(x, means[some], totals(w)[some], spare[some], scatter[some], count)
+
+    @property
+    def by_row(self) -> tuple[Tensor, ...]:
+        return self.x, self.y, self.w, self.spare, self.scatter
 
     @cached_property
     def powers(self) -> Tensor:
@@ -195,52 +200,57 @@ class LikelihoodSearch:
         known = [c.between(x, x) if is_few and isinstance(c, Grams) else None for c in terms]
         for step in progress(range(1, steps + 1), "tune"):
             block = self._block(kernel, inputs, phase.block, is_local=step % 3 != 0)
-            size, noise = len(block), kernel.log_noise.exp() / inputs.w[block]
-            is_noisy = noise.min() >= _SINGLE_NOISE * (1 + kernel.variance)
-            dtype, some = torch.float32 if is_noisy else torch.float64, x.index_select(0, block)
+            some, y, w, spare, scatter = (t.index_select(0, block) for t in inputs.by_row)
+            size, noise, dtype = len(block), math.exp(kernel.log_noise), _precision(kernel, w)
             parts = [
-                c.on_block(some, dtype) if k is None else (k[block][:, block], no_slope)
+                c.on_block(some, dtype)
+                if k is None
+                else (k.index_select(0, block).gather(1, block.expand(size, -1)), no_slope)
                 for c, k in zip(terms, known)
             ]
             matrices = [matrix.to(dtype) for matrix, _ in parts]
-            process = _process(zip(terms, matrices), noise.to(dtype))
-            gradient = process.gradient(inputs.y[block].to(dtype))
-            of_repeats = inputs.spare[block] - inputs.scatter[block] / kernel.log_noise.exp()
-            gradients = [gradient.diagonal().double() @ noise + of_repeats.sum() / (2 * size)]
+            process = _process(zip(terms, matrices), (noise / w).to(dtype))
+            gradient = process.gradient(y.to(dtype))
+            of_repeats = float(spare.sum() - scatter.sum() / noise) / (2 * size)
+            gradients: list[Any] = [noise * float((gradient.diagonal() / w).sum()) + of_repeats]
             for c, matrix, (_, pullback) in zip(terms, matrices, parts):
-                freedom = c.variance * float(process.precision.flatten() @ matrix.flatten())
+                variance, entries = c.variance, matrix.flatten()
+                freedom = variance * float(process.precision.flatten() @ entries)
                 freedom *= (inputs.count / size) ** _FREEDOM_GROWTH
                 c.demand += _DEMAND_RATE * (freedom / c.varying_share()[0] - c.demand)
-                in_variance = c.variance * (gradient.flatten() @ matrix.flatten())
-                in_scales = self._penalised(c.variance * pullback(gradient), c, freedom, inputs)
-                gradients.append(torch.cat([in_variance[None], in_scales]))
+                in_variance = variance * float(gradient.flatten() @ entries)
+                in_scales = variance * pullback(gradient).numpy()
+                gradients.append(
+                    np.append(in_variance, in_scales + self._pulls(c, freedom, inputs))
+                )
             adam.step(gradients, phase.rate * min(1.0, 2 * (1 - (step - 1) / steps)))
 
-    def _penalised(self, gradient: Tensor, c: Component, freedom: float, inputs: _Inputs) -> Tensor:
-        """Adds the gradients of two penalties to that in a term's log length scales.
+    def _pulls(self, c: Component, freedom: float, inputs: _Inputs) -> np.ndarray:
+        """The gradient of two penalties in a term's log length scales.
 
         One is the encoding's own noise. A term that spends f degrees of freedom on D varying
         components inflates the error by about f / D. That keeps its length scales from growing
         until hardly a component changes sign within the data. The other is a weak prior, which
         pulls each length scale towards the others.
         """
-        share, growth = c.varying_share()
+        (share, growth), logs = c.varying_share(), c.log_scales.numpy()
         crowding = -growth * freedom / (2 * (freedom + c.dim * share))
-        offsets = c.log_scales - c.log_scales.mean()
-        pulls = 2 * offsets / (self.prior_width**2 + offsets.square())
-        prior = self.prior_weight * pulls / inputs.count
-        return gradient + crowding + prior - prior.mean()
+        offsets = logs - logs.mean()
+        prior = 2 * self.prior_weight / inputs.count * offsets / (self.prior_width**2 + offsets**2)
+        return crowding + prior - prior.mean()
 
     def _prune(self, kernel: Kernel, inputs: _Inputs) -> None:
         """Drops the terms that the likelihood does not miss, from the least variance up."""
         x, terms, size = inputs.x, kernel.components, _FINEST.block
         count = 4 if len(x) > size else 1
         blocks = [self._block(kernel, inputs, size, is_local=i % 2 == 0) for i in range(count)]
-        matrices = [[(c, c.between(x[b], x[b]).double()) for c in terms] for b in blocks]
+        dtype = _precision(kernel, inputs.w)
+        matrices = [[(c, c.between(x[b], x[b]).to(dtype)) for c in terms] for b in blocks]
+        y, w = inputs.y.to(dtype), inputs.w.to(dtype)
 
         def loss(kept: list[int], noise: float) -> float:
             return sum(
-                _process((pairs[i] for i in kept), noise / inputs.w[block]).loss(inputs.y[block])
+                _process((pairs[i] for i in kept), noise / w[block]).loss(y[block])
                 for block, pairs in zip(blocks, matrices)
             ) / len(blocks)
 
@@ -260,6 +270,12 @@ class LikelihoodSearch:
 
 def _steps(data: Observations) -> int:
     return (_STEPS if data.count > _FEW_OBSERVATIONS else _STEPS // 3) // 2
+
+
+def _precision(kernel: Kernel, w: Tensor) -> torch.dtype:
+    """That a block with these weights needs."""
+    is_noisy = math.exp(kernel.log_noise) / float(w.max()) >= _SINGLE_NOISE * (1 + kernel.variance)
+    return torch.float32 if is_noisy else torch.float64
 
 
 def _process(terms: Iterable[tuple[Component, Tensor]], noise: Tensor) -> GaussianProcess:

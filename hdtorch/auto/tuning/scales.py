@@ -9,10 +9,8 @@ from torch import Tensor, nn
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.tuning import holdout
 from hdtorch.encoders.fourier import FourierEncoder
-from hdtorch.models.fitting.batch import Repeated
 from hdtorch.models.fitting.fit import Fit
 from hdtorch.models.fitting.model import with_fit
-from hdtorch.models.fitting.ridge import Alpha
 from hdtorch.models.regression.posterior import Functions
 from hdtorch.models.regression.ridge import RidgeRegressor
 
@@ -42,12 +40,36 @@ _TRIED = (_Relevance(0.0, 0.0), _Relevance(0.5, 0.0), _Relevance(0.3, 0.7), _Rel
 _TRIED_IN_TIME = (_Relevance(0.3, 0.0, 0.0),)
 
 
+class _Ridge:
+    """Ridge on encoded rows [n, D], diagonalised once for all the targets and α that will come."""
+
+    def __init__(self, phi: Tensor, relevance: Tensor, data: Observations) -> None:
+        self.relevance, self.data, self.centre = relevance, data, data.shares @ phi
+        phi = (phi - self.centre) / _DIM**0.5
+        self.values, self.axes = torch.linalg.eigh(phi.T * data.weights @ phi)
+        self.scores = phi @ self.axes
+
+    def solve(self, y: Tensor, alphas: Tensor) -> tuple[Tensor, ...]:
+        """The α that leave-one-out prefers, with its M, b, fitted and left-out values."""
+        w, mean = self.data.weights, self.data.shares @ y
+        inverses = 1 / (self.values.clamp(min=0) + alphas[:, None])
+        vectors = inverses * ((w * (y - mean)) @ self.scores)
+        fitted = vectors @ self.scores.T + mean
+        leverage = w * (inverses @ self.scores.square().T + 1 / w.sum()) / self.data.repeats
+        residuals = (y - fitted) / (1 - leverage).clamp(min=1e-12)
+        best = (residuals.square() @ w).argmin()
+        vector = self.axes @ vectors[best] * _DIM**0.5
+        intercept = mean - vector @ self.centre / _DIM
+        return alphas[best], vector, intercept, fitted[best], y - residuals[best]
+
+
 class _Sizes(NamedTuple):
     """A fit of the log scale."""
 
     loss: float  # Laplace's, with each row left out.
-    regressor: RidgeRegressor
-    relevance: Tensor
+    ridge: _Ridge
+    alpha: Tensor
+    fit: Fit
     fitted: Tensor
     left_out: Tensor
     limits: tuple[float, float]
@@ -115,7 +137,7 @@ def fit(
 
     Returns the fit, and each row's scale as if the row had been left out.
     """
-    shares, weights = data.shares, Repeated(data.weights, data.repeats)
+    shares = data.shares
     centre = shares @ features
     spread = (shares @ (features - centre).square()).sqrt().clamp(min=1e-3)
     columns = features.shape[1] - len(_LEAST_SPREADS)
@@ -125,36 +147,34 @@ def fit(
     features, target = features - centre, (sizes + 0.05).log() + 0.4  # About unbiased.
     folds = _apart(data, generator)
 
-    def attempt(relevance: Tensor, target: Tensor, alpha: Alpha) -> _Sizes:
-        x, regressor = features * relevance, RidgeRegressor(encoder, alpha)
-        fitted = regressor.fit(x, target, sample_weight=weights)(x)
-        assert regressor.loo_predictions is not None
+    def attempt(ridge: _Ridge, target: Tensor, alphas: Tensor) -> _Sizes:
+        alpha, vector, intercept, fitted, left_out = ridge.solve(target, alphas)
         limits = float(fitted.min()), float(fitted.max()) + 0.5
-        left_out = regressor.loo_predictions.clone()
         for held in folds:
-            others = RidgeRegressor(encoder, regressor.alpha_)
+            x, others = features * ridge.relevance, RidgeRegressor(encoder, float(alpha))
             others.fit(x[~held], target[~held], sample_weight=data.weights[~held])
             left_out[held] = others(x[held])
         left_out = left_out.clamp(*limits)
         # At the best factor on the scale, which later rounds find.
         loss = float(shares @ left_out + (shares @ (sizes / left_out.exp())).log()) + 1
-        return _Sizes(loss, regressor, relevance, fitted, left_out, limits)
+        return _Sizes(loss, ridge, alpha, Fit(vector, intercept), fitted, left_out, limits)
 
     if data.count >= _LEAST_OBSERVATIONS:
-        root = max(columns, 1) ** 0.5
+        root, alphas = max(columns, 1) ** 0.5, features.new_tensor(_ALPHAS)
         relevances = (
             features.new_tensor([variance, level, level, *[row / root] * columns]) / spread
             for level, row, variance in (_TRIED if data.times is None else _TRIED_IN_TIME)
         )
-        best = min((attempt(one, target, _ALPHAS) for one in relevances), key=lambda one: one.loss)
+        ridges = (_Ridge(encoder(features * one), one, data) for one in relevances)
+        best = min((attempt(one, target, alphas) for one in ridges), key=lambda one: one.loss)
         for step in range(3):  # Fisher scoring. The second round chooses α anew.
             target = best.fitted + _student_step(sizes / best.fitted.exp(), shares)
-            best = attempt(best.relevance, target, _ALPHAS if step == 1 else best.regressor.alpha_)
+            best = attempt(best.ridge, target, alphas if step == 1 else best.alpha[None])
         # It must beat one scale for all rows, by Akaike's penalty.
         if best.loss < float((shares @ sizes).log()) + 1 - 2 / data.count:
-            logs = with_fit(Functions(encoder), Fit(best.regressor.weight, best.regressor.bias))
+            logs = with_fit(Functions(encoder), best.fit)
             limits = sizes.new_tensor(best.limits)
-            return Smooth(logs, centre, best.relevance, limits), best.left_out.exp()
+            return Smooth(logs, centre, best.ridge.relevance, limits), best.left_out.exp()
     logs = with_fit(Functions(encoder), Fit(sizes.new_zeros(_DIM)))
     return Smooth(logs, centre, 0 * spread, sizes.new_zeros(2)), torch.ones_like(sizes)
 

@@ -261,7 +261,8 @@ class EncoderSearch:
             term = _Given.of(torch.arange(0), 1.0, given=encoder)
             term.demand = term.dim = encoder.dim  # So α is searched anew on all the rows.
             kernels.append(kernel := Kernel([term], data.y.new_zeros(())))
-            blocks = Encoding(kernel, data, 0, torch.device("cpu")).blocks(data.y, data.weights)
+            encoding = Encoding(kernel, data, 0, torch.device("cpu"), dtype=torch.float64)
+            blocks = encoding.blocks(data.y, data.weights)
             found = (system := dual.System(blocks)).solve(None, len(data))
             assert found.left_out is not None
             kernel.log_noise.fill_(math.log(max(found.alpha, _LEAST_ALPHA)))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.tuning import dims, holdout, variance
-from hdtorch.auto.tuning.calibration import blend
+from hdtorch.auto.tuning.calibration import blend, calibrated
 from hdtorch.auto.tuning.encoding import Encoding
 from hdtorch.auto.tuning.kernels import Kernel
 from hdtorch.auto.tuning.search import Tuned
@@ -24,9 +24,8 @@ from hdtorch.solvers.problem import Solution
 
 # These are judgements that bound the time.
 _FACTORS = (1 / 3, 1, 3)  # On the likelihood's α, for leave-one-out to choose from.
+_MOST_COMPARED = 1500  # Rows of numbers. With more, the likelihood's own α is as good.
 _MOST_TRIED = 60_000  # Rows on which the choices are made.
-# Up to so many rows, one fold has too few residuals for a regressor's noise. So all take turns.
-_MOST_CROSSED = 10_000
 _TOLERANCE = 1e-3  # Of the last fit.
 _MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 80, 20, 2e7  # The work is steps times rows times outputs.
 _MOST_OUTPUTS, _MIXTURES = 10, 2  # With more outputs, a few random mixtures of them choose α.
@@ -76,35 +75,21 @@ def solve(
         with_variance: Whether to draw from the posterior.
     """
     data, generator = tuned.data, torch.Generator().manual_seed(seed)
-    if len(data) <= dims.MOST_EXACT:
-        return _exactly(Encoding(tuned.kernel, data, seed, device), y, with_variance, generator)
-    ridge, tried, fold = first_fit(tuned, y, seed, device, generator)
-    encoding, places = ridge.encoding, fold.nonzero()[:, 0]
-    unseen, fits, targets, factors = holdout.part(encoding.data, fold), [ridge], [y], [1.0]
+    if len(data) <= dims.MOST_EXACT and one_hot is None:
+        return _exactly(tuned, y, seed, device, with_variance, generator)
+    ridge, tried, folds = first_fit(tuned, y, seed, device, generator)
+    encoding, places = ridge.encoding, folds[0].nonzero()[:, 0]
+    unseen, fits, targets, factors = holdout.part(encoding.data, folds[0]), [ridge], [y], [1.0]
     if one_hot is not None:
-        alpha = max(ridge.alpha * ridge.error / (2 * y.shape[1]), _LEAST_LOGISTIC / y.shape[1])
-        fits.append(
-            HoldoutFit(encoding, one_hot[tried], ridge.held, CrossEntropy(), alpha).search()
-        )
+        fits.append(_logistic(ridge, one_hot[tried], places, unseen))
         targets.append(one_hot)
         factors = blend([fit.scores[places] for fit in fits], unseen)
+    elif y.shape[1] <= _MOST_OUTPUTS:
+        ridge.search()
     scores = torch.stack([factor * fit.scores[places] for factor, fit in zip(factors, fits)]).sum(0)
     posterior = None
     if with_variance:
-        if len(data) <= _MOST_CROSSED or data.is_dependent:
-            folds = holdout.folds(encoding.data, holdout.FOLDS, generator)
-            if (crossed := ridge.cross_validated(folds)) is not None:
-                (places, unseen), scores = holdout.all_of(encoding.data, folds), crossed
-
-        def drawn(weights: Tensor, places: Tensor) -> variance.PosteriorVariance:
-            return variance.sampled(
-                encoding.blocks(y[tried], weights), ridge.alpha, places, generator
-            )
-
-        posterior = drawn(encoding.data.weights, places)
-        if data.is_dependent:  # A row is unseen only where those that it depends on are too.
-            each = (drawn(holdout.rest(encoding.data, f), f.nonzero()[:, 0]).unseen for f in folds)
-            posterior = posterior._replace(unseen=torch.cat(list(each)))
+        unseen, scores, posterior = _for_noise(ridge, folds, generator)
 
     if len(tried) < len(data):
         encoding = encoding.moved_to(data)
@@ -123,30 +108,74 @@ def solve(
 
 def first_fit(
     tuned: Tuned, y: Tensor, seed: int, device: torch.device, generator: torch.Generator
-) -> tuple[HoldoutFit, Tensor, Tensor]:
-    """Ridge on many rows less a validation fold, which chooses α and judges any further terms.
+) -> tuple[HoldoutFit, Tensor, list[Tensor]]:
+    """Ridge on many rows less a validation fold, which judges any further terms.
 
-    Returns the fit, the indices of its rows, and the share of each that is held out.
+    With many outputs a try of α would take long, so a few mixtures of them have chosen it already.
+    Returns the fit, the indices of its rows, and folds of them. The first was held out.
     """
     tried = tuned.data.pick(_MOST_TRIED, generator).sort().values
     data, y = tuned.data[tried], y[tried]
-    (fold,) = holdout.folds(data, 1, generator)
-    encoding, held = Encoding(tuned.kernel, data, seed, device), data.weights * fold
+    folds = holdout.alike(data, generator)
+    encoding, held = Encoding(tuned.kernel, data, seed, device), data.weights * folds[0]
     alpha = max(tuned.kernel.alpha, _LEAST_ALPHA)
     if y.shape[1] <= _MOST_OUTPUTS:
         fit = HoldoutFit(encoding, y, held, Squared(), alpha)
-        return (with_details(fit, tuned.columns) if tuned.columns else fit).search(), tried, fold
+        return with_details(fit, tuned.columns) if tuned.columns else fit, tried, folds
     mixed = y @ torch.randn(y.shape[1], _MIXTURES, generator=generator, dtype=y.dtype)
     alpha = HoldoutFit(encoding, mixed, held, Squared(), alpha).search().alpha
-    return HoldoutFit(encoding, y, held, Squared(), alpha), tried, fold
+    return HoldoutFit(encoding, y, held, Squared(), alpha), tried, folds
+
+
+def _logistic(
+    ridge: HoldoutFit, one_hot: Tensor, places: Tensor, unseen: Observations
+) -> HoldoutFit:
+    """Starts from ridge's scores, scaled to logits by the held-out rows at `places`."""
+    outputs = one_hot.shape[1]
+    alpha = max(ridge.alpha * ridge.error / 2, _LEAST_LOGISTIC) / outputs
+    scale = calibrated(ridge.scores[places], unseen, max(outputs, 2), is_ridge=False).scale
+    start = ridge.estimate.times(float(scale))
+    return HoldoutFit(ridge.encoding, one_hot, ridge.held, CrossEntropy(), alpha, start).search()
+
+
+def _for_noise(
+    ridge: HoldoutFit, folds: list[Tensor], generator: torch.Generator
+) -> tuple[Observations, Tensor, variance.PosteriorVariance]:
+    """Rows of several folds, their scores while they were unseen, and the posterior."""
+    data, first = ridge.encoding.data, folds[0]
+    scores = [ridge.scores[first > 0]]
+    if data.is_dependent:
+        folds, scores = holdout.folds(data, holdout.FOLDS, generator), []
+    further = ridge.cross_validated(folds[len(scores) :])
+    places, unseen = holdout.all_of(data, [first] if further is None else folds)
+
+    def drawn(weights: Tensor, places: Tensor) -> variance.PosteriorVariance:
+        blocks = ridge.encoding.blocks(ridge.y, weights)
+        return variance.sampled(blocks, ridge.alpha, places, generator)
+
+    posterior = drawn(data.weights, places)
+    if data.is_dependent:  # A row is unseen only where those that it depends on are too.
+        each = (drawn(holdout.rest(data, f), f.nonzero()[:, 0]).unseen for f in folds)
+        posterior = posterior._replace(unseen=torch.cat(list(each)))
+    return unseen, torch.cat(scores + (further or [])), posterior
 
 
 def _exactly(
-    encoding: Encoding, y: Tensor, with_variance: bool, generator: torch.Generator
+    tuned: Tuned,
+    y: Tensor,
+    seed: int,
+    device: torch.device,
+    with_variance: bool,
+    generator: torch.Generator,
 ) -> Solved:
-    kernel, data = encoding.kernel, encoding.data
-    alphas = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in _FACTORS]
-    system = dual.System(encoding.blocks(y, data.weights))
+    kernel, data = tuned.kernel, tuned.data
+    factors = (1,) if with_variance and len(data) > _MOST_COMPARED else _FACTORS
+    alphas = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in factors]
+    may_go_low = alphas is None or data.is_dependent  # A search for α may then need doubles.
+    dtype = torch.float64 if may_go_low else kernel.precision(data.weights)
+    encoding = Encoding(kernel, data, seed, device, dtype=dtype)
+    system = dual.System(encoding.blocks(y, data.weights), is_rough=True)
+    system.matrix = system.matrix.to(dtype)
     folds = holdout.ExactFolds(system, data, generator) if data.is_dependent else None
     found = system.solve([folds.search(y, kernel.alpha)[0]] if folds else alphas, len(data))
     if folds:

@@ -28,6 +28,9 @@ from hdtorch.models.regression.ridge import RidgeRegressor
 
 Search = TableSearch | EncoderSearch
 _MOST_LOGISTIC = 8  # A judgement: with more classes, minimising the cross-entropy takes too long.
+# From so many independent rows, minimising it gains more than leaving out each row in turn does.
+# This was judged on the training rows of six tables.
+_LEAST_LOGISTIC = 1200
 _SCORE_BYTES = 100.0  # For each row and class: a fit holds about a dozen such tensors of doubles.
 
 
@@ -56,12 +59,18 @@ def classifier(
         model = _of_few(tuned, tuned.rarity, search, device, classes)
         return nn.Sequential(tuned.scaler, model).eval()
     one_hot, labels = data.one_hot(classes), None
-    if len(data) > dims.MOST_EXACT:
+    if len(data) > dims.MOST_EXACT or _suits_logistic(data, search, classes):
         solving.raise_label_noise(tuned.kernel)
         if classes <= _MOST_LOGISTIC:
             labels = one_hot[:, 1:] if classes == 2 else one_hot
     solved = _solved(tuned, signed(one_hot), search, device, one_hot=labels)
     return nn.Sequential(tuned.scaler, calibrated_model(solved, classes, labels is None)).eval()
+
+
+def _suits_logistic(data: Observations, search: Search, classes: int) -> bool:
+    """Whether few enough rows for an exact fit should minimise the cross-entropy instead."""
+    is_plain = isinstance(search, TableSearch) and not (data.is_dependent or Rarity.of(data))
+    return is_plain and 1 < classes <= _MOST_LOGISTIC and len(data) > _LEAST_LOGISTIC
 
 
 def _of_few(

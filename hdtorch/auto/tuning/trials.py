@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -13,8 +12,9 @@ from hdtorch.auto.tuning.encoding import Encoding
 from hdtorch.solvers.conjugate import Descent, Estimate
 from hdtorch.solvers.losses import Squared
 
-# Judgements that bound the time of conjugate gradients. The last is for each fold of several.
-_TOLERANCE, _MOST_STEPS, _MOST_FOLD_STEPS = 2e-3, 80, 40
+# Judgements that bound the time of conjugate gradients: for a fit, for each further fold, and for
+# a try of the next α, which starts from a fit and need only show which way the error goes.
+_TOLERANCE, _MOST_STEPS, _MOST_FOLD_STEPS, _MOST_TRY_STEPS = 2e-3, 80, 40, 4
 _OUTLIER = 4.0  # The search for terms clips residuals at so many root mean squares.
 
 
@@ -64,13 +64,13 @@ class HoldoutFit:
         def at(alpha: float) -> tuple[float, Estimate]:
             if alpha not in known:
                 nearest = known[min(known, key=lambda other: abs(math.log(other / alpha)))]
-                known[alpha] = self.descent.run(nearest, alpha, _TOLERANCE, _MOST_STEPS)
+                known[alpha] = self.descent.run(nearest, alpha, _TOLERANCE, _MOST_TRY_STEPS)
             return self._error(known[alpha]), known[alpha]
 
         self.alpha, self.estimate = holdout.search(at, self.alpha)
         return self
 
-    def cross_validated(self, folds: Sequence[Tensor]) -> Tensor | None:
+    def cross_validated(self, folds: Sequence[Tensor]) -> list[Tensor] | None:
         """The scores of each fold's rows, by a fit to the rest.
 
         Each fit starts afresh, since no estimate may have seen its fold. None if one of them does
@@ -83,7 +83,7 @@ class HoldoutFit:
             if not (estimate.is_converged or data.is_dependent):
                 return None
             scores.append(estimate.scores.cpu()[fold > 0])
-        return torch.cat(scores)
+        return scores
 
     def _error(self, estimate: Estimate) -> float:
         losses = self.descent.loss.values(estimate.scores, self.descent.y)

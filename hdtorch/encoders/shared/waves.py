@@ -10,7 +10,8 @@ from hdtorch._core.inputs import is_concrete
 from hdtorch._core.modes import is_tracked, is_transformed
 
 BYTE = math.sqrt(2) / 127
-_FEWEST = 16  # Rows that are worth it, since the kernel takes a vector of them at a time.
+# Rows and features that are worth it. The kernel takes a vector of rows at a time.
+_FEWEST_ROWS, _FEWEST = 16, 1 << 15
 _MOST_ANGLE = 1 << 14  # The limit that csrc/cpu/generic/real_waves.h states.
 
 
@@ -19,7 +20,8 @@ def applies(x: Tensor, vectors: Tensor, dim: int) -> bool:
         return False
     if backends.cpu_library is None or not (x.is_cpu and vectors.is_cpu):
         return False
-    return len(x) >= _FEWEST and vectors.dtype == torch.float32 and vectors.shape[1:] == (dim,)
+    is_worth_it = len(x) >= _FEWEST_ROWS and len(x) * dim >= _FEWEST
+    return is_worth_it and vectors.dtype == torch.float32 and vectors.shape[1:] == (dim,)
 
 
 def scores(t: Tensor, seed: Tensor, waves: Tensor, vectors: Tensor) -> Tensor | None:
