@@ -226,7 +226,7 @@ if __name__ == "__main__":
     parser.add_argument("--sets", nargs="+", choices=data.UCI, default=data.UCI)
     parser.add_argument("--tables", nargs="+", choices=data.TABLES, default=data.TABLES)
     parser.add_argument("--features", nargs="+", choices=SETS, default=SETS)
-    parser.add_argument("--rows", nargs="+", type=int, default=[10**i for i in range(3, 7)])
+    parser.add_argument("--rows", nargs="+", type=int, default=[3000, 10**4, 10**5, 10**6])
     parser.add_argument("--models", nargs="+", default=["hdtorch", "trees", "process"])
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--seeds", type=int, default=10)

@@ -10,6 +10,7 @@
 #include "cuda/launch.cuh"
 #else
 #include "cpu/cpu_device.h"
+#include "shortcuts.h"
 #endif
 
 using namespace hdtorch;
@@ -108,6 +109,7 @@ int main(int, char** argv) {
 #endif
   if (!kernels) return 2;
   std::cerr << "kernels " << kernels->name << "\n";
+  if (!shortcuts::agree(*kernels)) return 3;
   cpu::CpuDevice device(*kernels, 3, [](int64_t tasks, const cpu::Range& body) {
     std::vector<std::thread> pool;
     for (int64_t task = 0; task < tasks; ++task) pool.emplace_back(body, task, task + 1);

@@ -11,7 +11,7 @@ _FLOAT_BYTES, _PACKED_BYTES, _WINDOW_BYTES = 3e8, 4e8, 1.2e9
 _MOST_WEIGHTS = 1 << 20  # Of a model, which then takes 4 MB.
 # Components for each degree of freedom, beyond which more gain about a percent. Trials on training
 # rows showed 50 for tables of under 10,000 rows. Beyond `_FEW_ROWS` it falls towards the other two.
-_ENOUGH, _ENOUGH_FLOATS, _ENOUGH_BITS, _FEW_ROWS = 50, 3, 6, 7000
+_ENOUGH, _ENOUGH_FLOATS, _ENOUGH_BITS, _FEW_ROWS = 50, 3, 9, 7000
 # A term is crowded if it has more degrees of freedom for each component. Their noise then calls for
 # a greater α, or for more of them. This was judged on kin8nm's training rows.
 _CROWDED = 0.15

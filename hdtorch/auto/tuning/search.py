@@ -30,6 +30,9 @@ from hdtorch.solvers.products import gram
 # The prior on length scales is narrower for labels. The likelihood takes them for normal, and so is
 # too sure of what they show. Both widths are judgements.
 _PRIOR_FOR_NUMBERS, _PRIOR_FOR_LABELS = 2.8, 0.8
+# On wide tables, where luck would set many length scales, it is at most this wide. That lowered the
+# error on training rows of ames and of a linear problem, and raised it by 1% on Friedman's.
+_PRIOR_IF_WIDE = 1.0
 # One length scale for all columns of a wide table. These were set on held-out speakers of ISOLET's
 # training set: the rows compared, the scales in radii of the data, and the log noise.
 _COMPARED, _RADII, _LOG_NOISE = 1500, (0.7, 1.0, 1.5), -4.0
@@ -69,7 +72,8 @@ class TableSearch:
         """For one numeric target [n], with the warp under which it is best modelled."""
         if effects := trend.find(data):
             return self._with_trends(data, effects)
-        (scaler, data), search = _scaled(data), self._search(_PRIOR_FOR_NUMBERS)
+        scaler, data = _scaled(data)
+        search = self._search(_PRIOR_FOR_NUMBERS, scaler)
         kernel = search.sketch(warps.candidates(data)[0].applied(data), scaler.layout)
         warp = warps.choose(kernel, data, self.generator)
         search.refine(kernel, warp.applied(data))
@@ -80,13 +84,15 @@ class TableSearch:
 
         The further term lowered the error on held-out training rows of the yacht and energy sets.
         """
-        (scaler, data), search = _scaled(data), self._search(_PRIOR_FOR_NUMBERS)
+        scaler, data = _scaled(data)
+        search = self._search(_PRIOR_FOR_NUMBERS, scaler)
         kernel = search.sketch(data, scaler.layout, with_signs=not self.bipolar)
         search.refine(kernel, data)
         return self._tuned(kernel, scaler, data)
 
     def for_classes(self, data: Observations, classes: int) -> Tuned:
-        (scaler, data), search = _scaled(data), self._search(_PRIOR_FOR_LABELS)
+        scaler, data = _scaled(data)
+        search = self._search(_PRIOR_FOR_LABELS, scaler)
         is_distinct = data.count <= _MOST_REPEATS * len(data)
         rarity, layout = Rarity.of(data) if is_distinct else None, scaler.layout
 
@@ -116,7 +122,8 @@ class TableSearch:
         self, data: Observations, effects: dict[int, Tensor]
     ) -> tuple[Tuned, warps.Warp]:
         """Tunes a kernel to what the trends leave, and adds a term for them."""
-        (scaler, data), search = _scaled(data, effects), self._search(_PRIOR_FOR_NUMBERS)
+        scaler, data = _scaled(data, effects)
+        search = self._search(_PRIOR_FOR_NUMBERS, scaler)
         warp = warps.Warp.of(data, warps.PLAIN)
         left = replace(data, y=(warp(data.y) - sum(effects.values()))[:, None])
         search.refine(kernel := search.sketch(left, scaler.layout), left)
@@ -128,7 +135,9 @@ class TableSearch:
         kernel.components.append(lines)
         return self._tuned(kernel, scaler, data), warp
 
-    def _search(self, prior_width: float) -> LikelihoodSearch:
+    def _search(self, prior_width: float, scaler: Scaler) -> LikelihoodSearch:
+        if scaler.layout.numbers > MOST_TRIANGLES:
+            prior_width = min(prior_width, _PRIOR_IF_WIDE)
         return LikelihoodSearch(self.dim, self.bipolar, prior_width, self.generator)
 
     def _tuned(self, kernel: Kernel, scaler: Scaler, data: Observations) -> Tuned:

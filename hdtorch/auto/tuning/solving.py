@@ -24,7 +24,8 @@ from hdtorch.solvers.problem import Solution
 
 # These are judgements that bound the time.
 _FACTORS = (1 / 3, 1, 3)  # On the likelihood's α, for leave-one-out to choose from.
-_MOST_COMPARED = 1500  # Rows of numbers. With more, the likelihood's own α is as good.
+# With more rows of numbers, in all and for each tuned parameter, the likelihood's own α is as good.
+_MOST_COMPARED, _ROWS_EACH = 1500, 100
 _MOST_TRIED = 60_000  # Rows on which the choices are made.
 _TOLERANCE = 1e-3  # Of the last fit.
 _MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 80, 20, 2e7  # The work is steps times rows times outputs.
@@ -169,7 +170,8 @@ def _exactly(
     generator: torch.Generator,
 ) -> Solved:
     kernel, data = tuned.kernel, tuned.data
-    factors = (1,) if with_variance and len(data) > _MOST_COMPARED else _FACTORS
+    is_sure = with_variance and len(data) > max(_MOST_COMPARED, _ROWS_EACH * kernel.parameter_count)
+    factors = (1,) if is_sure else _FACTORS
     alphas = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in factors]
     may_go_low = alphas is None or data.is_dependent  # A search for α may then need doubles.
     dtype = torch.float64 if may_go_low else kernel.precision(data.weights)

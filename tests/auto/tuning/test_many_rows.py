@@ -1,5 +1,7 @@
 """The estimators on tables that are too long for an exact solve."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ import torch
 from scipy.special import expit, softmax
 
 from hdtorch.auto.observations import Observations
-from hdtorch.auto.tuning import details, dims, holdout, solving
+from hdtorch.auto.tuning import details, dims, encoding, holdout, solving
 from hdtorch.auto.tuning.kernels import Gaussian
 from hdtorch.sklearn import HDClassifier, HDRegressor
 from tests.checks import exported, reloaded, slow_except
@@ -110,3 +112,27 @@ def test_a_crowded_term_keeps_to_the_memory_budget(rows, most_bytes):
     dims.allot([term], rows, None)
     dims.trim([term], rows, 1)
     assert most_bytes / 2 < 4 * rows * term.dim <= most_bytes
+
+
+@pytest.mark.parametrize("count, expected", [(3100, 3), (8000, 2), (30_000, 1)])
+def test_folds_are_added_until_they_show_the_noise(count, expected):
+    ones = torch.ones(count).double()
+    data = Observations(ones[:, None], ones, ones, ones, torch.arange(count), [])
+    folds = torch.stack(holdout.alike(data, torch.Generator().manual_seed(0)))
+    assert len(folds) == expected and folds.sum(0).max() == 1 and folds.sum() > 2200
+
+
+def test_classes_that_are_nearly_separate_get_sharp_probabilities_from_fewer_rows():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 2))
+    p = expit(12 * (x[:, 0] + x[:, 1]))
+    model = HDClassifier(random_state=0).fit(x[:1500], rng.random(1500) < p[:1500])
+    assert np.abs(model.predict_proba(x[1500:])[:, 1] - p[1500:]).mean() < 0.02
+
+
+def test_bytes_give_the_fit_of_floats(monkeypatch):
+    x, _, rng = jagged(dims.MOST_EXACT + 1, 1)
+    y = np.sin(4 * x.a) + x.b * x.c + 0.1 * rng.normal(size=len(x))
+    rounded = HDRegressor(random_state=0).fit(x, y).predict(x)
+    monkeypatch.setattr(encoding, "backends", SimpleNamespace(cpu_library=None))
+    assert np.std(HDRegressor(random_state=0).fit(x, y).predict(x) - rounded) < 5e-3
