@@ -186,7 +186,7 @@ class FourierEncoder(Projected):
         return in_chunks(self._score, x, self._rows_in_cache(x), vectors)
 
     @torch.jit.unused
-    def _as_bytes(self, x: Tensor) -> Tensor:
+    def byte_rows(self, x: Tensor) -> Tensor:
         """Real structured features as int8, in units of `waves.BYTE`. It needs the CPU library."""
         found = waves.as_bytes(*self._operands_in_place(x))
         return (self._unfused(x) / waves.BYTE).round_().to(torch.int8) if found is None else found

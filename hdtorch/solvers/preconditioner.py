@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from hdtorch._core.modes import may_round_products
 from hdtorch.solvers.dual import gram_matrix
 from hdtorch.solvers.factor import shifted_factor
 from hdtorch.solvers.problem import Block, merged, narrowed, score, targets, weighted_sum
@@ -50,7 +51,8 @@ class Preconditioner:
         self.prior = float(gram.diagonal().mean()) or 1.0  # The intercept's variance.
         gram.addr_(self.u, self.u, alpha=self.prior).mul_(self.root).mul_(self.root.T)
         self.unit = float(gram.diagonal().mean()) or 1.0
-        self.gram = gram.div_(self.unit).to(torch.float32 if is_rough else torch.float64)
+        is_single = is_rough and not may_round_products(gram.device.type)
+        self.gram = gram.div_(self.unit).to(torch.float32 if is_single else torch.float64)
         self.alpha, self.factor, self.is_rough = -1.0, self.gram, is_rough
 
     def precision(self, alpha: float) -> torch.dtype:

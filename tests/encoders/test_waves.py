@@ -25,7 +25,7 @@ def test_bytes_are_the_rounded_features(columns, far):
     encoder = hd.FourierEncoder(columns, 1001, columns**0.5, structured=True)
     x = torch.randn(70, columns)
     x[7, 0] = far
-    assert (encoder._as_bytes(x) - encoder(x) / waves.BYTE).abs().max() < 0.501
+    assert (encoder.byte_rows(x) - encoder(x) / waves.BYTE).abs().max() < 0.501
 
 
 @pytest.mark.parametrize("count, dim, outputs", [(1, 1, 1), (53, 130, 2), (101, 2100, 15)])
@@ -50,3 +50,9 @@ def test_scores_equal_those_of_the_features(monkeypatch, columns, far, is_taken)
     assert_close(encoder.score_rows(x, vectors), expected, atol=1e-6, rtol=0, equal_nan=True)
     assert (taken[0] is not None) == is_taken
     assert encoder.score_rows(x, vectors.requires_grad_()).requires_grad and len(taken) == 1
+
+
+def test_a_subclass_keeps_its_own_products():
+    x, vectors = torch.randn(300, 3), torch.randn(2, 1001)
+    assert waves.applies(x, vectors, 1001)
+    assert not waves.applies(x, vectors.as_subclass(type("Own", (torch.Tensor,), {})), 1001)

@@ -14,7 +14,7 @@ from hdtorch.solvers.problem import LeftOut
 
 _FLOORS = (0.001, 0.01, 0.03, 0.1, 0.3)  # Those that are tried, under `Link`'s logarithm.
 _LEAST_GAIN = 2.0  # In log-likelihood: one for each further parameter, as Akaike has it.
-_LEAST_SCALE = 0.01  # Where a shift of the scores must carry the odds.
+_LEAST_SCALE = 0.01  # On scores that the unseen rows would rather do without.
 _MOST_SCORES = 1 << 19  # On which a link is fitted. A judgement that bounds the time.
 
 
@@ -71,9 +71,13 @@ def _scale(scores: Tensor, data: Observations, classes: int) -> Tensor:
 
 
 def blend(scores: Sequence[Tensor], data: Observations) -> list[float]:
-    """The factors on two models' scores [n, k] of unseen rows that make the best logits."""
+    """The factors on two models' scores [n, k] of unseen rows that make the best logits.
+
+    If those rows favour neither model, a little of the second still ranks new rows.
+    """
     terms = torch.stack([by_class(one, one.shape[1] == 1) for one in scores], 2)
-    return _fit_factors(terms, _smoothed(data, terms.shape[1]), data.weights)[1].tolist()
+    factors = _fit_factors(terms, _smoothed(data, terms.shape[1]), data.weights)[1]
+    return factors.tolist() if factors.any() else [0.0, _LEAST_SCALE]
 
 
 def with_shift(scores: Tensor, data: Observations, raised: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from hdtorch.auto.tuning.kernels import Component
 
 MOST_EXACT = 3000  # Up to this many rows an exact fit takes about a second, whatever D is.
+# With more independent rows of a table's labels, minimising their cross-entropy gains more than an
+# exact fit does. This was judged on the training rows of six tables.
+MOST_EXACT_LABELS = 1200
 # Budgets for the encoded rows, in bytes: the floats, each packed term, and signals or images.
 _FLOAT_BYTES, _PACKED_BYTES, _WINDOW_BYTES = 3e8, 4e8, 1.2e9
 _MOST_WEIGHTS = 1 << 20  # Of a model, which then takes 4 MB.

@@ -21,11 +21,11 @@ from hdtorch.encoders.stack import StackEncoder
 from hdtorch.solvers.problem import Block, weighted_sum
 
 _BLOCK_BYTES = 1 << 25  # Of the rows that are encoded at a time: about a processor's cache.
+_LEAST_ROUNDED = 3e-4  # The α from which the targets' noise hides that of bytes, 10⁻⁵.
 
 
 class Encoding:
     """Conjugate gradients on a CPU wait for memory, and so get Fourier features rounded to bytes.
-    That adds noise of variance 10⁻⁵ to each, which averages out over the components.
 
     Args:
         kernel: Gives the encoder.
@@ -47,7 +47,8 @@ class Encoding:
     ) -> None:
         self.kernel, self.data, self.seed, self.device = kernel, data, seed, device
         self.dtype = dtype or torch.float32
-        self.may_round = not dtype and device.type == "cpu" and backends.cpu_library is not None
+        is_native = device.type == "cpu" and backends.cpu_library is not None
+        self.may_round = is_native and not dtype and kernel.alpha >= _LEAST_ROUNDED
         self.encoder = StackEncoder(kernel.members(seed), data.x.shape[1]).to(self.dtype)
         encoder = self.encoder if device.type == "cpu" else copy.deepcopy(self.encoder).to(device)
         size = self._encoded(encoder, data.x[:1], []).nbytes
@@ -61,16 +62,17 @@ class Encoding:
     def _encoded(self, stack: StackEncoder, x: Tensor, known: Sequence[Part]) -> Rows:
         x, parts = x.to(self.device), []
         for i, (member, term) in enumerate(zip(stack.members, self.kernel.components)):
-            encoder, is_rounded = member.encoder, self.may_round and type(term) is Gaussian
+            encoder = member.encoder
             if i < len(known):
                 data = known[i].data
-            elif is_rounded:
-                data = encoder._as_bytes(member(x))
+            elif self.may_round and type(term) is Gaussian:
+                data = encoder.byte_rows(member(x))
             else:
                 data = in_chunks(
                     partial(_words_or_floats, encoder), member(x), encoder.chunk_rows()
                 )
-            parts.append(Part(data, encoder.dim, member.gain * (BYTE if is_rounded else 1)))
+            unit = BYTE if data.dtype == torch.int8 else 1
+            parts.append(Part(data, encoder.dim, member.gain * unit))
         return Rows(parts, x.new_ones(len(x)).double())
 
     def moved_to(self, data: Observations) -> "Encoding":

@@ -42,8 +42,8 @@ def folds(data: Observations, count: int, generator: torch.Generator) -> list[Te
     return _drawn(data, single if count == 1 else 1 / count, count, generator)
 
 
-def alike(data: Observations, generator: torch.Generator) -> list[Tensor]:
-    """A single fold. Independent rows get more of its size, until they show the noise."""
+def validation_folds(data: Observations, generator: torch.Generator) -> list[Tensor]:
+    """One to three folds of a single fold's size: enough to show the noise of independent rows."""
     if data.is_dependent:
         return folds(data, 1, generator)
     share = _single_share(data)

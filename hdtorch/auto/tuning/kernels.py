@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hdtorch import packed
+from hdtorch._core.modes import may_round_products
 from hdtorch.auto.gaussian_process import GaussianProcess
 from hdtorch.backends import triangles
 from hdtorch.encoders.base import Encoder
@@ -263,10 +264,11 @@ class Kernel:
         process = GaussianProcess(covariance.to(dtype := self.precision(w)))
         return process.left_out_residuals(y.to(dtype), groups).double()
 
-    def precision(self, w: Tensor) -> torch.dtype:
+    def precision(self, w: Tensor, device: str = "cpu") -> torch.dtype:
         """In which to factorise its matrix, for rows with these weights."""
         is_noisy = self.alpha >= _LEAST_SINGLE_ALPHA * float(w.max())
-        return torch.float32 if is_noisy and len(w) > _MOST_PRECISE else torch.float64
+        is_single = is_noisy and len(w) > _MOST_PRECISE and not may_round_products(device)
+        return torch.float32 if is_single else torch.float64
 
     def relevance(self, width: int) -> Tensor:
         """How much each column counts in a distance: by its inverse length scales, up to 4."""

@@ -30,9 +30,9 @@ from hdtorch.solvers.products import gram
 # The prior on length scales is narrower for labels. The likelihood takes them for normal, and so is
 # too sure of what they show. Both widths are judgements.
 _PRIOR_FOR_NUMBERS, _PRIOR_FOR_LABELS = 2.8, 0.8
-# On wide tables, where luck would set many length scales, it is at most this wide. That lowered the
-# error on training rows of ames and of a linear problem, and raised it by 1% on Friedman's.
-_PRIOR_IF_WIDE = 1.0
+# With many numbers and flags, luck would set some length scales, so it is at most this wide. That
+# lowered the error on training rows of ames and of a linear problem, and raised Friedman's by 1%.
+_PRIOR_FOR_MANY = 1.0
 # One length scale for all columns of a wide table. These were set on held-out speakers of ISOLET's
 # training set: the rows compared, the scales in radii of the data, and the log noise.
 _COMPARED, _RADII, _LOG_NOISE = 1500, (0.7, 1.0, 1.5), -4.0
@@ -91,7 +91,7 @@ class TableSearch:
         return self._tuned(kernel, scaler, data)
 
     def for_classes(self, data: Observations, classes: int) -> Tuned:
-        scaler, data = _scaled(data)
+        scaler, data = _scaled(data, with_codes=len(data) > dims.MOST_EXACT_LABELS)
         search = self._search(_PRIOR_FOR_LABELS, scaler)
         is_distinct = data.count <= _MOST_REPEATS * len(data)
         rarity, layout = Rarity.of(data) if is_distinct else None, scaler.layout
@@ -137,7 +137,7 @@ class TableSearch:
 
     def _search(self, prior_width: float, scaler: Scaler) -> LikelihoodSearch:
         if scaler.layout.numbers > MOST_TRIANGLES:
-            prior_width = min(prior_width, _PRIOR_IF_WIDE)
+            prior_width = min(prior_width, _PRIOR_FOR_MANY)
         return LikelihoodSearch(self.dim, self.bipolar, prior_width, self.generator)
 
     def _tuned(self, kernel: Kernel, scaler: Scaler, data: Observations) -> Tuned:
@@ -213,8 +213,11 @@ class TableSearch:
         return kernel
 
 
-def _scaled(data: Observations, straight: Container[int] = ()) -> tuple[Scaler, Observations]:
-    scaler = Scaler(data, len(data) > dims.MOST_EXACT, straight)
+def _scaled(
+    data: Observations, straight: Container[int] = (), with_codes: bool = False
+) -> tuple[Scaler, Observations]:
+    """A fit by conjugate gradients looks for details, and needs the codes of all categories."""
+    scaler = Scaler(data, with_codes or len(data) > dims.MOST_EXACT, straight)
     return scaler, replace(data, x=torch.cat([scaler(rows) for rows in data.x.split(1 << 16)]))
 
 
@@ -268,7 +271,7 @@ class EncoderSearch:
         data, kernels, errors = data[data.pick(_ENCODED, self.generator)], [], []
         for encoder in self.encoders:
             term = _Given.of(torch.arange(0), 1.0, given=encoder)
-            term.demand = term.dim = encoder.dim  # So α is searched anew on all the rows.
+            term.demand = term.dim = encoder.dim  # So an exact fit searches for α anew.
             kernels.append(kernel := Kernel([term], data.y.new_zeros(())))
             encoding = Encoding(kernel, data, 0, torch.device("cpu"), dtype=torch.float64)
             blocks = encoding.blocks(data.y, data.weights)

@@ -1,7 +1,7 @@
 """Fits a tuned kernel to all rows, and predicts some of them as if they had not been seen.
 
-Few rows are solved exactly, and each is left out in turn. More go through conjugate gradients:
-first without some validation rows, and then on from there with all of them.
+Few rows are solved exactly, and each is left out in turn. More rows, and any cross-entropy, go
+through conjugate gradients: first without some validation rows, and then on with all of them.
 """
 
 import math
@@ -30,7 +30,7 @@ _MOST_TRIED = 60_000  # Rows on which the choices are made.
 _TOLERANCE = 1e-3  # Of the last fit.
 _MOST_STEPS, _LEAST_STEPS, _MOST_WORK = 80, 20, 2e7  # The work is steps times rows times outputs.
 _MOST_OUTPUTS, _MIXTURES = 10, 2  # With more outputs, a few random mixtures of them choose α.
-# The least α that a search starts from, as less takes many steps and gains little: for numbers,
+# The least α that a fit starts from, as less takes many steps and gains little: for numbers,
 # for ridge on labels, and for their cross-entropy (over the number of outputs).
 _LEAST_ALPHA, _LEAST_FOR_LABELS, _LEAST_LOGISTIC = 1e-6, 0.02, 0.03
 
@@ -71,8 +71,8 @@ def solve(
         y: The targets [n, k].
         seed: Of the encoder, and of all else that is drawn.
         device: Where the rows are encoded and solved for.
-        one_hot: Labels of many rows. Their cross-entropy is minimised too, and the two fits are
-            blended into logits.
+        one_hot: Labels whose cross-entropy is minimised too. That fit searches for its α, ridge
+            keeps the kernel's, and the two are blended into logits.
         with_variance: Whether to draw from the posterior.
     """
     data, generator = tuned.data, torch.Generator().manual_seed(seed)
@@ -117,7 +117,7 @@ def first_fit(
     """
     tried = tuned.data.pick(_MOST_TRIED, generator).sort().values
     data, y = tuned.data[tried], y[tried]
-    folds = holdout.alike(data, generator)
+    folds = holdout.validation_folds(data, generator)
     encoding, held = Encoding(tuned.kernel, data, seed, device), data.weights * folds[0]
     alpha = max(tuned.kernel.alpha, _LEAST_ALPHA)
     if y.shape[1] <= _MOST_OUTPUTS:
@@ -174,7 +174,7 @@ def _exactly(
     factors = (1,) if is_sure else _FACTORS
     alphas = None if dims.is_crowded(kernel.components) else [kernel.alpha * f for f in factors]
     may_go_low = alphas is None or data.is_dependent  # A search for α may then need doubles.
-    dtype = torch.float64 if may_go_low else kernel.precision(data.weights)
+    dtype = torch.float64 if may_go_low else kernel.precision(data.weights, device.type)
     encoding = Encoding(kernel, data, seed, device, dtype=dtype)
     system = dual.System(encoding.blocks(y, data.weights), is_rough=True)
     system.matrix = system.matrix.to(dtype)

@@ -28,9 +28,6 @@ from hdtorch.models.regression.ridge import RidgeRegressor
 
 Search = TableSearch | EncoderSearch
 _MOST_LOGISTIC = 8  # A judgement: with more classes, minimising the cross-entropy takes too long.
-# From so many independent rows, minimising it gains more than leaving out each row in turn does.
-# This was judged on the training rows of six tables.
-_LEAST_LOGISTIC = 1200
 _SCORE_BYTES = 100.0  # For each row and class: a fit holds about a dozen such tensors of doubles.
 
 
@@ -70,7 +67,7 @@ def classifier(
 def _suits_logistic(data: Observations, search: Search, classes: int) -> bool:
     """Whether few enough rows for an exact fit should minimise the cross-entropy instead."""
     is_plain = isinstance(search, TableSearch) and not (data.is_dependent or Rarity.of(data))
-    return is_plain and 1 < classes <= _MOST_LOGISTIC and len(data) > _LEAST_LOGISTIC
+    return is_plain and 1 < classes <= _MOST_LOGISTIC and len(data) > dims.MOST_EXACT_LABELS
 
 
 def _of_few(

@@ -60,11 +60,13 @@ class HoldoutFit:
     def search(self) -> "HoldoutFit":
         """Moves to the α of the least error, and to the nearest estimate that was tried for it."""
         known = {self.alpha: self.estimate}
+        # From a fit that is still on its way, any few steps would help, whatever their α.
+        steps = _MOST_TRY_STEPS if self.estimate.is_converged else _MOST_STEPS
 
         def at(alpha: float) -> tuple[float, Estimate]:
             if alpha not in known:
                 nearest = known[min(known, key=lambda other: abs(math.log(other / alpha)))]
-                known[alpha] = self.descent.run(nearest, alpha, _TOLERANCE, _MOST_TRY_STEPS)
+                known[alpha] = self.descent.run(nearest, alpha, _TOLERANCE, steps)
             return self._error(known[alpha]), known[alpha]
 
         self.alpha, self.estimate = holdout.search(at, self.alpha)

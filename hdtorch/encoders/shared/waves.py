@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hdtorch import backends
 from hdtorch._core.inputs import is_concrete
@@ -17,6 +17,8 @@ _MOST_ANGLE = 1 << 14  # The limit that csrc/cpu/generic/real_waves.h states.
 
 def applies(x: Tensor, vectors: Tensor, dim: int) -> bool:
     if is_transformed() or not is_concrete(x) or is_tracked(vectors):
+        return False
+    if not {type(x), type(vectors)} <= {Tensor, nn.Parameter}:  # A subclass may have no memory.
         return False
     if backends.cpu_library is None or not (x.is_cpu and vectors.is_cpu):
         return False

@@ -34,3 +34,10 @@ def test_triangles_are_the_same_without_the_library(monkeypatch, count, columns)
     found = both()
     monkeypatch.setattr(backends, "cpu_library", None)
     torch.testing.assert_close(found, both(), atol=1e-4, rtol=1e-4)
+
+
+def test_no_factor_is_in_float32_where_products_may_be_rounded(monkeypatch):
+    kernel = kernels.Kernel([kernels.Gaussian.of(torch.arange(1), 1.0)], torch.zeros(()))
+    assert kernel.precision(torch.ones(2000)) == torch.float32
+    monkeypatch.setattr(kernels, "may_round_products", lambda device: True)
+    assert kernel.precision(torch.ones(2000)) == torch.float64

@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit, softmax
 
 from hdtorch.auto.observations import Observations
-from hdtorch.auto.tuning import details, dims, encoding, holdout, solving
+from hdtorch.auto.tuning import calibration, details, dims, encoding, holdout, solving
 from hdtorch.auto.tuning.kernels import Gaussian
 from hdtorch.sklearn import HDClassifier, HDRegressor
 from tests.checks import exported, reloaded, slow_except
@@ -118,7 +118,7 @@ def test_a_crowded_term_keeps_to_the_memory_budget(rows, most_bytes):
 def test_folds_are_added_until_they_show_the_noise(count, expected):
     ones = torch.ones(count).double()
     data = Observations(ones[:, None], ones, ones, ones, torch.arange(count), [])
-    folds = torch.stack(holdout.alike(data, torch.Generator().manual_seed(0)))
+    folds = torch.stack(holdout.validation_folds(data, torch.Generator().manual_seed(0)))
     assert len(folds) == expected and folds.sum(0).max() == 1 and folds.sum() > 2200
 
 
@@ -136,3 +136,10 @@ def test_bytes_give_the_fit_of_floats(monkeypatch):
     rounded = HDRegressor(random_state=0).fit(x, y).predict(x)
     monkeypatch.setattr(encoding, "backends", SimpleNamespace(cpu_library=None))
     assert np.std(HDRegressor(random_state=0).fit(x, y).predict(x) - rounded) < 5e-3
+
+
+def test_scores_that_the_unseen_rows_contradict_still_rank():
+    y, ones = torch.arange(100).double() % 2, torch.ones(100).double()
+    data = Observations(y[:, None], y, ones, ones, torch.arange(100), [])
+    wrong = (1 - 2 * y[:, None]) * torch.rand(100, 1)
+    assert 0 < sum(calibration.blend([wrong, wrong**3], data)) < 0.1
