@@ -425,6 +425,8 @@ def test_estimators(kind, tmp_path, monkeypatch):
     y = y if make is HDRegressor else y > 0
     x = [f"{b} {a > 0}" for a, b in x.to_numpy()] if kind == "texts" else x
     monkeypatch.setattr(dims, "MOST_EXACT", 40 if "long" in kind else 3000)
+    # Only a CPU rounds features to bytes, which has a test of its own.
+    monkeypatch.setattr("hdtorch.auto.tuning.encoding._LEAST_ROUNDED", torch.inf)
     expected = answers(make(random_state=0).fit(x, y), x, y)
     estimator = make(random_state=0, device=DEVICE).fit(x, y)
     assert estimator.module_(estimator.to_tensor(x)).device == DEVICE
