@@ -50,7 +50,7 @@ def unavailable(name: str) -> str:
     return _no_cuda if name == "cuda" else ""
 
 
-def call(name: str, *args: torch.Tensor | int) -> None:
+def call(name: str, *args: torch.Tensor | float) -> None:
     """Calls a C function of the CPU library. A tensor that it writes to must be contiguous."""
     kept = [arg.contiguous() if isinstance(arg, torch.Tensor) else arg for arg in args]
     function = getattr(cpu_library, f"hdtorch_{name}")

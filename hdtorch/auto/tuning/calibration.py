@@ -52,7 +52,7 @@ class Calibration(NamedTuple):
 
 def calibrated(scores: Tensor, data: Observations, classes: int, is_ridge: bool) -> Calibration:
     """From the scores [n, k] of rows that the fit has not seen."""
-    scale = _scale(scores, data, classes)
+    scale = logit_scale(scores, data, classes)
     if not is_ridge or not len(data):
         return Calibration(scale, None)
     some = torch.arange(0, len(data), scores.numel() // _MOST_SCORES + 1)
@@ -61,11 +61,12 @@ def calibrated(scores: Tensor, data: Observations, classes: int, is_ridge: bool)
 
 def least_loss(scores: Tensor, data: Observations, classes: int) -> float:
     """The cross-entropy of such scores at their best scale."""
-    logits = by_class(scores, classes == 2) * _scale(scores, data, classes)
+    logits = by_class(scores, classes == 2) * logit_scale(scores, data, classes)
     return _loss(logits, _smoothed(data, classes), data.weights)
 
 
-def _scale(scores: Tensor, data: Observations, classes: int) -> Tensor:
+def logit_scale(scores: Tensor, data: Observations, classes: int) -> Tensor:
+    """The factor that makes the best logits of such scores."""
     signs = signed(data.one_hot(classes))
     return best_scale(LeftOut(scores, signs, data.weights, data.repeats), classes == 2)
 

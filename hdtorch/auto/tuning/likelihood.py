@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hdtorch._core.modes import may_round_products
 from hdtorch._core.progress import progress
 from hdtorch.auto.gaussian_process import GaussianProcess
 from hdtorch.auto.observations import Observations
@@ -217,27 +218,24 @@ class LikelihoodSearch:
                 variance, entries = c.variance, matrix.flatten()
                 freedom = variance * float(process.precision.flatten() @ entries)
                 freedom *= (inputs.count / size) ** _FREEDOM_GROWTH
-                c.demand += _DEMAND_RATE * (freedom / c.varying_share()[0] - c.demand)
                 in_variance = variance * float(gradient.flatten() @ entries)
                 in_scales = variance * pullback(gradient).numpy()
-                gradients.append(
-                    np.append(in_variance, in_scales + self._pulls(c, freedom, inputs))
-                )
+                # A term that spends f degrees of freedom on D varying components inflates the
+                # error by about f / D. This penalty keeps its length scales from growing until
+                # hardly a component changes sign within the data.
+                share, growth = c.varying_share()
+                crowding = -growth * freedom / (2 * (freedom + c.dim * share))
+                c.demand += _DEMAND_RATE * (freedom / share - c.demand)
+                penalties = crowding + self._prior_gradient(c, inputs.count)
+                gradients.append(np.append(in_variance, in_scales + penalties))
             adam.step(gradients, phase.rate * min(1.0, 2 * (1 - (step - 1) / steps)))
 
-    def _pulls(self, c: Component, freedom: float, inputs: _Inputs) -> np.ndarray:
-        """The gradient of two penalties in a term's log length scales.
-
-        One is the encoding's own noise. A term that spends f degrees of freedom on D varying
-        components inflates the error by about f / D. That keeps its length scales from growing
-        until hardly a component changes sign within the data. The other is a weak prior, which
-        pulls each length scale towards the others.
-        """
-        (share, growth), logs = c.varying_share(), c.log_scales.numpy()
-        crowding = -growth * freedom / (2 * (freedom + c.dim * share))
+    def _prior_gradient(self, term: Component, count: int) -> np.ndarray:
+        """Of a weak prior that pulls the log length scales together, shared by `count` inputs."""
+        logs = term.log_scales.numpy()
         offsets = logs - logs.mean()
-        prior = 2 * self.prior_weight / inputs.count * offsets / (self.prior_width**2 + offsets**2)
-        return crowding + prior - prior.mean()
+        prior = 2 * self.prior_weight / count * offsets / (self.prior_width**2 + offsets**2)
+        return prior - prior.mean()
 
     def _prune(self, kernel: Kernel, inputs: _Inputs) -> None:
         """Drops the terms that the likelihood does not miss, from the least variance up."""
@@ -275,7 +273,7 @@ def _steps(data: Observations) -> int:
 def _precision(kernel: Kernel, w: Tensor) -> torch.dtype:
     """That a block with these weights needs."""
     is_noisy = math.exp(kernel.log_noise) / float(w.max()) >= _SINGLE_NOISE * (1 + kernel.variance)
-    return torch.float32 if is_noisy else torch.float64
+    return torch.float32 if is_noisy and not may_round_products("cpu") else torch.float64
 
 
 def _process(terms: Iterable[tuple[Component, Tensor]], noise: Tensor) -> GaussianProcess:

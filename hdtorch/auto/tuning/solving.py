@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.tuning import dims, holdout, variance
-from hdtorch.auto.tuning.calibration import blend, calibrated
+from hdtorch.auto.tuning.calibration import blend, logit_scale
 from hdtorch.auto.tuning.encoding import Encoding
 from hdtorch.auto.tuning.kernels import Kernel
 from hdtorch.auto.tuning.search import Tuned
@@ -78,7 +78,7 @@ def solve(
     data, generator = tuned.data, torch.Generator().manual_seed(seed)
     if len(data) <= dims.MOST_EXACT and one_hot is None:
         return _exactly(tuned, y, seed, device, with_variance, generator)
-    ridge, tried, folds = first_fit(tuned, y, seed, device, generator)
+    ridge, tried, folds = _first_fit(tuned, y, seed, device, generator)
     encoding, places = ridge.encoding, folds[0].nonzero()[:, 0]
     unseen, fits, targets, factors = holdout.part(encoding.data, folds[0]), [ridge], [y], [1.0]
     if one_hot is not None:
@@ -107,7 +107,14 @@ def solve(
     return Solved(encoding.encoder, solution, encoding.centre(), unseen, scores, posterior)
 
 
-def first_fit(
+def with_found_details(tuned: Tuned, y: Tensor, seed: int, generator: torch.Generator) -> Kernel:
+    """The kernel that `solve` ends with on many rows, without its last fit."""
+    if not tuned.columns or y.shape[1] > _MOST_OUTPUTS:
+        return tuned.kernel
+    return _first_fit(tuned, y, seed, torch.device("cpu"), generator)[0].encoding.kernel
+
+
+def _first_fit(
     tuned: Tuned, y: Tensor, seed: int, device: torch.device, generator: torch.Generator
 ) -> tuple[HoldoutFit, Tensor, list[Tensor]]:
     """Ridge on many rows less a validation fold, which judges any further terms.
@@ -134,7 +141,7 @@ def _logistic(
     """Starts from ridge's scores, scaled to logits by the held-out rows at `places`."""
     outputs = one_hot.shape[1]
     alpha = max(ridge.alpha * ridge.error / 2, _LEAST_LOGISTIC) / outputs
-    scale = calibrated(ridge.scores[places], unseen, max(outputs, 2), is_ridge=False).scale
+    scale = logit_scale(ridge.scores[places], unseen, max(outputs, 2))
     start = ridge.estimate.times(float(scale))
     return HoldoutFit(ridge.encoding, one_hot, ridge.held, CrossEntropy(), alpha, start).search()
 

@@ -62,12 +62,11 @@ def tune(
         search = TableSearch(dim, drawn, bool(bipolar))
         tuned = search.for_classes(data, classes) if classes else search.for_values(data)
         kernel, bits = tuned.kernel, solving.draw_seed(drawn)
-        if len(data) > dims.MOST_EXACT and tuned.columns:
+        if len(data) > dims.MOST_EXACT:
             if classes:
                 solving.raise_label_noise(kernel)
             targets = signed(data.one_hot(classes)) if classes else data.y
-            fit, _, _ = solving.first_fit(tuned, targets, bits, torch.device("cpu"), drawn)
-            kernel = fit.encoding.kernel
+            kernel = solving.with_found_details(tuned, targets, bits, drawn)
         if dim:
             dims.fill(kernel.components, dim)
         curves = _on_all_columns(kernel, tuned, data.x.shape[1])

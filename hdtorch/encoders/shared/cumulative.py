@@ -42,7 +42,6 @@ def applies(x: Tensor, weights: Tensor) -> bool:
 
 def transform(encoding: IntervalCells, x: Tensor, weights: Tensor) -> Tensor | None:
     """The weighted sums [k, dim], or None if the rows span too many cells."""
-    assert backends.cpu_library is not None
     (count, outputs), dim = weights.shape, len(encoding.phases)
     origin, scale = encoding.origin, encoding.scale
     lowest, highest = ((torch.stack(x.aminmax()).double() - origin) / scale).floor().tolist()
@@ -62,9 +61,8 @@ def transform(encoding: IntervalCells, x: Tensor, weights: Tensor) -> Tensor | N
     points, lookup = x.detach().double().contiguous(), bin_of_step.to(torch.uint16)
     sums = torch.zeros(outputs, cells, bins, dtype=torch.float64, device="cpu")
     for total, w in zip(sums, weights.double().T):
-        rows = points.data_ptr(), w.data_ptr(), w.stride(0), count
-        grid = origin, scale, int(lowest), cells, lookup.data_ptr(), bins
-        backends.cpu_library.hdtorch_histogram(*rows, *grid, total.data_ptr())
+        grid = origin, scale, int(lowest), cells, lookup, bins
+        backends.call("histogram", points, w.data_ptr(), w.stride(0), count, *grid, total)
 
     if encoding.reciprocal is not None:  # Between knots this close, 1 / n(x) is linear to 10⁻⁴.
         knots = torch.arange(cells * _STEPS // _KNOT + 1, dtype=torch.float64, device="cpu") * _KNOT

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from hdtorch import backends
-from hdtorch.auto.tuning import kernels
+from hdtorch.auto.tuning import kernels, likelihood
 from hdtorch.backends import triangles
 
 
@@ -38,6 +38,8 @@ def test_triangles_are_the_same_without_the_library(monkeypatch, count, columns)
 
 def test_no_factor_is_in_float32_where_products_may_be_rounded(monkeypatch):
     kernel = kernels.Kernel([kernels.Gaussian.of(torch.arange(1), 1.0)], torch.zeros(()))
-    assert kernel.precision(torch.ones(2000)) == torch.float32
-    monkeypatch.setattr(kernels, "may_round_products", lambda device: True)
-    assert kernel.precision(torch.ones(2000)) == torch.float64
+    weights = torch.ones(2000)
+    assert kernel.precision(weights) == likelihood._precision(kernel, weights) == torch.float32
+    for module in (kernels, likelihood):
+        monkeypatch.setattr(module, "may_round_products", lambda device: True)
+    assert kernel.precision(weights) == likelihood._precision(kernel, weights) == torch.float64

@@ -145,7 +145,9 @@ def test_a_state_loads_into_a_model_that_was_tuned_otherwise():
         fresh.load_state_dict(state | {"bias": state["bias"] * torch.nan})
     assert torch.equal(fresh.encoder(x), before)
     fresh.load_state_dict(state)
-    assert torch.equal(fresh(x), model(x)) and torch.equal(torch.jit.script(fresh)(x), model(x))
+    assert torch.equal(fresh(x), model(x))
+    # Eager code may score many rows in one fused pass, which sums in another order.
+    torch.testing.assert_close(torch.jit.script(fresh)(x), model(x))
     with pytest.raises(RuntimeError, match="width=1"):
         hd.RidgeRegressor(hd.tune([0], [0.0])).load_state_dict(state)
 
