@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from hdtorch.auto.tuning.kernels import Component
 
-MOST_EXACT = 3000  # Up to this many rows an exact fit takes about a second, whatever D is.
+MOST_EXACT = 2500  # At 2,900 rows, conjugate gradients were faster on five sets, and as accurate.
 # With more independent rows of a table's labels, minimising their cross-entropy gains more than an
 # exact fit does. This was judged on the training rows of six tables.
 MOST_EXACT_LABELS = 1200
