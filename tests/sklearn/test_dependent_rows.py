@@ -56,7 +56,8 @@ def test_intervals_allow_for_drift(monkeypatch, most_exact):
     model = HDRegressor(random_state=0).fit(x[past], y[past], times=dates)
     # These rows have only twelve levels, so all may be covered. The width is bounded instead.
     assert coverage(model, x[380:], y[380:]) > 0.75
-    assert np.median(np.subtract(*model.predict_interval(x[380:], 0.9))) > -5
+    low, high = model.predict_interval(x[380:], 0.9)
+    assert np.median(high - low) < 2 * 3.29  # Twice that of a new level's own 90% interval.
 
 
 @pytest.mark.parametrize("count", [1, 7])
