@@ -39,7 +39,7 @@ for ax, order in ((axes[2], 1), (axes[5], 2)):
         interval(0.1, False, 5000), 1e-5, normalized=True, fit_intercept=False
     )
     ax.plot(line, model.fit(x, 1 + wave(x))(line), label="M")
-    equation = hd.DifferentialEquation(torch.linspace(0, 1, 300), {order: 1}, weight=10.0**order)
+    equation = hd.DifferentialEquation(line, {order: 1}, weight=10.0**order, regularizer=True)
     ax.plot(
         line, model.fit(x, 1 + wave(x), equations=[equation])(line), label=f"y{'′' * order} = 0"
     )

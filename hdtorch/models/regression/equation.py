@@ -32,6 +32,8 @@ class DifferentialEquation:
             of the points.
         rhs: A number, or a function of the points.
         weight: Its weight in the loss, where a row of data has 1.
+        regularizer: Whether it only pulls on the fit, and is not expected to hold. A fit warns when
+            it misses any other equation.
 
     >>> decay = DifferentialEquation(torch.linspace(0, 1, 50), {1: 1.0, 0: 2.0})  # y′ + 2 y = 0
     """
@@ -40,6 +42,7 @@ class DifferentialEquation:
     terms: Mapping[Order, Coefficient]
     rhs: Coefficient = 0.0
     weight: float = 1.0
+    regularizer: bool = False
 
     def __post_init__(self) -> None:
         as_positive(self.weight, "weight", or_zero=True)
@@ -70,19 +73,30 @@ def as_block(
     require_memory(32.0 * len(points) * encoder.dim, "the rows of the equation", device)
     rows = points.new_zeros(len(points), encoder.dim, dtype=torch.float64)
     constant = rows.new_zeros(len(points))
-    for order, coefficient in equation.terms.items():
-        factor = _evaluate(coefficient, points, f"the coefficient of order {order}", 1)
+    terms, rhs = at_points(equation, points, outputs)
+    for order, factor in terms.items():
         for some in torch.arange(len(points), device=device).split(256):  # To bound memory.
             rows[some] += factor[some] * derivative(encoder, points[some], order, normalized)
-        constant += factor[:, 0] * _applied_to_one(encoder, order) * intercept
+        constant += factor[:, 0] * applied_to_one(encoder, order) * intercept
     size = rows.norm(dim=1).mean() / encoder.dim**0.5
     scale = torch.ones_like(constant) / (size if size > 0 else 1.0)
     return Block(
         Rows([Part(rows, encoder.dim)], scale),
-        _evaluate(equation.rhs, points, "rhs", outputs) * scale[:, None],
+        rhs * scale[:, None],
         torch.full_like(scale, equation.weight / len(points)),
         constant * scale,
     )
+
+
+def at_points(
+    equation: DifferentialEquation, points: Tensor, outputs: int
+) -> tuple[dict[Order, Tensor], Tensor]:
+    """The coefficient [n, 1] of each order, and the right-hand side [n, outputs]."""
+    terms = {
+        order: _evaluate(coefficient, points, f"the coefficient of order {order}", 1)
+        for order, coefficient in equation.terms.items()
+    }
+    return terms, _evaluate(equation.rhs, points, "rhs", outputs)
 
 
 def _evaluate(value: Coefficient, points: Tensor, name: str, width: int) -> Tensor:
@@ -94,7 +108,7 @@ def _evaluate(value: Coefficient, points: Tensor, name: str, width: int) -> Tens
     return (values[:, None] if values.dim() == 1 else values).expand(len(points), width)
 
 
-def _applied_to_one(encoder: Encoder, order: Order) -> float:
+def applied_to_one(encoder: Encoder, order: Order) -> float:
     """The derivative or integral of this order of the constant function 1."""
     orders = [order] if isinstance(order, int) else list(order)
     value = 1.0

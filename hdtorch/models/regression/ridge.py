@@ -8,6 +8,7 @@ from torch.distributions import Normal
 
 from hdtorch._core.inputs import as_count, as_rows
 from hdtorch._core.modes import is_recorded, is_transformed
+from hdtorch._core.notices import warn_caller
 from hdtorch._core.state.roles import Roles
 from hdtorch.encoders.shared.points import Points
 from hdtorch.models.fitting import ridge
@@ -17,6 +18,7 @@ from hdtorch.models.fitting.model import split_keys, with_fit
 from hdtorch.models.fitting.regressor import Regressor
 from hdtorch.models.fitting.ridge import RidgeSums
 from hdtorch.models.regression.equation import DifferentialEquation, as_block, as_equations
+from hdtorch.models.regression.equation_misses import misses
 from hdtorch.models.regression.posterior import Draws, Functions, Posterior
 from hdtorch.solvers.problem import LeftOut
 
@@ -84,6 +86,8 @@ class RidgeRegressor(Regressor):
         form = self.normalized, self.fit_intercept, math.prod(sums.shape)
         blocks = [as_block(equation, self.encoder, *form) for equation in equations]
         fit, problem = ridge.solve(self, sums, sums.shape, equations=blocks)
+        for message in misses(equations, self.encoder, self.normalized, problem):
+            warn_caller(message)
         left_out, empty = problem.solution.left_out, self.weight.new_zeros(0)
         fit.tensors["_noise"] = _rms_residual(left_out).reshape(sums.shape) if left_out else empty
         if not is_transformed():
@@ -151,7 +155,8 @@ class RidgeRegressor(Regressor):
         Args:
             x: n inputs of the encoder, such as [n] or [n, F].
             y: The targets, [n] or [n, k].
-            equations: Differential equations that the fit should satisfy too.
+            equations: Differential equations that the fit should satisfy too. It warns if it misses
+                them or the data, unless they are regularisers.
             sample_weight: [n], not negative. By default every row has weight 1.
             process_group: To fit across processes. Each passes its own rows, and gets the same fit.
         """

@@ -8,6 +8,9 @@ import torch
 import hdtorch as hd
 from tests.checks import slow_except
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+T = torch.linspace(0, 1, 100)
+
 
 def smooth(high, dim=2000, seed=0):
     return hd.IntervalEncoder(0, high, high, dim, bipolar=False, seed=seed)
@@ -68,5 +71,52 @@ def test_a_regulariser_bridges_a_gap():
     encoder = hd.IntervalEncoder(0, 1, 0.1, 5000, bipolar=False, seed=0)
     model = hd.RidgeRegressor(encoder, 1e-6, normalized=True, fit_intercept=False)
     assert abs(model.fit(x, torch.ones(4))([0.5])) < 0.1
-    flat = hd.DifferentialEquation(torch.linspace(0, 1, 200), {1: 1})
+    flat = hd.DifferentialEquation(torch.linspace(0, 1, 200), {1: 1}, regularizer=True)
     assert abs(model.fit(x, torch.ones(4), equations=[flat])([0.5]) - 1) < 0.1
+
+
+@pytest.mark.parametrize(
+    "encoder, alpha, y, terms, message",
+    [
+        (smooth(1), 1e-9, [0.0, 0.0], {4: 1}, "equation 0 has the order 4"),
+        (hd.IntervalEncoder(0, 1, 1, 2000, seed=0), 1e-9, [1.0], {1: 1, 0: 3}, "has the order 1"),
+        (smooth(1), 0.1, [0.0, 0.0], {2: 1}, "equation 0 is missed by"),
+        (smooth(1), 1e-9, [1.0], {1: 1, 0: -10}, "misses the data by"),
+    ],
+)
+def test_a_failed_solve_is_told_unless_it_is_a_regulariser(encoder, alpha, y, terms, message):
+    def fit(regularizer):
+        equation = hd.DifferentialEquation(T, terms, 1.0, regularizer=regularizer)
+        return hd.RidgeRegressor(encoder, alpha).fit([0.0, 1.0][: len(y)], y, [equation])
+
+    with pytest.warns(UserWarning) as caught:
+        told = fit(False)
+    assert any(message in str(warning.message) for warning in caught)
+    assert torch.equal(told(T), fit(True)(T))
+
+
+def test_a_miss_between_the_points_is_told():
+    grid = torch.cartesian_prod(*[torch.linspace(0, 1, 12)] * 2)
+    edge = grid[((grid == 0) | (grid == 1)).any(1)]
+    parts = [hd.IntervalEncoder(0, 1, 0.4, 2000, bipolar=False, seed=seed) for seed in (0, 1)]
+    poisson = hd.DifferentialEquation(grid, {(2, 0): 1, (0, 2): 1}, -1.0)
+    with pytest.warns(UserWarning, match="equation 0 is missed by"):
+        hd.RidgeRegressor(hd.ProductEncoder(parts), 1e-9).fit(edge, 0 * edge[:, 0], [poisson])
+
+
+@pytest.mark.parametrize("dim", [150, 2000])
+def test_noise_is_no_miss_but_data_of_another_law_is(dim):
+    noise = 0.05 * torch.randn(100, generator=torch.Generator().manual_seed(0))
+    decay = hd.DifferentialEquation(T, {1: 1, 0: 2}, weight=1e5)
+    model = hd.RidgeRegressor(smooth(1, dim), 1e-6)
+    assert (model.fit(T, (-2 * T).exp() + noise, [decay])(T) - (-2 * T).exp()).abs().max() < 0.05
+    with pytest.warns(UserWarning) as caught:
+        model.fit(T, (6 * T).sin() + noise, [decay])
+    assert any("misses the data" in str(warning.message) for warning in caught)
+
+
+def test_values_may_be_imposed_on_an_encoder_without_derivatives():
+    words = torch.arange(24).view(4, 6) * 5 % 7
+    known = [hd.DifferentialEquation(x, {0: 1}, 2.0) for x in (words[2:3], words[3:, :4])]
+    model = hd.RidgeRegressor(hd.NGramEncoder(8, 2, 640, seed=0), 1e-9)
+    assert model.fit(words[:2], [0.0, 1.0], known)(words[2:3]).item() == pytest.approx(2, abs=1e-3)
