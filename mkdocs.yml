@@ -21,6 +21,7 @@ nav:
   - Tuning an encoder: tuning.md
   - Densities: densities.md
   - Regression: regression.md
+  - Differential equations: equations.md
   - Classification: classification.md
   - Self-tuning estimators: estimators.md
   - Tables: tables.md

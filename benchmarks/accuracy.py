@@ -27,6 +27,7 @@ from sklearn.svm import SVC
 import hdtorch as hd
 from benchmarks import data, growth
 from benchmarks.distributions import densities, intervals
+from benchmarks.equations import equations, unknowns
 from benchmarks.estimators import sizes, tables, texts
 from benchmarks.heads import SETS, calibration_error, head_intervals, heads, updates
 from benchmarks.optimisation import SAMPLERS, regrets, trial_costs
@@ -214,6 +215,8 @@ _RACES = (
     factors,
     intervals,
     densities,
+    equations,
+    unknowns,
     regrets,
     trial_costs,
 )
@@ -229,6 +232,8 @@ if __name__ == "__main__":
     parser.add_argument("--rows", nargs="+", type=int, default=[3000, 10**4, 10**5, 10**6])
     parser.add_argument("--models", nargs="+", default=["hdtorch", "trees", "process"])
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--equations", nargs="+", default=[""], help="the starts of their names")
+    parser.add_argument("--draws", type=int, default=100)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--problems", type=int, default=1000)

@@ -10,6 +10,9 @@ from hdtorch._legacy import paths as _old_paths
 from hdtorch._module import portable
 from hdtorch._parallel import spare_broadcast
 from hdtorch._version import __version__
+from hdtorch.auto.equations.equation import Equation
+from hdtorch.auto.equations.solution import EquationSolution
+from hdtorch.auto.equations.solve import solve_equations
 from hdtorch.auto.head.head import KernelHead
 from hdtorch.auto.mixtures.density import MixtureDensity
 from hdtorch.auto.tuning.tune import tune
@@ -61,6 +64,8 @@ __all__ = [
     "EmpiricalClassifier",
     "EmpiricalRegressor",
     "Encoder",
+    "Equation",
+    "EquationSolution",
     "FiniteSetEncoder",
     "FourierEncoder",
     "GenerativeClassifier",
@@ -106,6 +111,7 @@ __all__ = [
     "product",
     "show_progress",
     "sign",
+    "solve_equations",
     "spare_broadcast",
     "tune",
 ]

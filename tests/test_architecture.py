@@ -37,7 +37,7 @@ PUBLIC = {
         ProjectionEncoder Readout RecordEncoder RidgeClassifier RidgeRegressor Sign SignalEncoder
         SinusoidEncoder SumEncoder SymbolEncoder Transform __version__ bind bundle deconvolve
         factorize freeze inner mixture mmd mmd_test packed permute portable product show_progress
-        KernelHead RidgeLayer sign spare_broadcast tune
+        Equation EquationSolution KernelHead RidgeLayer solve_equations sign spare_broadcast tune
     """,
     hd.packed: """
         accumulate backend bind bundle from_faiss from_torchhd hamming inner linear pack permute

@@ -11,6 +11,9 @@ from torch import nn
 
 import hdtorch as hd
 from hdtorch._core.defaults import torch_defaults
+from hdtorch.auto.equations.bases import Waves
+from hdtorch.auto.equations.result import Piece, SolveResult
+from hdtorch.auto.equations.solution import fill
 from hdtorch.auto.tuning import kernels
 from hdtorch.auto.tuning.encoder import TunedEncoder
 
@@ -100,6 +103,27 @@ class Mixture(hd.MixtureDensity):
 
     def fit(self, x, sample_weight=None):
         return super().fit(x, sample_weight, bounds={0: (0, 8)}, categories={2: 8}, dim=DIM)
+
+
+class Solved(hd.EquationSolution):
+    """`fit` stores what a solve in two windows of time might give, at no cost."""
+
+    def __init__(self, seed):
+        super().__init__(3, 2, unknowns=["rate"])
+        self.seed = seed
+
+    def fit(self, x, sample_weight=None):
+        generator = torch.Generator().manual_seed(self.seed)
+
+        def normal(*shape):
+            return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+
+        unit, time = normal(8, 3), normal(3).abs() / 3
+        parts = [
+            Piece(Waves(unit, normal(3, 3) / 8, normal(3)), normal(2, 16), t) for t in (0, 3.1)
+        ]
+        fill(self, SolveResult(parts, time, normal(1), normal(1).abs(), {"law": 1e-9}, 0.0))
+        return self if x.is_cpu else self.to(x.device)
 
 
 def seeded_readout(seed, bipolar):
@@ -255,3 +279,4 @@ FITTED_HEADS = {
     "one_bit_head": Case(lambda s: kernel_head(s, bipolar=True).binarize(), 3),
 }
 ALL = {**ENCODERS, **LAYERS, **PACKED, **MODELS, **FITTED_HEADS, "mixture": MIXTURE}
+ALL["solution"] = Case(Solved, 3, "none")

@@ -40,7 +40,8 @@ def test_the_form_of_the_input_does_not_matter(case):
     expected = module(x)
     assert expected.dtype == torch.float32 and expected.isfinite().all()
     for form in forms(x):
-        same(module(form), expected)
+        found = module(form)  # Only the solution of an equation answers doubles with doubles.
+        same(found.float() if isinstance(module, hd.EquationSolution) else found, expected)
     assert module(x[:0]).shape == (0, *expected.shape[1:])
     same(module(x[5:6]), expected[5:6])
 

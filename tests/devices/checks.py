@@ -96,7 +96,8 @@ def test_no_prediction_and_no_training_step_waits(case):
             with at_most_waits(0):
                 found = getattr(module, name)(rows)
             same(found, getattr(ready, name)(x))
-    same(module(x.tolist()) if case not in zoo.PACKED.values() else module(rows), ready(x))
+    if case not in zoo.PACKED.values():
+        same(module(x.tolist()), ready(x.tolist()))
 
     def step(module, x):
         module = module.trainable() if case in MODELS.values() else module.train()
@@ -204,6 +205,19 @@ def test_a_kernel_head_is_fitted_and_updated(name):
         updated = head(rows)
         head.fit(rows, targets).partial_fit(x[:2], y[:2])
         return [updated, head(rows), head.novelty(rows), head.binarize()(rows)]
+
+    alike(work)
+
+
+def test_solving_equations():
+    t = torch.linspace(0, 1, 40).double()
+    start, y = hd.Equation([0.0], lambda t, u: u() - 0.5), t.sigmoid()
+
+    def work(to):
+        known = hd.Equation(to(t), lambda t, u: u(1) - u() * (1 - u()))
+        law = hd.Equation(to(t), lambda t, u: u(1) - u["rate"] * u() * (1 - u()))
+        fitted = hd.solve_equations([law], t, y, unknowns={"rate": 2})
+        return hd.solve_equations([known, start])(to(t)), fitted(to(t)), fitted.unknowns_["rate"]
 
     alike(work)
 

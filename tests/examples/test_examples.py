@@ -135,6 +135,14 @@ def test_the_benchmarks_of_images_and_factors_run():
     assert numbers(r"3 of 463 \| 0% \| (\S+)%", printed) == [100]
 
 
+def test_the_benchmarks_of_equations_run():
+    options = "--equations", "Heat", "--seeds", "1", "--draws", "1"
+    command = sys.executable, "-m", "benchmarks.accuracy", "equations", "unknowns", *options
+    (row,) = re.findall(r"\| Heat \| (.*) \|", printed := run(command).stdout)
+    own, _, warned, _, peer, *_, network = map(float, row.split(" | "))
+    assert max(own, peer) < 1e-9 < network < 1 and not warned and "diffusivity" in printed
+
+
 def test_the_optimisation_benchmark_runs():
     options = "--seeds", "1", "--trials", "12", "--samplers", "hdtorch", "TPE"
     command = sys.executable, "-m", "benchmarks.accuracy", "regrets", "trial_costs", *options

@@ -80,6 +80,8 @@ def test_a_fit_and_its_copies_stay_the_same(name, setting):
         model.load_state_dict(model.state_dict())
         if name == "mixture":
             return [model(data[0]), model.condition({2: 3}).marginal(0)(data[0][:, 0])]
+        if name == "solution":
+            return [model(data[0]), model.derivative(data[0], (1, 0, 2))]
         if isinstance(model, hd.KernelHead):
             small = model.fit(*data).forget(*(t[:5] for t in data)).binarize()
             return [model(data[0]), model.novelty(data[0]), small(data[0])]
@@ -91,6 +93,17 @@ def test_a_fit_and_its_copies_stay_the_same(name, setting):
         found = work(models[0])
     for pair in zip(found, work(models[1])):
         same(*pair, 1e-6)
+
+
+@settings
+def test_a_solution_of_equations_stays_the_same(setting):
+    t = torch.linspace(0, 1, 40).double()
+    law, y = hd.Equation(t, lambda t, u: u(1) + u["k"] * u()), (-2 * t).exp()
+    known = hd.DifferentialEquation(t, {1: 1, 0: 2}), hd.Equation([0.0], lambda t, u: u() - 1)
+    with setting():
+        found = hd.solve_equations(known), hd.solve_equations([law], t, y, unknowns={"k": 1})
+    for solution in found:
+        same(solution(t), y, 1e-7)
 
 
 def test_a_generator_of_batches_keeps_its_autocast():
