@@ -11,6 +11,7 @@ from torch import Tensor
 from hdtorch.auto.equations.equation import Orders
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.product import derivative
+from hdtorch.models.regression.equation_misses import HIGHEST_ORDER, differentiated_intervals
 
 
 class BasisAtPoints(Protocol):
@@ -100,7 +101,17 @@ class EncoderBasis:
 class _EncoderAtPoints:
     def __init__(self, encoder: Encoder, points: Tensor) -> None:
         rows, root = encoder.read_rows(points).rows, math.sqrt(encoder.dim)
-        self.features = cache(lambda orders: derivative(encoder, rows, orders, False) / root)
+
+        def features(orders: Orders) -> Tensor:
+            for j, part in differentiated_intervals(encoder, orders):
+                if part.bipolar or orders[j] > HIGHEST_ORDER:
+                    raise ValueError(
+                        f"encoder cannot carry the order {orders}: a real-valued interval has "
+                        f"{HIGHEST_ORDER} derivatives, and a bipolar one has none"
+                    )
+            return derivative(encoder, rows, orders if any(orders) else 0, False).double() / root
+
+        self.features = cache(features)
 
     def derivative(self, weights: Tensor, orders: Orders) -> Tensor:
         return self.features(orders) @ weights.T

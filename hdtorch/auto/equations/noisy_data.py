@@ -25,7 +25,7 @@ from hdtorch.models.regression.ridge import RidgeRegressor
 
 # The constants are judgements, tried on the problems of benchmarks/equations.py.
 _SOFT_WEIGHTS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
-_ALWAYS_TRIED = 1e-2  # Down to this soft_weight. Further, only while the equations gain from it.
+_ALWAYS_TRIED = 1e-2  # Down to this weight. Further, only while the equations gain from it.
 _LENGTH_SCALES = (2.0, 1.0, 0.5, 0.25, 0.12, 0.06, 0.03)  # Of the smoother, in half widths.
 _SMOOTHED_ROWS = 1000
 _LEAST_NOISE = 1e-6  # Relative. Exact observations are met to about this.

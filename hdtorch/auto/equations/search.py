@@ -98,10 +98,9 @@ class Search:
                 break
             is_resolved = best.candidate.near.miss(soft=False) < _UNRESOLVED or system.observations
             # Half of the new features go to more bandwidth, and half to a finer spacing.
-            bandwidth = best.spectrum.bandwidth * (best.spectrum.dim / dim) ** (
-                0.5 / len(spectrum.shape)
-            )
-            larger = Spectrum(dim, bandwidth if is_resolved else _FIRST_BAND, best.spectrum.shape)
+            finer = (best.spectrum.dim / dim) ** (0.5 / len(spectrum.shape))
+            bandwidth = finer * best.spectrum.bandwidth if is_resolved else _FIRST_BAND
+            larger = Spectrum(dim, bandwidth, best.spectrum.shape)
             found = self._at_dim(system, best.candidate.at if best.score < 1 else start, larger)
             if not (is_resolved or system.is_linear) and found.score > best.score / 2:
                 afresh = self._at_dim(system, start, spectrum._replace(dim=dim))
@@ -128,13 +127,11 @@ class Search:
 
     def _growth(self, before: Found, after: Found) -> float:
         """The next factor on D: 2, unless misses that fall as fast as they did need less."""
-        weights, added = (
-            after.candidate.weights.numel(),
-            1 - before.spectrum.dim / after.spectrum.dim,
-        )
+        weights = after.candidate.weights.numel()
         if weights <= _CHEAP_WEIGHTS or after.score <= self.tolerance:
             return 2.0
         to_go = math.log(after.score / self._tolerance(weights))
+        added = 1 - before.spectrum.dim / after.spectrum.dim
         needed = added * to_go / math.log(before.score / after.score)
         return min(max(1 + 1.5 * needed, _LEAST_GROWTH), 2.0)
 

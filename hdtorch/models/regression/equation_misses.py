@@ -26,7 +26,7 @@ _FEWEST_FOR_MIDPOINTS = 8  # Fewer points are taken for separate conditions.
 _LEAST_SPREAD = 1e-3  # Of the fit, relative to its root mean square.
 _MOST_EXCESS = 2.0  # Of the error on noisy data, over that of a fit without the equations.
 _MOST_ROWS = 1000  # Of the data, in the check.
-_HIGHEST_ORDER = 2  # The second derivative of a real interval encoding jumps at the cells' ends.
+HIGHEST_ORDER = 2  # The second derivative of a real interval encoding jumps at the cells' ends.
 _ADVICE = "Try hd.solve_equations, or pass regularizer=True if an equation need not hold"
 
 
@@ -118,17 +118,22 @@ def _cannot_carry(
     function: _FittedFunction, orders: tuple[int, ...], size: Tensor
 ) -> Iterator[bool]:
     """For each interval that is differentiated, whether its derivative is false."""
-    columns = columns_of(function.encoder)
-    for j, order in enumerate(orders):
-        encoder = columns[j] if len(columns) == len(orders) else function.encoder
-        for part in encoder.modules() if order > 0 else ():
-            if not isinstance(part, IntervalEncoder):
-                continue
-            yield order > _HIGHEST_ORDER
-            if part.bipolar:  # It takes central differences over h, which err by h² u‴ / 6 each.
-                higher = function.derivative((*orders[:j], order + 2, *orders[j + 1 :]))
-                error = order * (float(part.length_scale) / 4) ** 2 / 6 * _rms(higher)
-                yield bool((error > _MOST_MISS * size).any())
+    for j, part in differentiated_intervals(function.encoder, orders):
+        yield orders[j] > HIGHEST_ORDER
+        if part.bipolar:  # It takes central differences over h, which err by h² u‴ / 6 each.
+            higher = function.derivative((*orders[:j], orders[j] + 2, *orders[j + 1 :]))
+            error = orders[j] * (float(part.length_scale) / 4) ** 2 / 6 * _rms(higher)
+            yield bool((error > _MOST_MISS * size).any())
+
+
+def differentiated_intervals(
+    encoder: Encoder, orders: tuple[int, ...]
+) -> Iterator[tuple[int, IntervalEncoder]]:
+    """Each column with an order above 0, and the intervals that may encode it."""
+    columns = columns_of(encoder)
+    for j in (j for j, order in enumerate(orders) if order > 0):
+        parts = (columns[j] if len(columns) == len(orders) else encoder).modules()
+        yield from ((j, part) for part in parts if isinstance(part, IntervalEncoder))
 
 
 def _data_miss(problem: Problem, equation_count: int, size: Tensor) -> float:

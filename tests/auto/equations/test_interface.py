@@ -145,6 +145,7 @@ def test_a_bad_equation_is_refused_with_its_cause(points, residual, message):
         ({"x": torch.rand(50, 2), "y": T}, "x must have the 1 columns"),
         ({"unknowns": {"k": 1}}, "no equation depends on"),
         ({"unknowns": {"k": [1, 2]}}, "one number"),
+        ({"encoder": hd.IntervalEncoder(0, 1, 1, 64)}, "cannot carry the order"),
         ({"guess": lambda t: t[:3]}, "guess must give"),
     ],
 )
