@@ -251,12 +251,14 @@ def test_threads_and_forked_workers():
         return pair[0](pair[1]).detach()
 
     expected = list(map(predict, pairs))
-    with ThreadPoolExecutor(4) as pool:
-        assert_close(list(pool.map(predict, pairs * 3)), expected * 3)
+    # The fork comes first. A thread that is just ending may hold a lock of MKL's allocator, and
+    # the child would wait for it for ever.
     loader = torch.utils.data.DataLoader(
         pairs, batch_size=None, num_workers=1, collate_fn=predict, multiprocessing_context="fork"
     )
     assert_close(list(loader), expected)
+    with ThreadPoolExecutor(4) as pool:
+        assert_close(list(pool.map(predict, pairs * 3)), expected * 3)
 
 
 def test_doubles_keep_their_precision():
