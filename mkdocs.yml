@@ -20,6 +20,7 @@ nav:
   - Encoders and D: encoders.md
   - Tuning an encoder: tuning.md
   - Densities: densities.md
+  - Comparing samples: comparing.md
   - Regression: regression.md
   - Differential equations: equations.md
   - Classification: classification.md

@@ -26,6 +26,7 @@ from sklearn.svm import SVC
 
 import hdtorch as hd
 from benchmarks import data, growth
+from benchmarks.comparisons import levels, powers, test_times
 from benchmarks.distributions import densities, intervals
 from benchmarks.equations import equations, unknowns
 from benchmarks.estimators import sizes, tables, texts
@@ -215,6 +216,9 @@ _RACES = (
     factors,
     intervals,
     densities,
+    levels,
+    powers,
+    test_times,
     equations,
     unknowns,
     regrets,
@@ -234,6 +238,8 @@ if __name__ == "__main__":
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--equations", nargs="+", default=[""], help="the starts of their names")
     parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=1000, help="for a level; a fifth for a power")
+    parser.add_argument("--test-rows", nargs="+", type=int, default=[20_000, 200_000, 10**6])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--problems", type=int, default=1000)

@@ -10,6 +10,8 @@ from hdtorch._legacy import paths as _old_paths
 from hdtorch._module import portable
 from hdtorch._parallel import spare_broadcast
 from hdtorch._version import __version__
+from hdtorch.auto.comparisons.independence import independence_test
+from hdtorch.auto.comparisons.two_samples import two_sample_test
 from hdtorch.auto.equations.equation import Equation
 from hdtorch.auto.equations.solution import EquationSolution
 from hdtorch.auto.equations.solve import solve_equations
@@ -101,6 +103,7 @@ __all__ = [
     "deconvolve",
     "factorize",
     "freeze",
+    "independence_test",
     "inner",
     "mixture",
     "mmd",
@@ -114,4 +117,5 @@ __all__ = [
     "solve_equations",
     "spare_broadcast",
     "tune",
+    "two_sample_test",
 ]

@@ -23,7 +23,7 @@ from hdtorch.layers.inverse import InverseTransform
 from hdtorch.layers.transform import Transform
 from hdtorch.models.distributions.density import Density, sums_of
 
-__all__ = ["band", "calibration", "density", "effect", "kernel", "reconstruction"]
+__all__ = ["band", "calibration", "density", "effect", "kernel", "reconstruction", "witness"]
 
 _POINTS, _MAP_POINTS = 400, 120  # Along a line and a heat map's side: enough to look smooth.
 
@@ -123,6 +123,31 @@ def density(model: Density, *, ax: Axes | None = None, **style: Any) -> Axes:
     else:
         (ax.bar if box.sides[0].discrete else ax.plot)(_flat(grids[0]), values, **style)
         ax.set(xlabel="x", ylabel="density")
+    return ax
+
+
+def witness(
+    result: Any, x: Any, columns: Any = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draws where the samples of a `two_sample_test` differ, at the rows x [n] or [n, F].
+
+    `columns` holds one or two names or positions, by default the first two. Over one column the
+    witness is the height of each point. Over two it is the colour: red where the first sample is
+    the denser, and blue where the second is.
+    """
+    ax, values = ax or plt.gca(), _flat(result.witness(x))
+    if hasattr(x, "columns"):
+        table = {name: np.asarray(x[name]) for name in x.columns}
+    else:
+        table = dict(enumerate(_flat(x).reshape(len(values), -1).T))
+    names = [*table][:2] if columns is None else np.atleast_1d(np.array(columns, object)).tolist()
+    if not (1 <= len(names) <= 2 and all(name in table for name in names)):
+        raise ValueError(f"columns must be one or two of {[*table]}, got {columns!r}")
+    labels = [name if isinstance(name, str) else f"column {name}" for name in names]
+    most = np.abs(values).max(initial=0) or 1
+    colours = {"c": values, "cmap": "coolwarm", "vmin": -most, "vmax": most, "s": 12}
+    ax.scatter(table[names[0]], table[names[1]] if names[1:] else values, **colours | style)
+    ax.set(xlabel=labels[0], ylabel=[*labels, "witness"][1])
     return ax
 
 

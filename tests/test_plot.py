@@ -34,6 +34,19 @@ def test_reconstruction(ax):
     assert np.abs(made - true).max() < 0.1
 
 
+def test_witness(ax):
+    wide, narrow = (
+        pd.DataFrame({"a": torch.rand(300), "b": s * torch.randn(300)}) for s in (2, 0.5)
+    )
+    result = hd.two_sample_test(wide, narrow, permutations=99)
+    b, height = plot.witness(result, wide, "b", ax=ax).collections[0].get_offsets().T
+    assert height[abs(b) < 0.3].max() < 0 < height[abs(b) > 2].mean() and ax.get_xlabel() == "b"
+    colours = plot.witness(result, wide.to_numpy(), ax=ax).collections[1].get_array()
+    assert np.allclose(colours, height, atol=0.02) and ax.get_ylabel() == "column 1"
+    with pytest.raises(ValueError, match="columns must be"):
+        plot.witness(result, wide, "c")
+
+
 def test_densities(ax):
     x = torch.rand(3000, 2) * torch.tensor([0.5, 1])
     joint = hd.Density(hd.ProductEncoder([interval(), interval()])).fit(x)

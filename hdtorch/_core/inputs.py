@@ -41,6 +41,18 @@ def _convert(value: Any, name: str) -> Tensor:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
 
 
+def in_order_of(names: Any, table: Any, name: str) -> Any:
+    """A frame with its columns in the order of `names`. Without names on both sides, `table`."""
+    if names is None or not hasattr(table, "columns"):
+        return table
+    wanted, own = list(names), list(table.columns)
+    if wanted == own:
+        return table
+    if set(wanted) != set(own) or not len(wanted) == len(own) == len(set(own)):
+        raise ValueError(f"{name} must have the columns {wanted}, in any order; got {own}")
+    return table[wanted]
+
+
 def as_count(value: Any, name: str, least: int = 1, most: int = 1 << 62) -> int:
     """Checks an integer argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

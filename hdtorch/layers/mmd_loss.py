@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor, nn
 
-from hdtorch._core.inputs import as_tensor, require, widen
+from hdtorch._core.inputs import as_tensor, in_order_of, require, widen
 from hdtorch._core.modes import is_plain_eager
 from hdtorch._module import Module
 from hdtorch.layers.padding import one_per_row
@@ -28,6 +28,8 @@ class MMDLoss(Module):
         self, x: Tensor, y: Tensor, x_weights: Tensor | None = None, y_weights: Tensor | None = None
     ) -> Tensor:
         """Each sample's weights [..., m], which must not be negative, are scaled to sum to 1."""
+        if not torch.jit.is_scripting():
+            y = in_order_of(getattr(x, "columns", None), y, "y")
         p, q = self._embed(x, x_weights, "x_weights"), self._embed(y, y_weights, "y_weights")
         p, q = torch.broadcast_tensors(p, q)
         return nn.functional.mse_loss(p, q)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from hdtorch._core.inputs import as_count, as_tensor, require_finite, widen
+from hdtorch._core.inputs import as_count, as_tensor, in_order_of, require_finite, widen
 from hdtorch._core.progress import progress
 from hdtorch.encoders.shared.inputs import padded_alike
 from hdtorch.encoders.shared.points import Points
@@ -57,8 +57,10 @@ def mmd_test(
     """Tests whether two samples share a distribution, by permuting their rows.
 
     Returns their MMD as `statistic`, and a `pvalue` that is exact for any number of permutations.
+    The columns of two frames are matched by name. `two_sample_test` needs no encoder.
     """
     encoder = as_encoder(encoder)
+    y = in_order_of(getattr(x, "columns", None), y, "y")
     a, b = encoder.read_rows(x).rows, encoder.read_rows(y).rows
     if len(a) == 0 or len(b) == 0:
         raise ValueError("x and y must each hold at least one row")

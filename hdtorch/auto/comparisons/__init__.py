@@ -1,0 +1,1 @@
+"""Compares samples by their transforms, at length scales that are chosen from the rows."""
