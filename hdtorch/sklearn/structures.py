@@ -14,11 +14,11 @@ from hdtorch.auto.dependence import Dependence
 from hdtorch.auto.observations import Observations
 from hdtorch.auto.repeats import Scale
 from hdtorch.auto.tuning import dims
-from hdtorch.auto.tuning.solving import draw_seed
 from hdtorch.encoders.base import Encoder
 from hdtorch.encoders.graph import GraphEncoder
 from hdtorch.encoders.graphs import reading
 from hdtorch.encoders.image import ImageEncoder
+from hdtorch.encoders.shared import seeds
 from hdtorch.encoders.signal import SignalEncoder
 
 # The settings that are tried for signals and for images, the usual one first. They were judged on
@@ -43,7 +43,7 @@ class Grids:
     def encoders(self, x: Tensor, dim: int | None, generator: torch.Generator) -> list[Encoder]:
         """The candidates, with their thresholds fitted to these rows."""
         sizes: list[Any] = [*self.shape, dim or dims.of_windows(len(x))]
-        seed = draw_seed(generator)
+        seed = seeds.draw(generator)
         if len(self.shape) == 2:
             return [SignalEncoder(*sizes, timed=t, seed=seed).fit(x) for t in _TIMED]
         return [ImageEncoder(*sizes, length_scale=s, seed=seed).fit(x) for s in _LENGTH_SCALES]
@@ -110,7 +110,7 @@ class StructureTraining:
         else:
             graphs = [graph for graph, is_kept in zip(items, kept) if is_kept]
             dim, directed = dim or dims.of_bits(len(graphs)), reading.any_directed(graphs)
-            encoder = GraphEncoder(dim, directed=directed, seed=draw_seed(generator))
+            encoder = GraphEncoder(dim, directed=directed, seed=seeds.draw(generator))
             self.structure, self._x = Graphs(encoder), encoder.tokenize(graphs)
             contents = self._x.sum(1).numpy()  # A hash, in which the nodes have no order.
         self._keys = np.unique(contents, return_inverse=True)[1].astype(np.float64)[:, None]

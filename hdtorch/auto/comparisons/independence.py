@@ -52,7 +52,7 @@ def independence_test(
     """Tests whether paired rows are independent, against any kind of dependence.
 
     It joins HSIC (Gretton et al., 2005) at three length scales for each side by a soft maximum.
-    Time and memory grow linearly with the rows.
+    No matrix of all pairs of rows is built, but a million rows take minutes.
 
     Args:
         x: [n] or [n, ...], or a frame. Columns may have any units, and may hold texts.

@@ -10,6 +10,7 @@ from hdtorch import packed
 from hdtorch._core.inputs import in_chunks
 from hdtorch.auto.comparisons.tables import random_rows
 from hdtorch.encoders.fourier import FourierEncoder
+from hdtorch.encoders.shared import seeds
 
 # The constants are judgements, tried on the differences of benchmarks/comparisons.py.
 _DISTANCE_ROWS = 256  # Their distances set the length scales.
@@ -35,7 +36,7 @@ def gaussians(
     rows: Tensor, scales: list[float], dim: int, generator: torch.Generator | None
 ) -> list[Bits]:
     """The signs of Fourier features, at each length scale."""
-    seed = int(torch.randint(1 << 62, (), generator=generator, device="cpu"))
+    seed = seeds.draw(generator)
     with torch.device("cpu"):
         encoders = [
             FourierEncoder(rows.shape[1], dim, scale, bipolar=True, structured=True, seed=seed + i)

@@ -19,6 +19,7 @@ from hdtorch._core.progress import progress
 from hdtorch.auto.comparisons import kernels
 from hdtorch.auto.comparisons.permutations import checked, joined, standardised, warn_if_few
 from hdtorch.auto.comparisons.tables import ColumnScales
+from hdtorch.encoders.shared import seeds
 
 # The constants are judgements, tried on the differences of benchmarks/comparisons.py.
 _SCALES, _DIM = 6, 1024
@@ -116,9 +117,7 @@ def _labels(sizes: list[int], count: int, block: int, generator: torch.Generator
     warn_if_few(math.comb(min(sum(runs), 100), min(*runs, 50)), block)
     lengths = np.concatenate([np.diff([*range(0, size, block), size]) for size in sizes])
     given, rows = np.arange(sum(runs)) < runs[0], sum(sizes)
-    random = np.random.default_rng(
-        int(torch.randint(1 << 62, (), generator=generator, device="cpu"))
-    )
+    random = np.random.default_rng(seeds.draw(generator))
     labels = np.zeros((count + 1, 8 * math.ceil(rows / 64)), np.uint8)
     step = _CHUNK // rows + 1
     for first in progress(range(0, count + 1, step), "permutations"):

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from hdtorch.auto.equations.constraints import Constraint, Derivatives, EquationSystem, Tangent
 from hdtorch.auto.equations.equation import Orders
+from hdtorch.models.regression.equation_misses import rms
 
 # The constants are judgements, tried on the problems of benchmarks/equations.py.
 _FEWEST_TO_SPLIT, _FEWEST_OF_LARGEST = 16, 8  # Points that a set needs for some to be held out.
@@ -23,11 +24,6 @@ _HELD_OUT_EVERY = 8
 _LEAST_SIZE, _ZERO = 1e-8, 1e-13  # Of an output, relative to the largest.
 _LEAST_SPREAD = 1e-4  # Of an output, relative to its root mean square. A constant has none.
 _GOLDEN = (math.sqrt(5) - 1) / 2
-
-
-def rms(values: Tensor) -> Tensor:
-    """Over the first axis."""
-    return torch.linalg.vector_norm(values, dim=0) / math.sqrt(len(values))
 
 
 def evenly(rows: Tensor, count: int) -> Tensor:

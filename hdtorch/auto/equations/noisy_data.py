@@ -14,13 +14,14 @@ from torch import Tensor
 
 from hdtorch._core.inputs import column_indices
 from hdtorch.auto.equations import starts, uncertainty
-from hdtorch.auto.equations.collocation import evenly, rms
+from hdtorch.auto.equations.collocation import evenly
 from hdtorch.auto.equations.constraints import Constraint, EquationSystem, along_a_curve
 from hdtorch.auto.equations.inputs import as_doubles
 from hdtorch.auto.equations.newton import Candidate
 from hdtorch.auto.equations.result import SolveResult
 from hdtorch.auto.equations.search import NEGLIGIBLE, Search
 from hdtorch.encoders.fourier import FourierEncoder
+from hdtorch.models.regression.equation_misses import rms
 from hdtorch.models.regression.ridge import RidgeRegressor
 
 # The constants are judgements, tried on the problems of benchmarks/equations.py.

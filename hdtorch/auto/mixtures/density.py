@@ -67,7 +67,7 @@ class MixtureDensity(Module):
     def __init__(self, *, seed: int | None = None, allow_nan: bool = False) -> None:
         super().__init__()
         self.allow_nan = bool(allow_nan)
-        seed = int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed
+        seed = seeds.draw() if seed is None else seed
         seed = as_count(seed, "seed", -(1 << 63), 1 << 64) % (1 << 63)
         tensors = {"_seed": torch.tensor([seed], device="cpu")}
         for name, axes in joint.AXES.items():

@@ -47,10 +47,6 @@ class Solved:
     posterior: variance.PosteriorVariance | None = None
 
 
-def draw_seed(generator: torch.Generator) -> int:
-    return int(torch.randint(1 << 62, (), generator=generator))
-
-
 def raise_label_noise(kernel: Kernel) -> None:
     """Before many rows of labels are solved for."""
     kernel.log_noise.clamp_(min=math.log(_LEAST_FOR_LABELS * kernel.variance))

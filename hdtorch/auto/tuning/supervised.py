@@ -20,6 +20,7 @@ from hdtorch.auto.tuning.predictive import Network
 from hdtorch.auto.tuning.rarity import Rarity
 from hdtorch.auto.tuning.search import EncoderSearch, TableSearch, Tuned
 from hdtorch.auto.tuning.solving import Solved
+from hdtorch.encoders.shared import seeds
 from hdtorch.models.classification.ridge import RidgeClassifier
 from hdtorch.models.fitting.classifier import signed
 from hdtorch.models.fitting.fit import Fit
@@ -103,7 +104,7 @@ def _solved(
     tuned: Tuned, y: Tensor, search: Search, device: torch.device, **options: Any
 ) -> Solved:
     warn_of_near_copies(tuned, y)
-    solved = solving.solve(tuned, y, solving.draw_seed(search.generator), device, **options)
+    solved = solving.solve(tuned, y, seeds.draw(search.generator), device, **options)
     if isinstance(search, EncoderSearch):  # In place of a stack of one.
         solved.encoder = tuned.kernel.components[0].encoder(0)
     return solved

@@ -15,6 +15,7 @@ from hdtorch.auto.tuning.encoder import TunedEncoder
 from hdtorch.auto.tuning.kernels import Kernel
 from hdtorch.auto.tuning.search import TableSearch, Tuned
 from hdtorch.encoders.base import Encoder
+from hdtorch.encoders.shared import seeds
 from hdtorch.encoders.shared.seeds import generator, stream
 from hdtorch.models.fitting.batch import checked_weights
 from hdtorch.models.fitting.classifier import signed
@@ -61,7 +62,7 @@ def tune(
         data, classes = _observations(x, y, sample_weight, groups)
         search = TableSearch(dim, drawn, bool(bipolar))
         tuned = search.for_classes(data, classes) if classes else search.for_values(data)
-        kernel, bits = tuned.kernel, solving.draw_seed(drawn)
+        kernel, bits = tuned.kernel, seeds.draw(drawn)
         if len(data) > dims.MOST_EXACT:
             if classes:
                 solving.raise_label_noise(kernel)

@@ -7,10 +7,15 @@ import torch
 from hdtorch._core.inputs import as_count
 
 
+def draw(source: torch.Generator | None = None) -> int:
+    """A new seed, by default from torch's own generator."""
+    return int(torch.randint(1 << 62, (), generator=source, device="cpu"))
+
+
 def stream(seed: int | None, kind: str) -> int:
     """A signed 64-bit seed that is independent of every other seed's and kind's."""
     if seed is None:
-        seed = int(torch.randint(1 << 62, (), device="cpu"))
+        seed = draw()
     seed = as_count(seed, "seed", -(1 << 63), 1 << 64)
     digest = hashlib.sha256(f"{kind}:{seed}".encode()).digest()
     return int.from_bytes(digest[:8], "little", signed=True)

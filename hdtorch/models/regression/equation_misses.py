@@ -30,8 +30,9 @@ HIGHEST_ORDER = 2  # The second derivative of a real interval encoding jumps at 
 _ADVICE = "Try hd.solve_equations, or pass regularizer=True if an equation need not hold"
 
 
-def _rms(values: Tensor) -> Tensor:
-    return values.square().mean(0).sqrt()
+def rms(values: Tensor) -> Tensor:
+    """Over the first axis."""
+    return torch.linalg.vector_norm(values, dim=0) / math.sqrt(len(values))
 
 
 class _FittedFunction:
@@ -63,19 +64,19 @@ def misses(
     table = everywhere.x.reshape(len(everywhere.x), -1).double()
     widths = (table.amax(0) - table.amin(0)) / 2
     values = everywhere.derivative((0,))
-    size = torch.maximum(_rms(values - values.mean(0)), _LEAST_SPREAD * _rms(values))
+    size = torch.maximum(rms(values - values.mean(0)), _LEAST_SPREAD * rms(values))
 
     def size_of(orders: tuple[int, ...]) -> Tensor:
         """Of a derivative. One that vanishes counts as that of a function that varies slowly."""
         slow = size / math.prod((w or 1.0) ** o for w, o in zip(widths.tolist(), orders))
-        return torch.maximum(_rms(everywhere.derivative(orders)), slow)
+        return torch.maximum(rms(everywhere.derivative(orders)), slow)
 
     def miss_at(equation: DifferentialEquation, x: Tensor) -> float:
         function = _FittedFunction(encoder, normalized, solution, x)
         terms, rhs = at_points(equation, x, len(size))
         pairs = [(_as_orders(order), factor) for order, factor in terms.items()]
-        residual = _rms(sum(factor * function.derivative(o) for o, factor in pairs) - rhs)
-        total = sum(_rms(factor) * size_of(o) for o, factor in pairs) + residual
+        residual = rms(sum(factor * function.derivative(o) for o, factor in pairs) - rhs)
+        total = sum(rms(factor) * size_of(o) for o, factor in pairs) + residual
         return float((residual / total).nan_to_num().max())
 
     found = []
@@ -122,7 +123,7 @@ def _cannot_carry(
         yield orders[j] > HIGHEST_ORDER
         if part.bipolar:  # It takes central differences over h, which err by h² u‴ / 6 each.
             higher = function.derivative((*orders[:j], orders[j] + 2, *orders[j + 1 :]))
-            error = orders[j] * (float(part.length_scale) / 4) ** 2 / 6 * _rms(higher)
+            error = orders[j] * (float(part.length_scale) / 4) ** 2 / 6 * rms(higher)
             yield bool((error > _MOST_MISS * size).any())
 
 
@@ -146,10 +147,10 @@ def _data_miss(problem: Problem, equation_count: int, size: Tensor) -> float:
     if not blocks:
         return 0.0
     y = torch.cat([block.y for block in blocks])
-    errors = _rms(score(blocks, solution.vectors) + solution.intercept - y)
-    shares = (errors / _rms(y).where(_rms(y) > 1e-6 * size, size)).nan_to_num()
+    errors = rms(score(blocks, solution.vectors) + solution.intercept - y)
+    shares = (errors / rms(y).where(rms(y) > 1e-6 * size, size)).nan_to_num()
     if len(y) >= _FEWEST_NOISY and shares.max() > _MOST_MISS:
         alone = dual.solve(blocks, None, len(y), False).left_out
         assert alone is not None
-        shares = shares * (errors > _MOST_EXCESS * _rms(alone.predictions - y))
+        shares = shares * (errors > _MOST_EXCESS * rms(alone.predictions - y))
     return float(shares.max())
